@@ -1,0 +1,452 @@
+/* The tc data plane: multicast forwarding by (class, source, group).
+ *
+ * At ingress a packet finds its (i,S,G) entry, or else (i,*,G), and is copied to the entry's
+ * ports. At egress the same happens to what programs on this router send, and copies that are
+ * too big for their link are cut into fragments. Whatever is not ours to forward goes on to the
+ * next filter untouched. */
+
+#include "forward.h"
+
+#define INLINE static inline __attribute__((always_inline))
+/* The verifier checks a global function once, by itself, and not at each call. */
+#define VERIFIED_ONCE __attribute__((noinline))
+#define OPAQUE(value) asm volatile("" : "+r"(value))
+
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+#define swap16 __builtin_bswap16
+#define swap32 __builtin_bswap32
+#else
+#define swap16(x) (x)
+#define swap32(x) (x)
+#endif
+
+#define PASS TC_ACT_UNSPEC
+#define CONSUMED TC_ACT_STOLEN
+#define ETHERNET 14
+#define PROTOCOL_IP 0x0800
+#define PROTOCOL_IGMP 2
+#define PROTOCOL_UDP 17
+#define DONT_FRAGMENT 0x4000
+#define MORE_FRAGMENTS 0x2000
+#define PACKET_OTHERHOST 3
+#define PACKET_LOOPBACK 5
+#define SECOND 1000000000
+#define PACKET_NOTICES 256 /* of one flow in one second */
+#define MAX_FRAGMENTS 128
+
+/* Four bits of the mark are ours. Unicast classes use the low values; these are set on a copy for
+ * the next of our hooks that it meets, which clears them. sockets.py sets two of them as well. */
+enum { TAG_LOOP_BACK = 13, TAG_CUT = 14, TAG_DONE = 15 };
+
+struct ip {
+	u8 version_length, tos;
+	u16 length, id, fragment;
+	u8 ttl, protocol;
+	u16 checksum;
+	u32 source, group;
+};
+
+INLINE void *element(void *array, u32 index)
+{
+	return bpf_map_lookup_elem(array, &index);
+}
+
+INLINE void set_tag(skb_t *skb, const struct settings *config, u32 tag)
+{
+	u32 shift = config->mark_shift & 31;
+	skb->mark = (skb->mark & ~(15u << shift)) | tag << shift;
+}
+
+INLINE u32 take_tag(skb_t *skb, const struct settings *config)
+{
+	u32 tag = skb->mark >> (config->mark_shift & 31) & 15;
+	if (tag < TAG_LOOP_BACK)
+		return 0;
+	set_tag(skb, config, 0);
+	return tag;
+}
+
+INLINE u16 fold(u32 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+/* Change one 16-bit word of the header, and its checksum with it (RFC 1624). */
+INLINE void set_word(struct ip *ip, int word, u16 value)
+{
+	u16 old;
+	__builtin_memcpy(&old, (u16 *)ip + word, 2);
+	__builtin_memcpy((u16 *)ip + word, &value, 2);
+	ip->checksum = ~fold((u16)~ip->checksum + (u16)~old + value);
+}
+
+/* Notices */
+
+INLINE int has_room(struct window *window, u64 now, u32 per_second)
+{
+	if (now - window->start_ns >= SECOND) {
+		window->start_ns = now;
+		window->notices = 0;
+	}
+	return window->notices < per_second;
+}
+
+INLINE int submit(skb_t *skb, u32 offset, const struct notice *head, const u32 room)
+{
+	struct notice *notice = bpf_ringbuf_reserve(&notices, sizeof(*notice) + room, 0);
+	if (!notice)
+		return 0;
+	*notice = *head;
+	u64 length = head->length;
+	OPAQUE(length);
+	if (length < 1 || length > room || bpf_skb_load_bytes(skb, offset, notice + 1, length))
+		notice->length = 0;
+	bpf_ringbuf_submit(notice, 0);
+	return 1;
+}
+
+/* Tell the daemon, once the flow has sent `after` packets, within the flow's and the port's rate. */
+VERIFIED_ONCE int notify(skb_t *skb, u32 offset, const struct notice *head, u32 port, u32 after)
+{
+	const struct settings *config = element(&settings, 0);
+	struct window *budget = element(&budgets, port);
+	if (!head || !config || !budget)
+		return 0;
+	struct key key = head->key;
+	struct window *flow = bpf_map_lookup_elem(&flows, &key);
+	if (!flow) {
+		struct window fresh = {};
+		bpf_map_update_elem(&flows, &key, &fresh, BPF_NOEXIST);
+		if (!(flow = bpf_map_lookup_elem(&flows, &key)))
+			return 0;
+	}
+	if (flow->packets < after && ++flow->packets < after)
+		return 0;
+	u64 now = bpf_ktime_get_ns();
+	if (!has_room(flow, now, head->length ? PACKET_NOTICES : 1))
+		return 0;
+	if (has_room(budget, now, config->notices_per_second) &&
+	    (head->length <= 240    ? submit(skb, offset, head, 240) :
+	     head->length <= 1520   ? submit(skb, offset, head, 1520) :
+				      submit(skb, offset, head, 9712))) {
+		flow->notices++;
+		budget->notices++;
+		return 0;
+	}
+	struct totals *total = element(&totals, key.klass);
+	if (total)
+		total->notice_suppressed++;
+	return 0;
+}
+
+/* While a branch moves: has this packet been forwarded already, coming from another interface? */
+INLINE int is_duplicate(skb_t *skb, u32 offset, const struct ip *ip, u32 klass, u32 arrival)
+{
+	struct fingerprint print = {{ip->source, ip->group, klass}, ip->id, ip->fragment, ip->length};
+	/* Skip a UDP checksum: a network card may have finished it on one way only. */
+	offset += sizeof(*ip) + 8;
+	u64 length = skb->len - offset;
+	if (length > sizeof(print.payload))
+		length = sizeof(print.payload);
+	OPAQUE(length);
+	if (length > 0 && length <= sizeof(print.payload))
+		bpf_skb_load_bytes(skb, offset, print.payload, length);
+	if (!bpf_map_update_elem(&seen, &print, &arrival, BPF_NOEXIST))
+		return 0;
+	u32 *first = bpf_map_lookup_elem(&seen, &print);
+	if (!first || *first == arrival)
+		return 0;
+	bpf_map_delete_elem(&seen, &print);
+	return 1;
+}
+
+/* Fragments. A redirect does not fragment, and the packet must stay whole for the other ports.
+ * So the port gets one clone for each fragment, and its egress hook cuts each down to size. */
+
+VERIFIED_ONCE int send_fragments(skb_t *skb, u32 ifindex, u32 mtu)
+{
+	const struct settings *config = element(&settings, 0);
+	struct ip ip;
+	if (!config || bpf_skb_load_bytes(skb, ETHERNET, &ip, sizeof(ip)) ||
+	    ip.fragment & swap16(DONT_FRAGMENT) || ip.version_length != 0x45)
+		return 0;
+	u32 step = (mtu - sizeof(ip)) & ~7, size = swap16(ip.length) - sizeof(ip);
+	set_tag(skb, config, TAG_CUT);
+	for (u32 n = 0; n < MAX_FRAGMENTS && n * step < size; n++) {
+		skb->cb[0] = n * step;
+		skb->cb[1] = step;
+		bpf_clone_redirect(skb, ifindex, 0);
+	}
+	set_tag(skb, config, TAG_DONE);
+	return 1;
+}
+
+INLINE int drop_front(skb_t *skb, u32 size)
+{
+	for (int turn = 0; turn < 32 && size; turn++) {
+		u32 piece = size < 2048 ? size : 2048; /* the helper takes under 4096 at a time */
+		if (bpf_skb_adjust_room(skb, -piece, BPF_ADJ_ROOM_NET, 0))
+			return -1;
+		size -= piece;
+	}
+	return 0;
+}
+
+/* A network card cannot finish the UDP checksum of a fragment. So an unfinished one becomes "no
+ * checksum", and taking the UDP header out and back in makes the kernel forget the offload. */
+INLINE int cancel_offload(skb_t *skb, u32 offset, const struct ip *ip)
+{
+	u16 udp[24];
+	if (ip->protocol != PROTOCOL_UDP || ip->fragment)
+		return 0;
+	offset += sizeof(*ip);
+	if (bpf_skb_load_bytes(skb, offset, udp, sizeof(udp)))
+		return -1;
+	if (udp[3] != fold(fold(ip->source) + fold(ip->group) + swap16(PROTOCOL_UDP) + udp[2]))
+		return 0;
+	udp[3] = 0;
+	return drop_front(skb, sizeof(udp)) ||
+	       bpf_skb_adjust_room(skb, sizeof(udp), BPF_ADJ_ROOM_NET, 0) ||
+	       bpf_skb_store_bytes(skb, offset, udp, sizeof(udp), 0);
+}
+
+VERIFIED_ONCE int cut(skb_t *skb, u32 offset)
+{
+	struct ip ip;
+	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)))
+		return TC_ACT_SHOT;
+	u32 start = skb->cb[0], size = skb->cb[1], rest = swap16(ip.length) - sizeof(ip) - start;
+	u16 fragment = swap16(ip.fragment) + start / 8;
+	if (rest > size)
+		fragment |= MORE_FRAGMENTS;
+	else
+		size = rest;
+	if (start ? drop_front(skb, start) : cancel_offload(skb, offset, &ip))
+		return TC_ACT_SHOT;
+	set_word(&ip, 1, swap16(sizeof(ip) + size));
+	set_word(&ip, 3, swap16(fragment));
+	if (bpf_skb_change_tail(skb, offset + sizeof(ip) + size, 0) ||
+	    bpf_skb_store_bytes(skb, offset, &ip, sizeof(ip), 0))
+		return TC_ACT_SHOT;
+	return PASS;
+}
+
+/* Sending */
+
+struct job {
+	u32 klass, length;
+	u32 arrival, home; /* no copy goes to these interfaces */
+	u32 local, is_last; /* the last copy may be the packet itself */
+};
+
+VERIFIED_ONCE int send_to_port(skb_t *skb, const struct job *job, u32 number, u32 is_last)
+{
+	if (!job)
+		return CONSUMED;
+	const struct port *port = element(&ports, number);
+	struct totals *total = element(&totals, job->klass);
+	if (!port || !total || !port->ifindex || port->ifindex == job->arrival ||
+	    port->ifindex == job->home || bpf_skb_store_bytes(skb, 6, port->mac, 6, 0))
+		return CONSUMED;
+	if (job->local)
+		bpf_clone_redirect(skb, port->ifindex, BPF_F_INGRESS);
+
+	int verdict = CONSUMED;
+	/* A run of datagrams that the kernel will segment is as big as one of them. */
+	u32 size = skb->gso_size ? skb->gso_size + sizeof(struct ip) + 8 : job->length;
+	if (size > port->mtu) {
+		if (skb->gso_size || !send_fragments(skb, port->ifindex, port->mtu)) {
+			total->too_big++;
+			return CONSUMED;
+		}
+	} else if (is_last) {
+		verdict = bpf_redirect(port->ifindex, 0);
+	} else {
+		bpf_clone_redirect(skb, port->ifindex, 0);
+	}
+	total->out_packets++;
+	total->out_bytes += job->length;
+	return verdict;
+}
+
+VERIFIED_ONCE int send_to_ports(skb_t *skb, const struct job *job, u64 low, u64 high)
+{
+	if (!job)
+		return CONSUMED;
+	for (u32 number = 0; number < MAX_PORTS && (low | high); number++) {
+		u64 is_set = low & 1;
+		low = low >> 1 | high << 63;
+		high >>= 1;
+		OPAQUE(low);
+		OPAQUE(high);
+		if (!is_set)
+			continue;
+		if (!(low | high))
+			return send_to_port(skb, job, number, job->is_last);
+		send_to_port(skb, job, number, 0);
+	}
+	return CONSUMED;
+}
+
+INLINE void count(const struct entry *entry, struct totals *total, u32 length)
+{
+	struct counters *counted = element(&counters, entry->slot);
+	if (counted) {
+		__sync_fetch_and_add(&counted->packets, 1);
+		__sync_fetch_and_add(&counted->bytes, length);
+	}
+	total->in_packets++;
+	total->in_bytes += length;
+}
+
+/* At the first hop: a copy in another class, by that class's entry. The ECN bits stay. */
+VERIFIED_ONCE int send_remarked(skb_t *skb, u32 klass)
+{
+	const struct settings *config = element(&settings, 0);
+	struct totals *total = element(&totals, klass);
+	struct ip ip;
+	if (!config || !total || bpf_skb_load_bytes(skb, ETHERNET, &ip, sizeof(ip)))
+		return 0;
+	struct key key = {ip.source, ip.group, klass};
+	const struct entry *entry = bpf_map_lookup_elem(&entries, &key);
+	if (!entry)
+		return 0;
+	u8 tos = config->dscp_of[klass & (MAX_CLASSES - 1)] << 2 | (ip.tos & 3);
+	set_word(&ip, 0, swap16(ip.version_length << 8 | tos));
+	if (bpf_skb_store_bytes(skb, ETHERNET, &ip, sizeof(ip), 0))
+		return 0;
+	struct job job = {klass, swap16(ip.length), .local = entry->local};
+	count(entry, total, job.length);
+	send_to_ports(skb, &job, entry->oifs[0], entry->oifs[1]);
+	return 0;
+}
+
+/* Give the packet an Ethernet header if it has none. A redirect to a tunnel takes it off again. */
+INLINE int add_ethernet(skb_t *skb, u32 group)
+{
+	u32 low = swap32(group);
+	u8 header[ETHERNET] = {0x01, 0x00, 0x5e, low >> 16 & 0x7f, low >> 8, low, [12] = 0x08};
+	return bpf_skb_change_head(skb, ETHERNET, 0) ||
+	       bpf_skb_store_bytes(skb, 0, header, ETHERNET, 0);
+}
+
+INLINE const struct home *home_of(u32 source)
+{
+	struct prefix prefix = {32, source};
+	return bpf_map_lookup_elem(&homes, &prefix);
+}
+
+VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
+{
+	struct ip ip;
+	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)))
+		return PASS;
+	u32 group = swap32(ip.group), length = swap16(ip.length);
+	const struct settings *config = element(&settings, 0);
+	if (group >> 28 != 0xe || group >> 8 == 0xe00000 || ip.protocol == PROTOCOL_IGMP || !config)
+		return PASS;
+
+	u32 tag = take_tag(skb, config);
+	if (tag == TAG_CUT)
+		return cut(skb, offset);
+	if (tag == TAG_LOOP_BACK) {
+		set_tag(skb, config, TAG_DONE);
+		bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
+		set_tag(skb, config, 0);
+	}
+	if (tag || (is_sent_here && skb->ingress_ifindex) || ip.version_length < 0x45 ||
+	    ip.version_length > 0x4f || length < sizeof(ip) || length > skb->len - offset || !ip.source)
+		return PASS;
+
+	struct key key = {ip.source, ip.group, config->class_of[ip.tos >> 2]};
+	struct totals *total = element(&totals, key.klass);
+	if (!total)
+		return PASS;
+	struct notice notice = {key, skb->gso_size ? 0 : length};
+	struct job job = {key.klass, length, .arrival = skb->ifindex};
+
+	const struct entry *entry = bpf_map_lookup_elem(&entries, &key);
+	const struct home *home = 0;
+	u32 from = job.arrival, is_new = !entry;
+	if (!entry || entry->notify || is_sent_here)
+		home = home_of(ip.source);
+	if (is_sent_here) {
+		if (!home || !home->is_ours)
+			return PASS;
+		from = home->ifindex;
+	}
+	if (ip.ttl <= 1) {
+		total->ttl_expired++;
+		return PASS;
+	}
+	if (!entry) {
+		key.source = 0;
+		entry = bpf_map_lookup_elem(&entries, &key);
+		job.home = home ? home->ifindex : 0;
+	}
+
+	u32 is_accepted = entry && (from == entry->iif || from == entry->also_iif);
+	u32 has_outputs = entry && (entry->oifs[0] | entry->oifs[1] | entry->copy_to);
+	if (home && home->ifindex == from && (is_new || (entry && entry->notify))) {
+		if (!is_new && entry && entry->notify == NOTIFY_FLOW)
+			notice.length = 0;
+		notice.forwarded = is_accepted && has_outputs;
+		notify(skb, offset, &notice, home->port, 0);
+	}
+	if (!entry) {
+		total->no_entry++;
+		return PASS;
+	}
+	if (!is_accepted) {
+		struct counters *counted = element(&counters, entry->slot);
+		if (counted)
+			__sync_fetch_and_add(&counted->wrong_iif, 1);
+		total->wrong_iif++;
+		return PASS;
+	}
+	if (entry->deduplicate && is_duplicate(skb, offset, &ip, key.klass, from)) {
+		total->duplicate++;
+		return PASS;
+	}
+	count(entry, total, length);
+	if (entry->watch_after) {
+		notice.kind = NOTICE_THRESHOLD;
+		notice.length = 0;
+		notify(skb, offset, &notice, MAX_PORTS, entry->watch_after);
+	}
+	if (!has_outputs)
+		return PASS;
+
+	/* Where the packet must also go on as it was, a clone does, and this one is ours to change. */
+	set_tag(skb, config, TAG_DONE);
+	if (is_sent_here || entry->local)
+		bpf_clone_redirect(skb, job.arrival, is_sent_here ? 0 : BPF_F_INGRESS);
+	set_word(&ip, 4, swap16((ip.ttl - 1) << 8 | ip.protocol));
+	if ((!offset && add_ethernet(skb, ip.group)) ||
+	    bpf_skb_store_bytes(skb, ETHERNET, &ip, sizeof(ip), 0))
+		return TC_ACT_SHOT;
+
+	u32 copy_to = entry->copy_to;
+	job.local = entry->local;
+	job.is_last = !copy_to;
+	int verdict = send_to_ports(skb, &job, entry->oifs[0], entry->oifs[1]);
+	for (u32 klass = 0; klass < MAX_CLASSES && copy_to >> klass; klass++)
+		if (copy_to >> klass & 1)
+			send_remarked(skb, klass);
+	return verdict;
+}
+
+/* A tagged frame belongs to its VLAN's interface, and a looped-back one has been through egress. */
+INLINE int enter(skb_t *skb, u32 offset, u32 is_sent_here)
+{
+	if (skb->protocol != swap16(PROTOCOL_IP) || skb->vlan_present ||
+	    skb->pkt_type == PACKET_LOOPBACK || skb->pkt_type == PACKET_OTHERHOST)
+		return PASS;
+	return forward(skb, offset, is_sent_here);
+}
+
+SECTION("tc") int mcmrpd_in(skb_t *skb) { return enter(skb, ETHERNET, 0); }
+SECTION("tc") int mcmrpd_out(skb_t *skb) { return enter(skb, ETHERNET, 1); }
+SECTION("tc") int mcmrpd_raw_in(skb_t *skb) { return enter(skb, 0, 0); }
+SECTION("tc") int mcmrpd_raw_out(skb_t *skb) { return enter(skb, 0, 1); }

@@ -1,0 +1,109 @@
+"""Everything that a router can ask of the world. Actions are carried out in order."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.forwarding import Forwarding, Key
+from mcmrpd.model.qos import CONTROL_DSCP
+
+ONE_HOP_TTL = 255  # what arrives with this TTL has crossed no router (RFC 5082)
+
+
+@dataclass(frozen=True, slots=True)
+class SendOnLink:
+    """A control packet for one neighbour, or for all on the link if there is no destination."""
+
+    interface: int
+    source: Address
+    destination: Address | None
+    payload: bytes
+    dscp: int = CONTROL_DSCP
+
+
+@dataclass(frozen=True, slots=True)
+class SendRouted:
+    """A control packet that travels as plain unicast."""
+
+    source: Address
+    destination: Address
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class SendIgmp:
+    interface: int
+    source: Address
+    destination: Address
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class SendEcho:
+    """Ask a neighbour's kernel, not its daemon, for a sign of life."""
+
+    interface: int
+    source: Address
+    destination: Address
+    token: int
+    number: int
+
+
+class SetEntry(NamedTuple):
+    key: Key
+    forwarding: Forwarding | None  # none removes it
+
+
+class NextHop(NamedTuple):
+    interface: int
+    gateway: Address | None  # none: the prefix is on this link, and the kernel knows it
+
+
+@dataclass(frozen=True, slots=True)
+class SetRoute:
+    klass: int
+    prefix: Prefix
+    next_hop: NextHop | None  # none removes it
+
+
+@dataclass(frozen=True, slots=True)
+class RoutesComplete:
+    """Any route that an earlier daemon left, and that we have not set again, is stale."""
+
+
+@dataclass(frozen=True, slots=True)
+class Relay:
+    """Forward one of a new source's first packets, which the data plane could not."""
+
+    packet: bytes
+    oifs: tuple[int, ...]
+    dscp: int | None = None  # re-mark it
+    local: bool = False  # a program on this router listens too
+
+
+@dataclass(frozen=True, slots=True)
+class ReadCounters:
+    """Answered by `CountersRead`."""
+
+    keys: tuple[Key, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Log:
+    level: int
+    topic: str  # lines of one topic are rate-limited together
+    text: str
+
+
+Action = (
+    SendOnLink
+    | SendRouted
+    | SendIgmp
+    | SendEcho
+    | SetEntry
+    | SetRoute
+    | RoutesComplete
+    | Relay
+    | ReadCounters
+    | Log
+)

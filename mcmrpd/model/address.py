@@ -1,0 +1,102 @@
+"""Addresses and prefixes. An address is its own bytes, so its length gives its family."""
+
+from __future__ import annotations
+
+import ipaddress
+from collections.abc import Iterable
+from typing import Generic, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+
+class Address(bytes):
+    """An IP address in network byte order."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, text: str) -> Address:
+        return cls(ipaddress.ip_address(text).packed)
+
+    @property
+    def bits(self) -> int:
+        return 8 * len(self)
+
+    @property
+    def is_multicast(self) -> bool:
+        return self[0] >> 4 == 0xE if len(self) == 4 else self[0] == 0xFF
+
+    @property
+    def is_routable_group(self) -> bool:
+        """Whether this is a group that may leave its link (RFC 5771 section 4, RFC 4291 2.7)."""
+        if len(self) == 4:
+            return self[0] >> 4 == 0xE and self[:3] != b"\xe0\x00\x00"
+        return self[0] == 0xFF and self[1] & 0xF > 2
+
+    @property
+    def is_unicast(self) -> bool:
+        """Whether a host on a network could send from this address."""
+        if len(self) == 4:
+            return 0 < self[0] < 224 and self[0] != 127
+        return self[0] != 0xFF and int.from_bytes(self) > 1
+
+    def __str__(self) -> str:
+        if len(self) == 4:
+            return f"{self[0]}.{self[1]}.{self[2]}.{self[3]}"
+        return str(ipaddress.ip_address(bytes(self)))
+
+    __repr__ = __str__
+
+
+class Prefix(NamedTuple):
+    network: Address
+    length: int
+
+    @classmethod
+    def parse(cls, text: str) -> Prefix:
+        network = ipaddress.ip_network(text)
+        return cls(Address(network.network_address.packed), network.prefixlen)
+
+    @classmethod
+    def of(cls, address: Address, length: int | None = None) -> Prefix:
+        """The prefix of that length around `address`; without a length, the address alone."""
+        if length is None:
+            return cls(address, address.bits)
+        host_bits = address.bits - length
+        network = int.from_bytes(address) >> host_bits << host_bits
+        return cls(Address(network.to_bytes(len(address))), length)
+
+    def covers(self, address: Address) -> bool:
+        if len(address) != len(self.network):
+            return False
+        difference = int.from_bytes(address) ^ int.from_bytes(self.network)
+        return difference >> (8 * len(address) - self.length) == 0
+
+    def __str__(self) -> str:
+        return f"{self.network}/{self.length}"
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class PrefixMap(Generic[T]):
+    """Longest-prefix matching over a fixed set of prefixes."""
+
+    def __init__(self, items: Iterable[tuple[Prefix, T]] = ()) -> None:
+        self._values = dict(items)
+        shapes = {(len(prefix.network), prefix.length) for prefix in self._values}
+        self._shapes = sorted(shapes, reverse=True)
+
+    def lookup(self, address: Address) -> T | None:
+        for size, length in self._shapes:
+            if size == len(address):
+                value = self._values.get(Prefix.of(address, length))
+                if value is not None:
+                    return value
+        return None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PrefixMap) and self._values == other._values
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._values))

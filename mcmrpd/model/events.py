@@ -1,0 +1,97 @@
+"""Everything that can happen to a router."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Counters, Forwarding, Key, QueueCounters
+from mcmrpd.model.network import Interface
+
+
+@dataclass(frozen=True, slots=True)
+class InterfacesChanged:
+    """All interfaces that work now, listed in the configuration or not."""
+
+    interfaces: tuple[Interface, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class ControlReceived:
+    interface: int
+    ttl: int
+    payload: bytes
+    waited: float = 0.0  # seconds between its arrival and now
+
+
+@dataclass(frozen=True, slots=True)
+class IgmpReceived:
+    interface: int
+    source: Address
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class EchoReturned:
+    """A neighbour's kernel answered our `SendEcho`."""
+
+    token: int
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class SourceSeen:
+    """A source on one of our own subnets sent a packet that we had to hear about."""
+
+    key: Key
+    packet: bytes  # empty where only the flow was asked for
+    forwarded: bool  # whether the data plane sent it on as well
+
+
+@dataclass(frozen=True, slots=True)
+class ThresholdPassed:
+    """A source has sent `Forwarding.watch_after` packets down a shared tree."""
+
+    key: Key
+
+
+@dataclass(frozen=True, slots=True)
+class CountersRead:
+    counters: Mapping[Key, Counters]
+
+
+@dataclass(frozen=True, slots=True)
+class QueuesRead:
+    """The queues of one interface: one for each class, or a single one that all share."""
+
+    interface: int
+    queues: tuple[QueueCounters, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class EntriesAdopted:
+    """The data plane still forwards by what an earlier daemon gave it."""
+
+    entries: Mapping[Key, Forwarding]
+
+
+@dataclass(frozen=True, slots=True)
+class StaticMember:
+    """A member, and perhaps a wish for a class, that the operator declares."""
+
+    group: Address
+    source: Address | None
+    interface: str | None  # none: the router itself, and the wish holds for all its members
+    klass: int | None
+
+
+Event = (
+    InterfacesChanged
+    | ControlReceived
+    | IgmpReceived
+    | EchoReturned
+    | SourceSeen
+    | ThresholdPassed
+    | CountersRead
+    | QueuesRead
+    | EntriesAdopted
+)

@@ -1,0 +1,85 @@
+"""What the protocols ask of a data plane."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.network import NOWHERE
+
+
+class Key(NamedTuple):
+    """The papers' (i,S,G), or (i,*,G) when there is no source."""
+
+    klass: int
+    source: Address | None
+    group: Address
+
+
+class Notify(IntEnum):
+    """What the data plane tells us about an entry's packets, at a bounded rate."""
+
+    NOTHING = 0
+    FLOW = 1  # that there are some
+    PACKETS = 2  # the packets themselves
+
+
+class Origin(IntEnum):
+    """Why an entry exists. The data plane only stores it, for the daemon that adopts the entry."""
+
+    DERIVED = 0  # an (i,S,G) exception to the shared tree, or a flow that nobody wants
+    TREE = 1
+    REMARKED = 2
+
+
+class Forwarding(NamedTuple):
+    """One entry. A packet never leaves by the interface that it came in on."""
+
+    iif: int
+    oifs: tuple[int, ...] = ()
+    origin: Origin = Origin.DERIVED
+    copy_to: tuple[int, ...] = ()  # classes: re-mark a copy, and send it by that class's entry
+    notify: Notify = Notify.NOTHING
+    watch_after: int = 0  # report each source that has sent this many packets; 0 for never
+    local: bool = False  # a program on this router listens to the group
+    # While a branch moves: remember what was forwarded, so that a packet that comes
+    # by both `iif` and `also_iif` goes on once.
+    deduplicate: bool = False
+    also_iif: int = NOWHERE
+
+
+class Counters(NamedTuple):
+    packets: int = 0
+    bytes: int = 0
+    wrong_iif: int = 0
+
+
+class SourceFilter(NamedTuple):
+    """Whom the members on one link want to hear (RFC 3376 section 6.3)."""
+
+    exclude: bool
+    sources: frozenset[Address] = frozenset()
+
+    @classmethod
+    def of(cls, source: Address | None) -> "SourceFilter":
+        """One source, or all."""
+        return cls(True) if source is None else cls(False, frozenset([source]))
+
+    def wants(self, source: Address) -> bool:
+        return (source in self.sources) != self.exclude
+
+    def union(self, other: "SourceFilter") -> "SourceFilter":
+        """What two sets of members want together (RFC 3376 section 3.2)."""
+        listed = self.sources | other.sources
+        exclude = self.exclude or other.exclude
+        return SourceFilter(
+            exclude, frozenset(s for s in listed if (self.wants(s) or other.wants(s)) != exclude)
+        )
+
+
+class QueueCounters(NamedTuple):
+    """One class's queue on one interface, counted since the queue was made."""
+
+    bytes: int = 0
+    packets: int = 0
+    drops: int = 0
+    backlog_bytes: int = 0

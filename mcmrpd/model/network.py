@@ -1,0 +1,92 @@
+"""Interfaces, neighbours and what routers advertise about them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.qos import Metrics
+
+NOWHERE = 0  # in place of an interface index: none
+LOOPBACK = 1  # the router itself, as a member or a sender; Linux always gives `lo` this index
+MAX_INTERFACES = 128
+
+
+class Attachment(NamedTuple):
+    """One of an interface's addresses, with the subnet that it makes on-link."""
+
+    address: Address
+    subnet: Prefix
+
+
+@dataclass(frozen=True, slots=True)
+class Interface:
+    """A network interface that is up and has a carrier."""
+
+    index: int
+    name: str
+    attachments: tuple[Attachment, ...] = ()
+    mtu: int = 1500
+
+
+def homes(router_id: Address, interfaces: Iterable[Interface]) -> list[tuple[Prefix, int]]:
+    """The sources that are ours, and the interface that each is on."""
+    found = sorted((subnet, each.index) for each in interfaces for _, subnet in each.attachments)
+    if not any(subnet.covers(router_id) for subnet, _ in found):
+        found.append((Prefix.of(router_id), LOOPBACK))
+    return found
+
+
+class Peer(NamedTuple):
+    """A neighbouring router, as seen through one of our interfaces."""
+
+    interface: int
+    router: Address
+
+
+class LinkEnd(NamedTuple):
+    """A router's interface, named so that the whole domain can tell it apart."""
+
+    router: Address
+    link: int
+
+
+class Hop(NamedTuple):
+    """One step of a route: leave by our interface `link`, and arrive at `router`."""
+
+    link: int
+    router: Address
+
+
+Route = tuple[Hop, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """The outgoing direction of an interface that has neighbours."""
+
+    link: int
+    cost: int
+    metrics: tuple[Metrics, ...]  # one for each class
+    neighbors: tuple[LinkEnd, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Subnet:
+    """A prefix that a router is attached to, and its own address there."""
+
+    address: Address
+    prefix: Prefix
+    cost: int
+    passive: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Advertisement:
+    """Everything that one router tells the domain about itself."""
+
+    origin: Address
+    epoch: int  # random, and new each time the daemon starts
+    classes: int  # a digest of its class definitions
+    links: tuple[Link, ...] = ()
+    subnets: tuple[Subnet, ...] = ()

@@ -1,0 +1,1 @@
+"""Path computation. Pure functions of a link-state database."""

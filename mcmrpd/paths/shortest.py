@@ -1,0 +1,69 @@
+"""Dijkstra's algorithm, and the paths that every search in this package returns."""
+
+from __future__ import annotations
+
+from heapq import heappop, heappush
+from typing import NamedTuple
+
+from mcmrpd.model.qos import PERFECT, UNBOUNDED, Bounds, Metrics
+from mcmrpd.paths.graph import Edge, Graph
+
+PENALTY = 1 << 32  # dearer than any path of real costs
+
+
+class Path(NamedTuple):
+    """A path from a root, as its last edge and the path before that."""
+
+    node: int
+    cost: int = 0
+    metrics: Metrics = PERFECT
+    edge: Edge | None = None
+    before: Path | None = None
+
+    def then(self, edge: Edge, klass: int) -> Path:
+        metrics = self.metrics.then(edge.metrics[klass])
+        return Path(edge.head, self.cost + edge.cost, metrics, edge, self)
+
+    def edges(self) -> list[Edge]:
+        edges, path = [], self
+        while path.edge is not None and path.before is not None:
+            edges.append(path.edge)
+            path = path.before
+        return edges[::-1]
+
+
+Tree = dict[int, Path]  # by node
+
+
+def shortest_tree(
+    graph: Graph, root: int, klass: int, avoid: Bounds = UNBOUNDED
+) -> tuple[Tree, dict[int, int]]:
+    """The cheapest path to every node, and its weight.
+
+    A link that breaks `avoid` all by itself weighs `PENALTY` more than its cost. Among equal
+    paths the lowest last edge wins, so the tail of a path is the path that the next node finds.
+    """
+    tree: Tree = {}
+    weights = {root: 0}
+    via: dict[int, Edge] = {}
+    heap = [(0, root)]
+    bounded = avoid != UNBOUNDED
+    while heap:
+        weight, node = heappop(heap)
+        if node in tree:
+            continue
+        tree[node] = Path(root) if node == root else tree[via[node].tail].then(via[node], klass)
+        for edge in graph.edges[node]:
+            head = edge.head
+            if head in tree:
+                continue
+            offer = weight + edge.cost
+            if bounded and not avoid.admit(edge.metrics[klass]):
+                offer += PENALTY
+            best = weights.get(head)
+            if best is None or offer < best:
+                weights[head], via[head] = offer, edge
+                heappush(heap, (offer, head))
+            elif offer == best and edge < via[head]:
+                via[head] = edge
+    return tree, weights

@@ -1,0 +1,159 @@
+"""The domain as one router sees it at one moment: who is where, and by which way."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address, Prefix, PrefixMap
+from mcmrpd.model.network import Advertisement, Hop, Peer, Route
+from mcmrpd.model.qos import ClassTable, Metrics
+from mcmrpd.paths.feasible import class_tree
+from mcmrpd.paths.graph import Graph
+from mcmrpd.paths.shortest import Path, Tree, shortest_tree
+
+
+class Branch(NamedTuple):
+    """The way from a root to one router, in one class."""
+
+    route: Route
+    upstream: Peer | None  # as that router sees it; none at the root itself
+    cost: int
+    metrics: Metrics
+    feasible: bool
+
+
+class UnicastRoute(NamedTuple):
+    prefix: Prefix
+    branch: Branch  # to the router that has the prefix
+    cost: int
+
+
+class Topology:
+    """An immutable snapshot. Trees are computed when first asked for."""
+
+    def __init__(
+        self,
+        router_id: Address,
+        advertisements: Mapping[Address, Advertisement],
+        classes: ClassTable,
+        candidates: int,
+    ) -> None:
+        self.router_id = router_id
+        self.classes = classes
+        self._candidates = candidates
+        everyone = {router_id: Advertisement(router_id, 0, 0), **advertisements}
+        self._graph = Graph(everyone.values(), len(classes))
+        self.routers = {router: everyone[router] for router in self._reachable()}
+        self._trees: dict[tuple[Address, int], Tree] = {}
+        self._branches: dict[tuple[Address, int, Address], Branch] = {}
+
+    def branch(self, root: Address, klass: int, router: Address) -> Branch | None:
+        """Where `router` hangs on the one tree that `root` has for this class."""
+        branch = self._branches.get((root, klass, router))
+        if branch is None and root in self.routers and router in self.routers:
+            nodes = self._graph.nodes
+            tree = self._trees.get((root, klass))
+            if tree is None:
+                bounds = self.classes[klass].bounds
+                tree = class_tree(self._graph, nodes[root], klass, bounds, self._candidates)
+                self._trees[root, klass] = tree
+            branch = self._describe(tree[nodes[router]], klass)
+            self._branches[root, klass, router] = branch
+        return branch
+
+    def is_intact(self, root: Address, route: Route) -> bool:
+        """Whether every link of `route` is still there."""
+        for hop in route:
+            if not (self._lists(root, hop.router, hop.link) and self._lists(hop.router, root)):
+                return False
+            root = hop.router
+        return True
+
+    def owner(self, address: Address) -> Address | None:
+        """The reachable router that has this address."""
+        return self._owners.get(address)
+
+    def first_hop(self, source: Address) -> Address | None:
+        """The designated router of the subnet that `source` is on."""
+        return self._first_hops.lookup(source)
+
+    def contenders(self, prefix: Prefix) -> list[tuple[bool, Address]]:
+        """The reachable routers on a subnet, as (passive, router id). The lowest is designated."""
+        return self._contenders.get(prefix, [])
+
+    def unicast_routes(self, klass: int) -> Iterator[UnicastRoute]:
+        """A route to every prefix that we are not on ourselves.
+
+        Each hop forwards by its own table, so these cannot be the class's trees, whose tails
+        the next router need not share. They are shortest paths under weights that all routers
+        agree on, and so cannot loop.
+        """
+        nodes = self._graph.nodes
+        bounds = self.classes[klass].bounds
+        tree, weights = shortest_tree(self._graph, nodes[self.router_id], klass, avoid=bounds)
+        best: dict[Prefix, tuple[int, Address, int]] = {}
+        for router, advertisement in self.routers.items():
+            weight = weights[nodes[router]]
+            for subnet in advertisement.subnets:
+                offer = (weight + subnet.cost, router, subnet.cost)
+                if offer < best.setdefault(subnet.prefix, offer):
+                    best[subnet.prefix] = offer
+        for subnet in self.routers[self.router_id].subnets:
+            best.pop(subnet.prefix, None)
+        branches: dict[Address, Branch] = {}
+        for prefix, (_, router, cost) in best.items():
+            if router not in branches:
+                branches[router] = self._describe(tree[nodes[router]], klass)
+            yield UnicastRoute(prefix, branches[router], branches[router].cost + cost)
+
+    def _reachable(self) -> list[Address]:
+        graph = self._graph
+        seen = {graph.nodes[self.router_id]}
+        pending = list(seen)
+        while pending:
+            for edge in graph.edges[pending.pop()]:
+                if edge.head not in seen:
+                    seen.add(edge.head)
+                    pending.append(edge.head)
+        return [router for router, node in graph.nodes.items() if node in seen]
+
+    def _describe(self, path: Path, klass: int) -> Branch:
+        routers = self._graph.routers
+        route, upstream = [], None
+        sender, link = self.router_id, 0
+        for edge in path.edges():
+            if (tail := routers[edge.tail]) is not None:
+                sender, link = tail, edge.tail_link
+            if (head := routers[edge.head]) is not None:
+                route.append(Hop(link, head))
+                upstream = Peer(edge.head_link, sender)
+        feasible = self.classes[klass].bounds.admit(path.metrics)
+        return Branch(tuple(route), upstream, path.cost, path.metrics, feasible)
+
+    def _lists(self, router: Address, neighbor: Address, link: int | None = None) -> bool:
+        return router in self.routers and any(
+            end.router == neighbor
+            for each in self.routers[router].links
+            if link in (None, each.link)
+            for end in each.neighbors
+        )
+
+    @cached_property
+    def _owners(self) -> dict[Address, Address]:
+        owners = {router: router for router in self.routers}
+        for router, advertisement in self.routers.items():
+            for subnet in advertisement.subnets:
+                owners.setdefault(subnet.address, router)
+        return owners
+
+    @cached_property
+    def _contenders(self) -> dict[Prefix, list[tuple[bool, Address]]]:
+        contenders: dict[Prefix, list[tuple[bool, Address]]] = {}
+        for router, advertisement in self.routers.items():
+            for subnet in advertisement.subnets:
+                contenders.setdefault(subnet.prefix, []).append((subnet.passive, router))
+        return contenders
+
+    @cached_property
+    def _first_hops(self) -> PrefixMap[Address]:
+        return PrefixMap((prefix, min(found)[1]) for prefix, found in self._contenders.items())

@@ -1,0 +1,1 @@
+"""Bytes to messages and back. docs/protocol.md specifies the formats."""

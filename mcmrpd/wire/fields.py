@@ -1,0 +1,151 @@
+"""The field types that messages are made of. Each checks what it reads."""
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any, Generic, TypeVar
+
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.wire.errors import malformed
+
+T = TypeVar("T")
+E = TypeVar("E", bound=IntEnum)
+
+_NO_FAMILY, _IPV4 = 0, 1  # IANA's address family numbers
+
+
+@dataclass(frozen=True)
+class Field(Generic[T]):
+    """`read` takes the data and an offset, and gives the value and the next offset.
+
+    Past the end of the data it raises IndexError or struct.error, which `decode` translates.
+    """
+
+    write: Callable[[T], bytes]
+    read: Callable[[bytes, int], tuple[T, int]]
+
+    def decode(self, data: bytes) -> T:
+        """Bytes left over are a newer router's additions."""
+        try:
+            return self.read(data, 0)[0]
+        except (IndexError, struct.error):
+            raise malformed("a message ends too early") from None
+
+
+def _integer(code: str) -> Field[int]:
+    layout = struct.Struct("!" + code)
+    size, unpack = layout.size, layout.unpack_from
+    return Field(layout.pack, lambda data, at: (unpack(data, at)[0], at + size))
+
+
+U8, U16, U32, U64, I64 = map(_integer, "BHIQq")
+BOOL = Field[bool](lambda value: bytes([value]), lambda data, at: (data[at] != 0, at + 1))
+
+
+def checked(field: Field[T], is_valid: Callable[[T], bool], what: str) -> Field[T]:
+    def read(data: bytes, at: int) -> tuple[T, int]:
+        value, at = field.read(data, at)
+        if not is_valid(value):
+            raise malformed(f"{value} is not {what}")
+        return value, at
+
+    return Field(field.write, read)
+
+
+def enumerated(kind: type[E], unknown: E | None = None) -> Field[E]:
+    members = {member.value: member for member in kind}
+
+    def read(data: bytes, at: int) -> tuple[E, int]:
+        member = members.get(data[at], unknown)
+        if member is None:
+            raise malformed(f"{data[at]} is no {kind.__name__}")
+        return member, at + 1
+
+    return Field(U8.write, read)
+
+
+def _write_address(address: Address | None) -> bytes:
+    return b"\x00" if address is None else b"\x01" + address
+
+
+def _read_address(data: bytes, at: int) -> tuple[Address, int]:
+    if data[at] != _IPV4:
+        raise malformed(f"address family {data[at]} is not supported")
+    if at + 5 > len(data):
+        raise IndexError
+    return Address(data[at + 1 : at + 5]), at + 5
+
+
+def _read_source(data: bytes, at: int) -> tuple[Address | None, int]:
+    return (None, at + 1) if data[at] == _NO_FAMILY else UNICAST.read(data, at)
+
+
+def _read_prefix(data: bytes, at: int) -> tuple[Prefix, int]:
+    network, at = _read_address(data, at)
+    length = data[at]
+    if length > network.bits or Prefix.of(network, length).network != network:
+        raise malformed(f"{network}/{length} is not a prefix")
+    return Prefix(network, length), at + 1
+
+
+def _read_blob(data: bytes, at: int) -> tuple[bytes, int]:
+    size, at = U16.read(data, at)
+    if at + size > len(data):
+        raise IndexError
+    return data[at : at + size], at + size
+
+
+ADDRESS = Field[Address](_write_address, _read_address)
+UNICAST = checked(ADDRESS, lambda address: address.is_unicast, "a unicast address")
+GROUP = checked(ADDRESS, lambda address: address.is_routable_group, "a routable group")
+SOURCE = Field[Address | None](_write_address, _read_source)
+PREFIX = Field[Prefix](lambda p: _write_address(p.network) + bytes([p.length]), _read_prefix)
+BLOB = Field[bytes](lambda value: U16.write(len(value)) + value, _read_blob)
+
+
+def sequence(item: Field[T]) -> Field[tuple[T, ...]]:
+    """A 16-bit count, then that many items."""
+
+    def write(values: tuple[T, ...]) -> bytes:
+        return U16.write(len(values)) + b"".join(map(item.write, values))
+
+    def read(data: bytes, at: int) -> tuple[tuple[T, ...], int]:
+        size, at = U16.read(data, at)
+        values = []
+        for _ in range(size):
+            value, at = item.read(data, at)
+            values.append(value)
+        return tuple(values), at
+
+    return Field(write, read)
+
+
+def structure(kind: type[T], *parts: Field[Any]) -> Field[T]:
+    """A dataclass or named tuple, with one part for each of its fields, in order."""
+    described: Any = kind
+    names = getattr(kind, "_fields", None) or [field.name for field in fields(described)]
+    writers = [(name, part.write) for name, part in zip(names, parts, strict=True)]
+    readers = [part.read for part in parts]
+
+    def write(value: T) -> bytes:
+        return b"".join([write_part(getattr(value, name)) for name, write_part in writers])
+
+    def read(data: bytes, at: int) -> tuple[T, int]:
+        values = []
+        for read_part in readers:
+            value, at = read_part(data, at)
+            values.append(value)
+        return kind(*values), at
+
+    return Field(write, read)
+
+
+def sized(field: Field[T]) -> Field[T]:
+    """A length first, so that a later version can append to the field."""
+
+    def read(data: bytes, at: int) -> tuple[T, int]:
+        body, at = _read_blob(data, at)
+        return field.decode(body), at
+
+    return Field(lambda value: BLOB.write(field.write(value)), read)

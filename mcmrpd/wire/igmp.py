@@ -1,0 +1,144 @@
+"""IGMP versions 1 to 3 (RFC 1112, RFC 2236, RFC 3376 section 4)."""
+
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address
+from mcmrpd.wire.errors import Reason, RejectedError, malformed
+from mcmrpd.wire.ip import checksum
+
+ALL_SYSTEMS = Address.parse("224.0.0.1")
+ALL_ROUTERS = Address.parse("224.0.0.2")
+ALL_V3_ROUTERS = Address.parse("224.0.0.22")
+QUERY_OVERHEAD = 24 + 12  # the IP header with Router Alert, and a query with no sources
+
+_QUERY, _V1_REPORT, _V2_REPORT, _LEAVE, _V3_REPORT = 0x11, 0x12, 0x16, 0x17, 0x22
+_HEAD = struct.Struct("!BBH4s")  # a group record starts in the same shape
+_V3_QUERY = struct.Struct("!BBH")
+
+
+class RecordType(IntEnum):
+    IS_INCLUDE = 1
+    IS_EXCLUDE = 2
+    TO_INCLUDE = 3
+    TO_EXCLUDE = 4
+    ALLOW = 5
+    BLOCK = 6
+
+
+class Record(NamedTuple):
+    type: RecordType
+    group: Address
+    sources: tuple[Address, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """Older reports and leaves come as the record that they stand for (RFC 3376 7.3.2)."""
+
+    version: int
+    records: tuple[Record, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    version: int
+    group: Address | None  # none in a general query
+    response_time: float
+    sources: tuple[Address, ...] = ()
+    suppress: bool = False
+    robustness: int = 0
+    interval: int = 0
+
+
+def decode(data: bytes) -> Query | Report | None:
+    """The message, or none for a type that is not ours to read."""
+    if len(data) < _HEAD.size:
+        raise malformed("an IGMP message is shorter than 8 bytes")
+    if checksum(data):
+        raise RejectedError(Reason.CHECKSUM, "wrong IGMP checksum")
+    kind, code, _, group = _HEAD.unpack_from(data)
+    if kind == _QUERY:
+        return _decode_query(data, code, Address(group))
+    if kind == _V3_REPORT:
+        return Report(3, _decode_records(data))
+    if kind in (_V1_REPORT, _V2_REPORT, _LEAVE):
+        meaning = RecordType.TO_INCLUDE if kind == _LEAVE else RecordType.IS_EXCLUDE
+        return Report(1 if kind == _V1_REPORT else 2, (Record(meaning, Address(group)),))
+    return None
+
+
+def encode_query(query: Query) -> bytes:
+    tenths, group = round(10 * query.response_time), query.group or bytes(4)
+    if query.version < 3:
+        code = 0 if query.version == 1 else max(1, min(tenths, 255))
+        return _sealed(_HEAD.pack(_QUERY, code, 0, group))
+    flags = query.suppress << 3 | (query.robustness if query.robustness <= 7 else 0)
+    return _sealed(
+        _HEAD.pack(_QUERY, _to_code(tenths), 0, group)
+        + _V3_QUERY.pack(flags, _to_code(query.interval), len(query.sources))
+        + b"".join(query.sources)
+    )
+
+
+def encode_report(report: Report) -> bytes:
+    if report.version < 3:
+        (record,) = report.records
+        kind = _V1_REPORT if report.version == 1 else _V2_REPORT
+        kind = _LEAVE if record.type is RecordType.TO_INCLUDE else kind
+        return _sealed(_HEAD.pack(kind, 0, 0, record.group))
+    body = b"".join(
+        _HEAD.pack(kind, 0, len(sources), group) + b"".join(sources)
+        for kind, group, sources in report.records
+    )
+    return _sealed(_HEAD.pack(_V3_REPORT, 0, 0, len(report.records).to_bytes(4)) + body)
+
+
+def _decode_query(data: bytes, code: int, group: Address) -> Query:
+    """The length tells the version (RFC 3376 section 7.1)."""
+    about = group if any(group) else None
+    if len(data) == _HEAD.size:
+        return Query(2, about, code / 10) if code else Query(1, None, 10.0)
+    if len(data) < _HEAD.size + _V3_QUERY.size:
+        raise malformed(f"no IGMP version has a query of {len(data)} bytes")
+    flags, interval, count = _V3_QUERY.unpack_from(data, _HEAD.size)
+    sources = _addresses(data, _HEAD.size + _V3_QUERY.size, count)
+    response_time = _from_code(code) / 10
+    return Query(3, about, response_time, sources, bool(flags & 8), flags & 7, _from_code(interval))
+
+
+def _decode_records(data: bytes) -> tuple[Record, ...]:
+    records, at = [], _HEAD.size
+    for _ in range(int.from_bytes(data[6:8])):
+        if at + _HEAD.size > len(data):
+            raise malformed("an IGMP report has fewer records than it says")
+        kind, auxiliary_words, count, group = _HEAD.unpack_from(data, at)
+        sources = _addresses(data, at + _HEAD.size, count)
+        at += _HEAD.size + 4 * (count + auxiliary_words)
+        if RecordType.IS_INCLUDE <= kind <= RecordType.BLOCK:  # 4.2.12: ignore the others
+            records.append(Record(RecordType(kind), Address(group), sources))
+    return tuple(records)
+
+
+def _addresses(data: bytes, at: int, count: int) -> tuple[Address, ...]:
+    if at + 4 * count > len(data):
+        raise malformed("an IGMP message has fewer sources than it says")
+    return tuple([Address(data[start : start + 4]) for start in range(at, at + 4 * count, 4)])
+
+
+def _from_code(code: int) -> int:
+    """From 128 on, a time is in floating point (RFC 3376 section 4.1.1)."""
+    return code if code < 128 else (code & 0xF | 0x10) << ((code >> 4 & 7) + 3)
+
+
+def _to_code(value: int) -> int:
+    if value < 128:
+        return value
+    exponent = value.bit_length() - 8
+    return 0xFF if exponent > 7 else 0x80 | exponent << 4 | value >> (exponent + 3) & 0xF
+
+
+def _sealed(message: bytes) -> bytes:
+    return message[:2] + checksum(message).to_bytes(2) + message[4:]

@@ -1,0 +1,100 @@
+"""The little of IPv4 (RFC 791) that we handle ourselves."""
+
+import struct
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address
+from mcmrpd.wire.errors import Reason, RejectedError, malformed
+
+IGMP, UDP = 2, 17
+_HEADER = struct.Struct("!BBHHHBBH4s4s")
+_DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
+
+
+class Datagram(NamedTuple):
+    source: Address
+    destination: Address
+    protocol: int
+    dscp: int
+    ttl: int
+    is_fragment: bool
+    payload: bytes
+
+
+def checksum(data: bytes) -> int:
+    """RFC 1071. A one's-complement sum of 16-bit words is the number modulo 65535."""
+    number = int.from_bytes(data) << 8 * (len(data) & 1)
+    return -number % 0xFFFF if number else 0xFFFF
+
+
+def decode(packet: bytes) -> Datagram:
+    """Bytes past the total length are the link's padding."""
+    if len(packet) < _HEADER.size:
+        raise malformed("a packet is shorter than an IP header")
+    first, tos, size, _, fragment, ttl, protocol, _, source, target = _HEADER.unpack_from(packet)
+    header_size = 4 * (first & 0xF)
+    if first >> 4 != 4 or not _HEADER.size <= header_size <= size <= len(packet):
+        raise malformed("an IP header has a wrong version or length")
+    if checksum(packet[:header_size]):
+        raise RejectedError(Reason.CHECKSUM, "wrong IP header checksum")
+    is_fragment = bool(fragment & (_MORE_FRAGMENTS | _OFFSET))
+    payload = packet[header_size:size]
+    return Datagram(Address(source), Address(target), protocol, tos >> 2, ttl, is_fragment, payload)
+
+
+def encode(datagram: Datagram) -> bytes:
+    source, target, protocol, dscp, ttl, _, payload = datagram
+    size = _HEADER.size + len(payload)
+    header = _HEADER.pack(0x45, dscp << 2, size, 0, 0, ttl, protocol, 0, source, target)
+    return _sealed(bytearray(header)) + payload
+
+
+def forwarded(packet: bytes, dscp: int | None = None) -> bytes | None:
+    """`packet` as it leaves a router, perhaps re-marked; none if its TTL runs out."""
+    datagram = decode(packet)
+    if datagram.ttl <= 1:
+        return None
+    header = bytearray(packet[: 4 * (packet[0] & 0xF)])
+    header[8] -= 1
+    if dscp is not None:
+        header[1] = dscp << 2 | header[1] & 0b11  # ECN stays
+    return _sealed(header) + _with_finished_checksum(datagram)
+
+
+def fragments(packet: bytes, mtu: int) -> list[bytes]:
+    """`packet` in pieces that fit; none if it does not fit and may not be cut."""
+    if len(packet) <= mtu:
+        return [packet]
+    flags = int.from_bytes(packet[6:8])
+    if flags & _DONT_FRAGMENT or packet[0] != 0x45:
+        return []
+    step, payload, pieces = (mtu - _HEADER.size) & ~7, packet[_HEADER.size :], []
+    for start in range(0, len(payload), step):
+        piece = payload[start : start + step]
+        more = _MORE_FRAGMENTS if start + step < len(payload) else 0
+        header = bytearray(packet[: _HEADER.size])
+        header[2:4] = (_HEADER.size + len(piece)).to_bytes(2)
+        header[6:8] = ((flags + start // 8 | more) & 0xFFFF).to_bytes(2)
+        pieces.append(_sealed(header) + piece)
+    return pieces
+
+
+def _sealed(header: bytearray) -> bytes:
+    header[10:12] = bytes(2)
+    header[10:12] = checksum(bytes(header)).to_bytes(2)
+    return bytes(header)
+
+
+def _with_finished_checksum(datagram: Datagram) -> bytes:
+    """The payload, with the UDP checksum that the sender left for a network card to finish.
+
+    With checksum offload the field holds only the pseudo-header's sum, and a veth never finishes
+    it. Any other value stays as it is, so that a damaged packet stays recognisable.
+    """
+    udp = datagram.payload
+    if datagram.protocol != UDP or datagram.is_fragment or len(udp) < 8:
+        return udp
+    pseudo_header = datagram.source + datagram.destination + struct.pack("!HH", UDP, len(udp))
+    if int.from_bytes(udp[6:8]) != checksum(pseudo_header) ^ 0xFFFF:
+        return udp
+    return udp[:6] + (checksum(udp) or 0xFFFF).to_bytes(2) + udp[8:]

@@ -1,0 +1,189 @@
+"""MCMRP's messages."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import Hop, Route
+from mcmrpd.wire.fields import (
+    BLOB,
+    BOOL,
+    GROUP,
+    SOURCE,
+    U8,
+    U32,
+    U64,
+    UNICAST,
+    Field,
+    checked,
+    enumerated,
+    sequence,
+    structure,
+)
+
+ChannelId = tuple[Address | None, Address]  # source, or none for a shared tree; group
+
+
+class Purpose(IntEnum):
+    """What a Join-Request asks for, and its Join-Ack grants."""
+
+    AS_MARKED = 0
+    FOR_RP = 1  # as marked, for a source whose packets have no other way yet
+    PREPARE_COPY = 2  # a branch for re-marked copies, with nothing on it yet
+    COMMIT_COPY = 3  # start the copies
+
+    @property
+    def remarked(self) -> bool:
+        return self >= Purpose.PREPARE_COPY
+
+
+class Cause(IntEnum):
+    """Why a branch is refused or taken away."""
+
+    UNSPECIFIED = 0
+    UNKNOWN_BRANCH = 1  # the upstream router does not have it; ask again
+    POLICY = 2
+    SOURCE_USES_CLASS = 3  # copies could not be told from the source's own packets
+    CLASS_CARRIES_COPIES = 4  # the source sends nothing in this class, and others get copies in it
+    SHARED_LINK = 5  # copies would reach hosts that did not ask
+    LIMIT = 6
+
+
+class Rank(IntEnum):
+    """A router's reason to forward onto a link. The highest wins, then the lowest router id."""
+
+    NONE = 0
+    SHARED_FOR_MEMBERS = 1
+    SHARED_BRANCH = 2
+    SOURCE_FOR_OTHERS = 3  # for members, or for the shared tree's branches
+    SOURCE_BRANCH = 4
+    COPY = 5
+
+
+@dataclass(frozen=True, slots=True)
+class JoinRequest:
+    purpose: Purpose
+    classes: tuple[int, ...]
+    channels: tuple[ChannelId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class JoinNack:
+    purpose: Purpose
+    cause: Cause
+    klass: int
+    channels: tuple[ChannelId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Register:
+    key: Key
+    number: int  # of the enclosed packet, so that the RP relays it once
+    packet: bytes  # may be empty
+
+
+@dataclass(frozen=True, slots=True)
+class RegisterStop:
+    key: Key
+
+
+@dataclass(frozen=True, slots=True)
+class JoinAck:
+    purpose: Purpose
+    klass: int
+    active: bool  # the source is sending
+    flowing: bool  # every router so far forwards on this branch
+    serial: int
+    root: Address
+    route: Route
+    channels: tuple[ChannelId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Prune:
+    key: Key
+    serial: int  # of the last Join-Ack, so that a prune that crosses a newer one is void
+
+
+@dataclass(frozen=True, slots=True)
+class RptPrune:
+    """Stop, or resume, sending one source down the shared tree."""
+
+    key: Key
+    pruned: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Refresh:
+    klass: int
+    channels: tuple[ChannelId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Revoke:
+    key: Key
+    cause: Cause
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """News from the root, passed down a source tree."""
+
+    key: Key
+    remarked: bool
+    active: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """The sender would forward this onto the link that we share."""
+
+    key: Key
+    rank: Rank
+
+
+@dataclass(frozen=True, slots=True)
+class Envelope:
+    """Heads a routed packet, and ties it to one run of one daemon."""
+
+    recipient_epoch: int
+
+
+RoutedMessage = JoinRequest | JoinNack | Register | RegisterStop
+HopMessage = JoinAck | Prune | RptPrune | Refresh | Revoke | Status | Claim
+
+
+def _read_channel(data: bytes, at: int) -> tuple[ChannelId, int]:
+    source, at = SOURCE.read(data, at)
+    group, at = GROUP.read(data, at)
+    return (source, group), at
+
+
+_CHANNELS = sequence(Field(lambda c: SOURCE.write(c[0]) + GROUP.write(c[1]), _read_channel))
+_KEY = structure(Key, U8, SOURCE, GROUP)
+_SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
+_PURPOSE = enumerated(Purpose)
+_CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
+_CLASSES = checked(sequence(U8), lambda c: len(c) == len(set(c)), "a set of classes")
+_ROUTE = checked(
+    sequence(structure(Hop, U32, UNICAST)),
+    lambda route: len({hop.router for hop in route}) == len(route),
+    "a route without loops",
+)
+
+MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
+    32: (Envelope, (U64,)),
+    33: (JoinRequest, (_PURPOSE, _CLASSES, _CHANNELS)),
+    34: (JoinNack, (_PURPOSE, _CAUSE, U8, _CHANNELS)),
+    35: (Register, (_SOURCE_KEY, U64, BLOB)),
+    36: (RegisterStop, (_SOURCE_KEY,)),
+    48: (JoinAck, (_PURPOSE, U8, BOOL, BOOL, U32, UNICAST, _ROUTE, _CHANNELS)),
+    49: (Prune, (_KEY, U32)),
+    50: (RptPrune, (_SOURCE_KEY, BOOL)),
+    51: (Refresh, (U8, _CHANNELS)),
+    52: (Revoke, (_KEY, _CAUSE)),
+    53: (Status, (_SOURCE_KEY, BOOL, BOOL)),
+    54: (Claim, (_KEY, enumerated(Rank))),
+}

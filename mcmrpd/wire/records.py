@@ -1,0 +1,44 @@
+"""Messages as typed, length-prefixed records, in a packet or in the stream between neighbours."""
+
+import re
+import struct
+from typing import Any
+
+from mcmrpd.wire import coslsp, mcmrp
+from mcmrpd.wire.fields import Field, structure
+
+_HEAD = struct.Struct("!HH")  # type, length of the body
+MAX_BODY = 0xFFFF
+
+_MESSAGES = {**coslsp.MESSAGES, **mcmrp.MESSAGES}
+_BY_CODE: dict[int, Field[Any]] = {
+    code: structure(kind, *parts) for code, (kind, parts) in _MESSAGES.items()
+}
+_BY_TYPE = {kind: (code, _BY_CODE[code]) for code, (kind, _) in _MESSAGES.items()}
+
+NAMES = {kind: re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower() for kind in _BY_TYPE}
+
+
+def encode(message: object) -> bytes:
+    code, field = _BY_TYPE[type(message)]
+    body = field.write(message)
+    return _HEAD.pack(code, len(body)) + body
+
+
+def split(data: bytes) -> tuple[list[tuple[int, bytes]], bytes]:
+    """The whole records in `data`, as (type, body), and the start of an unfinished one."""
+    records, at = [], 0
+    while at + _HEAD.size <= len(data):
+        code, size = _HEAD.unpack_from(data, at)
+        end = at + _HEAD.size + size
+        if end > len(data):
+            break
+        records.append((code, data[end - size : end]))
+        at = end
+    return records, data[at:]
+
+
+def decode(code: int, body: bytes) -> object | None:
+    """The message, or none if its type is a newer router's."""
+    field = _BY_CODE.get(code)
+    return None if field is None else field.decode(body)
