@@ -1,0 +1,330 @@
+"""The keys of mcmrpd.toml. docs/configuration.md describes each."""
+
+from fnmatch import fnmatchcase
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
+
+from mcmrpd.config.files import Document
+from mcmrpd.config.values import (
+    DelayUs,
+    Dscp,
+    FractionPpm,
+    Groups,
+    MistakeError,
+    Name,
+    OneOrMore,
+    RateBps,
+    Sources,
+    Table,
+    Unicast,
+    nearest,
+    parse_address,
+    seconds,
+    written,
+)
+from mcmrpd.model.address import Address
+from mcmrpd.model.qos import (
+    MAX_CLASSES,
+    MILLION,
+    UNBOUNDED,
+    UNLIMITED,
+    Bounds,
+    ClassTable,
+    Metrics,
+    TrafficClass,
+    format_dscp,
+)
+
+DEFAULT_PATH = Path("/etc/mcmrpd/mcmrpd.toml")
+DEFAULT_CLASS = "best-effort"
+_SMALLEST_SHARE = MILLION // 100
+
+
+def _check_interface_name(name: str) -> str:
+    is_pattern = any(sign in name for sign in "*?[")
+    if (len(name.encode()) > 15 and not is_pattern) or any(sign in name for sign in " /"):
+        raise ValueError(f"no interface can be called {name!r}: 15 bytes, no space or slash")
+    if name == "lo":
+        raise ValueError("lo need not be listed: the router id and our RP addresses are advertised")
+    return name
+
+
+def _check_path(path: str) -> str:
+    if not path or "\0" in path:
+        raise ValueError(f"{path!r} is not a path")
+    return path
+
+
+def _check_socket_path(path: str) -> str:
+    if len(path.encode()) > 107:
+        raise ValueError("a socket's path may be 107 bytes at the most")
+    return _check_path(path)
+
+
+def _parse_listen(value: object) -> tuple[str, int] | None:
+    if value is False:
+        return None
+    host, _, port = str(value).rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+        raise ValueError(f'{value!r} is not like "127.0.0.1:19253", or false for no metrics')
+    return str(parse_address(host)), int(port)
+
+
+def _parse_switch_after(value: object) -> int:
+    if value == "never":
+        return 0
+    if type(value) is int and 0 <= value < 2**32:
+        return max(value, 1)
+    raise ValueError(f'{value!r} is not a number of packets, or "never"')
+
+
+def _parse_link_group(value: object) -> Address:
+    group = parse_address(value)
+    if not group.is_multicast or group.is_routable_group:
+        raise ValueError(f"{group} is not a link-local group (224.0.0.0/24)")
+    return group
+
+
+class Rp(Table):
+    address: Unicast
+    groups: Groups = written("224.0.0.0/4")
+
+
+class Class(Table):
+    name: Name
+    dscp: OneOrMore[Dscp] = Field(default_factory=list)
+    max_loss: FractionPpm | None = None
+    max_delay: DelayUs | None = None
+    min_bandwidth: RateBps | None = None
+    share: FractionPpm | None = None
+
+    @property
+    def bounds(self) -> Bounds:
+        given = (self.max_delay, self.max_loss, self.min_bandwidth)
+        return Bounds(*(b if a is None else a for a, b in zip(given, UNBOUNDED, strict=True)))
+
+
+class Declared(Table):
+    bandwidth: RateBps | None = None
+    delay: DelayUs | None = None
+    loss: FractionPpm | None = None
+
+
+class Interface(Declared):
+    name: Annotated[Name, AfterValidator(_check_interface_name)]
+    cost: int = Field(10, ge=1, le=65535)
+    passive: bool = False
+    igmp_version: int = Field(3, ge=1, le=3)
+    classes: dict[str, Declared] = Field({}, alias="class")
+
+    def metrics(self, class_name: str) -> Metrics:
+        own = self.classes.get(class_name, self)
+        return Metrics(
+            (self.delay if own.delay is None else own.delay) or 0,
+            (self.loss if own.loss is None else own.loss) or 0,
+            min(own.bandwidth or UNLIMITED, self.bandwidth or UNLIMITED),
+        )
+
+
+class Receiver(Table):
+    groups: Groups = written("224.0.0.0/4")
+    sources: Sources | None = None
+    klass: Name = Field(alias="class")
+
+
+class Source(Table):
+    groups: Groups = written("224.0.0.0/4")
+    sources: Sources | None = None
+    grant: OneOrMore[Name]
+
+
+class Igmp(Table):
+    robustness: int = Field(2, ge=1, le=7)
+    query_interval: Annotated[float, seconds("1s", "8h")] = written("125s")
+    response_interval: Annotated[float, seconds("100ms", "50min")] = written("10s")
+    last_member_interval: Annotated[float, seconds("100ms", "25s")] = written("1s")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.response_interval >= self.query_interval:
+            cause = f"must be longer than response_interval, which is {self.response_interval:g}s"
+            raise MistakeError(("query_interval",), cause)
+        return self
+
+
+class Coslsp(Table):
+    hello_interval: Annotated[float, seconds("50ms", "5min")] = written("1s")
+    hold_time: Annotated[float, seconds("100ms", "1h")] = written("5s")
+    echo_interval: Annotated[float, seconds("20ms", "1min")] = written("200ms")
+    restart_grace: Annotated[float, seconds("0s", "1h")] = written("30s")
+    lifetime: Annotated[float, seconds("10s", "18h")] = written("30min")
+    path_candidates: int = Field(8, ge=1, le=64)
+    measure: bool = True
+    hold_down: Annotated[float, seconds("1s", "1h")] = written("30s")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.hold_time < 2 * self.hello_interval:
+            cause = f"must be at least twice hello_interval, which is {self.hello_interval:g}s"
+            raise MistakeError(("hold_time",), cause)
+        return self
+
+
+class Mcmrp(Table):
+    source_specific: OneOrMore[Groups] = written("232.0.0.0/8")
+    switch_after: Annotated[int, PlainValidator(_parse_switch_after)] = 10
+    refresh_interval: Annotated[float, seconds("1s", "1h")] = written("30s")
+    source_timeout: Annotated[float, seconds("1s", "24h")] = written("210s")
+
+
+class MetricsServer(Table):
+    listen: Annotated[tuple[str, int] | None, PlainValidator(_parse_listen)] = written(
+        "127.0.0.1:19253"
+    )
+    entries: int = Field(0, ge=0, le=10_000)
+
+
+class Wire(Table):
+    protocol: int = Field(253, ge=143, le=254)
+    group: Annotated[Address, PlainValidator(_parse_link_group)] = written("224.0.0.254")
+
+
+class Kernel(Table):
+    route_protocol: int = Field(153, ge=19, le=255)
+    route_metric: int = Field(4096, ge=1, le=2**32 - 1)
+    first_table: int = Field(19253, ge=256, le=2**31)
+    rule_priority: int = Field(19253, ge=1, le=32765)
+    mark_shift: int = Field(24, ge=0, le=28)
+    filter_priority: int = Field(253, ge=1, le=65535)
+
+
+class Limits(Table):
+    groups_per_interface: int = Field(131_072, ge=1)
+    sources_per_interface: int = Field(262_144, ge=1)
+    entries: int = Field(524_288, ge=MAX_CLASSES, le=1 << 24)
+    neighbors_per_interface: int = Field(64, ge=2, le=1024)
+    routers: int = Field(4096, ge=2)
+    packets_per_second: int = Field(20_000, ge=100)
+    notices_per_second: int = Field(5000, ge=1, le=10**6)
+    registers_per_second: int = Field(2000, ge=1)
+
+
+class Config(Table):
+    router_id: Unicast | None = None
+    control_socket: Annotated[str, AfterValidator(_check_socket_path)] = "/run/mcmrpd/mcmrpd.sock"
+    dataplane: Literal["auto", "tc", "mroute"] = "auto"
+    key_file: Annotated[str, AfterValidator(_check_path)] | None = None
+    rps: list[Rp] = Field([], alias="rp")
+    classes: list[Class] = Field([], alias="class")
+    interfaces: list[Interface] = Field([], alias="interface")
+    receivers: list[Receiver] = Field([], alias="receiver")
+    sources: list[Source] = Field([], alias="source")
+    igmp: Igmp = Field(default_factory=Igmp)
+    coslsp: Coslsp = Field(default_factory=Coslsp)
+    mcmrp: Mcmrp = Field(default_factory=Mcmrp)
+    metrics: MetricsServer = Field(default_factory=MetricsServer)
+    wire: Wire = Field(default_factory=Wire)
+    kernel: Kernel = Field(default_factory=Kernel)
+    limits: Limits = Field(default_factory=Limits)
+
+    def interface(self, name: str) -> Interface | None:
+        """The table that names this interface, or else the first whose pattern matches."""
+        matching = [each for each in self.interfaces if fnmatchcase(name, each.name)]
+        named = [each for each in self.interfaces if each.name == name]
+        return next(iter(named + matching), None) if name != "lo" else None
+
+    @cached_property
+    def class_table(self) -> ClassTable:
+        classes = self._with_default_class()
+        unshared = sum(each.share is None for each in classes)
+        rest = (MILLION - sum(each.share or 0 for each in classes)) // max(unshared, 1)
+        return ClassTable(
+            [TrafficClass(c.name, tuple(c.dscp), c.bounds, c.share or rest) for c in classes]
+        )
+
+    def _with_default_class(self) -> list[Class]:
+        if all(each.dscp for each in self.classes):
+            return [*self.classes, Class(name=DEFAULT_CLASS)]
+        return self.classes
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_aggregation(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "aggregation" in data:
+            raise MistakeError(("aggregation",), "this version does not aggregate trees")
+        return data
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.interfaces:
+            raise MistakeError((), "lists no interface; add an [[interface]] with its name")
+        names = [each.name for each in self.interfaces]
+        for number, name in enumerate(names):
+            if name in names[:number]:
+                raise MistakeError(("interface", number, "name"), f"{name!r} is listed twice")
+        self._check_classes()
+        self._check_class_references()
+        return self
+
+    def _check_classes(self) -> None:
+        classes = self._with_default_class()
+        owners: dict[int, str] = {}
+        for number, each in enumerate(classes):
+            place = ("class", min(number, len(self.classes) - 1))
+            if number >= MAX_CLASSES:
+                cause = f"there can be {MAX_CLASSES} classes, counting the one with no dscp"
+                raise MistakeError(place, cause)
+            for other in classes[:number]:
+                if other.name == each.name:
+                    cause = f"{each.name!r} is listed twice"
+                    if number == len(self.classes):
+                        cause = "one class must have no dscp, to take all other packets"
+                    raise MistakeError((*place, "name"), cause)
+                if not other.dscp and not each.dscp:
+                    cause = f"{other.name!r} has no dscp either; only one class can take the rest"
+                    raise MistakeError(place, cause)
+            for dscp in each.dscp:
+                if owners.setdefault(dscp, each.name) != each.name:
+                    cause = f"{format_dscp(dscp)} is in class {owners[dscp]!r} already"
+                    raise MistakeError((*place, "dscp"), cause)
+        if len(owners) == 64:
+            raise MistakeError(("class",), "leave a DSCP for the class that takes the rest")
+        shares = [each.share_ppm for each in self.class_table.classes]
+        if (
+            sum(shares) > MILLION
+            or min(shares) < _SMALLEST_SHARE
+            or any(c.share == 0 for c in classes)
+        ):
+            raise MistakeError(("class",), "shares must leave each class 1%, and not exceed 100%")
+
+    def _check_class_references(self) -> None:
+        references = [(("receiver", n, "class"), r.klass) for n, r in enumerate(self.receivers)]
+        for number, source in enumerate(self.sources):
+            references += [(("source", number, "grant"), name) for name in source.grant]
+        for number, interface in enumerate(self.interfaces):
+            references += [(("interface", number, "class"), name) for name in interface.classes]
+        known = self.class_table.names
+        for place, name in references:
+            if name not in known:
+                raise MistakeError(place, f"no class {name!r}; {nearest(name, known, 'classes')}")
+
+
+def load(path: Path) -> Config:
+    return Document.read(path).validate(Config)
+
+
+def needs_restart(old: Config, new: Config) -> list[str]:
+    """The keys that differ, and that a running daemon cannot change."""
+    fixed = {
+        "router_id": (old.router_id, new.router_id),
+        "control_socket": (old.control_socket, new.control_socket),
+        "dataplane": (old.dataplane, new.dataplane),
+        "the names or the order of the classes": (old.class_table.names, new.class_table.names),
+        "wire": (old.wire, new.wire),
+        "kernel": (old.kernel, new.kernel),
+        "limits.entries": (old.limits.entries, new.limits.entries),
+    }
+    return [key for key, (before, after) in fixed.items() if before != after]

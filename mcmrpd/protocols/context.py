@@ -1,0 +1,102 @@
+"""What the protocols of one router share: the time, the timers and the way out."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from random import Random
+from typing import NamedTuple
+
+from mcmrpd.model.actions import Action, Log
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import LOOPBACK, Interface, Peer
+from mcmrpd.model.qos import ClassTable
+from mcmrpd.protocols.timers import NEVER, Alarm, Timers
+from mcmrpd.wire.errors import RejectedError
+
+_LIMIT_QUIET_TIME = 60.0  # a limit is logged again only after this long without being hit
+
+
+class Limits(NamedTuple):
+    """The `[limits]` table of the configuration."""
+
+    groups_per_interface: int
+    sources_per_interface: int
+    entries: int
+    neighbors_per_interface: int
+    routers: int
+    packets_per_second: int
+    registers_per_second: int
+
+
+class Context:
+    def __init__(
+        self, router_id: Address, classes: ClassTable, limits: Limits, random: Random, now: float
+    ) -> None:
+        self.router_id = router_id
+        self.classes = classes
+        self.limits = limits
+        self.random = random
+        self.now = now
+        self.epoch = random.getrandbits(64)
+        self.interfaces: dict[int, Interface] = {}  # those that are configured and up
+        self.timers = Timers()
+        self.actions: list[Action] = []
+        self.counts: Counter[tuple[str, str]] = Counter()  # by (what, label)
+        self._limit_hit: dict[str, float] = {}
+
+    def alarm(self, callback: Callable[[], None]) -> Alarm:
+        return Alarm(self.timers, callback)
+
+    def after(self, delay: float, callback: Callable[[], None]) -> Alarm:
+        alarm = Alarm(self.timers, callback)
+        alarm.set(self.now + delay)
+        return alarm
+
+    def info(self, topic: str, text: str) -> None:
+        self.actions.append(Log(logging.INFO, topic, f"{topic}: {text}"))
+
+    def warn(self, topic: str, text: str) -> None:
+        self.actions.append(Log(logging.WARNING, topic, f"{topic}: {text}"))
+
+    def reject(self, error: RejectedError, where: str) -> None:
+        self.counts["rejected", error.reason] += 1
+        self.warn(f"rejected ({error.reason})", f"{where}: {error}")
+
+    def hit_limit(self, name: str, consequence: str) -> None:
+        self.counts["limit", name] += 1
+        if self.now - self._limit_hit.get(name, -NEVER) > _LIMIT_QUIET_TIME:
+            self.warn(f"limit {name} reached", consequence)
+        self._limit_hit[name] = self.now
+
+    def address_on(self, index: int) -> Address:
+        """Our address on a link. An unnumbered one borrows the router id."""
+        attachments = self.interfaces[index].attachments
+        return attachments[0].address if attachments else self.router_id
+
+    def interface_name(self, index: int) -> str:
+        if index in self.interfaces:
+            return self.interfaces[index].name
+        return "lo" if index == LOOPBACK else f"if{index}"
+
+    def describe_peer(self, peer: Peer) -> str:
+        return f"{peer.router} on {self.interface_name(peer.interface)}"
+
+    def describe_key(self, key: Key) -> str:
+        return f"({self.classes[key.klass].name}, {key.source or '*'}, {key.group})"
+
+
+class RateLimit:
+    """A token bucket that holds one second's worth."""
+
+    def __init__(self) -> None:
+        self._spent = 0.0
+        self._at = -NEVER
+
+    def allows(self, now: float, per_second: float) -> bool:
+        self._spent = max(0.0, self._spent - (now - self._at) * per_second)
+        self._at = now
+        if self._spent + 1 > per_second:
+            return False
+        self._spent += 1
+        return True

@@ -1,0 +1,1 @@
+"""CoSLSP, the class-of-service link-state protocol."""

@@ -1,0 +1,105 @@
+"""The link-state database: exchange with a new neighbour, flooding and ageing."""
+
+import zlib
+from dataclasses import dataclass
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.network import Advertisement
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.coslsp.adjacency import Adjacencies
+from mcmrpd.protocols.coslsp.neighbor import Neighbor
+from mcmrpd.protocols.timers import Alarm
+from mcmrpd.wire.coslsp import ADVERTISEMENT, Summary, Synchronized, Update, Version
+from mcmrpd.wire.errors import malformed
+
+_SUMMARY_SIZE = 1000
+_LAST_SEQUENCE = 2**63  # no router counts this far, so there is no wrap-around to handle
+
+
+@dataclass(slots=True)
+class Stored:
+    advertisement: Advertisement
+    version: Version  # of two, the greater is newer; the digest settles equal sequence numbers
+    body: bytes
+    expiry: Alarm
+
+
+class Database:
+    def __init__(self, context: Context, adjacencies: Adjacencies) -> None:
+        self._context = context
+        self._adjacencies = adjacencies
+        self.stored: dict[Address, Stored] = {}
+        self.changed = False
+        self.foreign_self: Advertisement | None = None  # one in our name that we did not just make
+        self._own_sequence = 0
+        self._summaries: dict[Neighbor, dict[Address, Version]] = {}
+
+    def originate(self, advertisement: Advertisement, lifetime: float) -> None:
+        self._own_sequence += 1
+        body = ADVERTISEMENT.write(advertisement)
+        self._store(advertisement, Update(self._own_sequence, round(lifetime), body), sender=None)
+
+    def begin_exchange(self, neighbor: Neighbor) -> None:
+        for gone in [n for n in self._summaries if n.peer == neighbor.peer]:
+            self.end_exchange(gone)
+        self._summaries[neighbor] = {}
+        versions = tuple(stored.version for stored in self.stored.values())
+        for start in range(0, max(len(versions), 1), _SUMMARY_SIZE):
+            end = start + _SUMMARY_SIZE
+            self._adjacencies.write(neighbor, Summary(versions[start:end], end >= len(versions)))
+
+    def end_exchange(self, neighbor: Neighbor) -> None:
+        self._summaries.pop(neighbor, None)
+
+    def receive_summary(self, neighbor: Neighbor, summary: Summary) -> None:
+        theirs = self._summaries.get(neighbor)
+        if theirs is None:
+            raise malformed("a summary after the last one")
+        theirs.update((v.origin, v) for v in summary.versions if v.origin in self.stored)
+        if summary.last:
+            for origin, stored in self.stored.items():
+                if origin not in theirs or theirs[origin] < stored.version:
+                    self._adjacencies.write(neighbor, self._as_update(stored))
+            self._adjacencies.write(neighbor, Synchronized())
+            self.end_exchange(neighbor)
+
+    def receive_update(self, neighbor: Neighbor, update: Update) -> None:
+        context = self._context
+        if update.sequence >= _LAST_SEQUENCE:
+            raise malformed(f"sequence number {update.sequence}")
+        advertisement = ADVERTISEMENT.decode(update.body)
+        origin = advertisement.origin
+        known = self.stored.get(origin)
+        if known is not None and _version(origin, update) <= known.version:
+            return
+        if origin == context.router_id:
+            self._own_sequence = max(self._own_sequence, update.sequence)
+            self.foreign_self = advertisement
+        elif known is None and len(self.stored) >= context.limits.routers:
+            context.hit_limit("routers", "ignoring the advertisements of further routers")
+        elif update.lifetime_s:
+            self._store(advertisement, update, sender=neighbor)
+
+    def _store(self, advertisement: Advertisement, update: Update, sender: Neighbor | None) -> None:
+        origin = advertisement.origin
+        old = self.stored.get(origin)
+        expiry = old.expiry if old else self._context.alarm(lambda: self._expire(origin))
+        expiry.set(self._context.now + update.lifetime_s)
+        stored = Stored(advertisement, _version(origin, update), update.body, expiry)
+        self.stored[origin] = stored
+        self.changed |= old is None or old.advertisement != advertisement
+        for neighbor in self._adjacencies.neighbors.values():
+            if neighbor is not sender:
+                self._adjacencies.write(neighbor, update)
+
+    def _as_update(self, stored: Stored) -> Update:
+        remaining = max(0, int(stored.expiry.when - self._context.now))
+        return Update(stored.version.sequence, remaining, stored.body)
+
+    def _expire(self, origin: Address) -> None:
+        del self.stored[origin]
+        self.changed = True
+
+
+def _version(origin: Address, update: Update) -> Version:
+    return Version(origin, update.sequence, zlib.crc32(update.body))

@@ -1,0 +1,87 @@
+"""The steady beat of echoes and probes to every neighbour."""
+
+from collections.abc import Callable, Mapping
+
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.coslsp.adjacency import Adjacencies
+from mcmrpd.protocols.coslsp.neighbor import Neighbor, State
+from mcmrpd.protocols.coslsp.quality import LinkQuality
+from mcmrpd.protocols.timers import NEVER
+
+# A quiet link gets a few probes in one go, only to notice a first loss. Then they come one
+# round at a time: a burst would exaggerate what a full queue drops.
+_QUIET_PROBES = 4
+_ATTENTIVE_SPACING = 0.02
+_ATTENTIVE_TIME = 5.0
+_QUIET_VERDICTS = 0.9  # seconds between looks at the figures, while nothing is being lost
+
+
+class Monitor:
+    def __init__(
+        self,
+        context: Context,
+        adjacencies: Adjacencies,
+        qualities: Mapping[int, LinkQuality],
+        on_change: Callable[[], None],
+    ) -> None:
+        self._context = context
+        self._adjacencies = adjacencies
+        self._qualities = qualities
+        self._on_change = on_change
+        self._round = 0
+        self._judged_at = -NEVER
+        self._beat = context.after(adjacencies.settings.echo_interval, self._tick)
+        self._attention = context.alarm(self._probe_attentively)
+
+    def _tick(self) -> None:
+        context, settings = self._context, self._adjacencies.settings
+        self._beat.set(context.now + settings.echo_interval)
+        for neighbor in list(self._adjacencies.neighbors.values()):
+            neighbor.liveness.tick(settings.echo_interval)
+        for neighbor in self._adjacencies.neighbors.values():
+            session = neighbor.session
+            if report := neighbor.probe_counter.report(session.peer_token, self._now_us()):
+                self._adjacencies.send(session, report)
+        if not settings.measure:
+            return
+        for neighbor in self._measurable():
+            if self._is_losing(neighbor):
+                self._attention.set_by(context.now)
+            else:
+                for _ in range(-(-_QUIET_PROBES // len(context.classes))):
+                    self._probe(neighbor)
+        if self._attention.is_set or context.now >= self._judged_at + _QUIET_VERDICTS:
+            self._judge()
+
+    def _judge(self) -> None:
+        context, hold_down = self._context, self._adjacencies.settings.hold_down
+        self._judged_at = context.now
+        by_link: dict[int, list[Neighbor]] = {}
+        for neighbor in self._measurable():
+            by_link.setdefault(neighbor.peer.interface, []).append(neighbor)
+        for index, neighbors in by_link.items():
+            probers = [neighbor.prober for neighbor in neighbors]
+            if self._qualities[index].update(probers, context.classes, hold_down, context.now):
+                self._on_change()
+
+    def _probe_attentively(self) -> None:
+        self._round += 1
+        for neighbor in filter(self._is_losing, self._measurable()):
+            self._probe(neighbor)
+            self._attention.set(self._context.now + _ATTENTIVE_SPACING)
+
+    def _probe(self, neighbor: Neighbor) -> None:
+        classes, session = self._context.classes, neighbor.session
+        for turn in classes.numbers:
+            klass = (self._round + turn) % len(classes)
+            probe = neighbor.prober.next_probe(session.peer_token, klass, self._now_us())
+            self._adjacencies.send(session, probe, classes.marking(klass))
+
+    def _measurable(self) -> list[Neighbor]:
+        return [n for n in self._adjacencies.neighbors.values() if n.state is State.UP]
+
+    def _is_losing(self, neighbor: Neighbor) -> bool:
+        return self._context.now < neighbor.prober.last_loss + _ATTENTIVE_TIME
+
+    def _now_us(self) -> int:
+        return round(self._context.now * 1e6)

@@ -1,0 +1,264 @@
+"""CoSLSP: every router learns the whole directed, per-class graph of the domain.
+
+`Adjacencies` finds the neighbours and keeps a reliable stream to each. Over those the `Database`
+floods one advertisement for each router. `Monitor` measures our outgoing links. This module
+writes our own advertisement, and turns the database into a `Topology` and unicast routes.
+
+A daemon that restarts gets its last advertisement back from its neighbours. For one hold time
+it goes on advertising those adjacencies, so the rest of the domain sees no change.
+"""
+
+import zlib
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+from mcmrpd.model.actions import RoutesComplete
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.network import Advertisement, Link, LinkEnd, Peer, Subnet
+from mcmrpd.paths.topology import Topology
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.coslsp.adjacency import Adjacencies
+from mcmrpd.protocols.coslsp.database import Database
+from mcmrpd.protocols.coslsp.monitor import Monitor
+from mcmrpd.protocols.coslsp.neighbor import Neighbor
+from mcmrpd.protocols.coslsp.quality import LinkQuality
+from mcmrpd.protocols.coslsp.routes import Routes
+from mcmrpd.protocols.coslsp.settings import CoslspSettings, LinkSettings
+from mcmrpd.protocols.timers import NEVER
+from mcmrpd.wire import records
+from mcmrpd.wire.coslsp import (
+    ADVERTISEMENT,
+    Hello,
+    Probe,
+    ProbeReport,
+    Segment,
+    Summary,
+    Synchronized,
+    Update,
+)
+from mcmrpd.wire.errors import Reason, RejectedError, malformed
+from mcmrpd.wire.packet import Header
+
+_ORIGINATION_SPACING = 0.05
+_COMPUTATION_SPACING = 0.01
+_MAX_ADVERTISEMENT = 65000
+
+
+class Listener(Protocol):
+    """What CoSLSP tells the rest of the router."""
+
+    def peer_up(self, peer: Peer, restarted: bool) -> None: ...
+    def peer_down(self, peer: Peer) -> None: ...
+    def peer_sent(self, peer: Peer, message: object) -> None: ...
+    def topology_changed(self, topology: Topology) -> None: ...
+
+
+class Coslsp:
+    def __init__(
+        self,
+        context: Context,
+        settings: CoslspSettings,
+        seal: Callable[[object], bytes],
+        listener: Listener,
+    ) -> None:
+        self._context = context
+        self._listener = listener
+        self.adjacencies = Adjacencies(context, settings, seal, self)
+        self.database = Database(context, self.adjacencies)
+        self.qualities: dict[int, LinkQuality] = {}
+        self.routes = Routes(context)
+        self.topology = Topology(context.router_id, {}, context.classes, settings.path_candidates)
+        self._monitor = Monitor(context, self.adjacencies, self.qualities, self._advertise_soon)
+        self._own_addresses = [context.router_id]
+        self._inherited: dict[int, tuple[LinkEnd, ...]] = {}
+        self._must_advertise = True
+        self._advertised_at = self._computed_at = -NEVER
+        self._advertise = context.after(0, self._originate)
+        self._compute = context.alarm(self._recompute)
+        self._refresh = context.alarm(self._advertise_anyway)
+        self._starting = context.after(settings.hold_time, self._finish_starting)
+
+    def configure(self, settings: CoslspSettings, own_addresses: Iterable[Address]) -> None:
+        """`own_addresses` are advertised besides the router id and the interfaces' subnets."""
+        self.adjacencies.settings = settings
+        self._own_addresses = sorted({self._context.router_id, *own_addresses})
+        self._refresh.set_by(self._advertised_at + settings.lifetime / 3)
+        self.database.changed = True
+        self._advertise_soon()
+
+    def set_interface(self, index: int, settings: LinkSettings) -> None:
+        if index not in self.qualities or self.qualities[index].settings != settings:
+            self.qualities[index] = LinkQuality(settings)
+        if settings.passive:
+            self.adjacencies.say_goodbye(index)
+            self.adjacencies.remove_interface(index, "the interface is passive")
+        else:
+            self.adjacencies.add_interface(index)
+        self._advertise_soon()
+
+    def remove_interface(self, index: int, still_works: bool) -> None:
+        if still_works:
+            self.adjacencies.say_goodbye(index)
+        self.adjacencies.remove_interface(index, "the interface is gone")
+        del self.qualities[index]
+        self._advertise_soon()
+
+    def withdraw(self) -> None:
+        """Leave the domain: an empty advertisement, then the end of every session."""
+        context = self._context
+        empty = Advertisement(context.router_id, context.epoch, self._class_digest())
+        self.database.originate(empty, self.adjacencies.settings.hold_time + 1)
+        self.adjacencies.flush()
+        for index in self.qualities:
+            self.adjacencies.say_goodbye(index)
+
+    def receive(self, index: int, header: Header, message: object, waited: float) -> None:
+        if isinstance(message, Hello):
+            before = self._gateways(index)
+            self.adjacencies.receive_hello(index, header, message)
+            self.database.changed |= self._gateways(index) != before
+            return
+        if not isinstance(message, Segment | Probe | ProbeReport):
+            raise malformed(f"{records.NAMES[type(message)]} outside its stream or envelope")
+        neighbor = self.adjacencies.by_token.get(message.token)
+        if neighbor is None or neighbor.peer != (index, header.sender):
+            # Routine while a session opens or after one has closed, so not worth a log line.
+            self._context.counts["rejected", Reason.UNKNOWN_SENDER] += 1
+            return
+        arrived = self._context.now - waited
+        if isinstance(message, Segment):
+            for code, body in self.adjacencies.receive_segment(neighbor, message):
+                self._receive_record(neighbor, code, body)
+        elif isinstance(message, ProbeReport):
+            neighbor.prober.hear(message, arrived)
+        elif message.klass in self._context.classes.numbers:
+            neighbor.probe_counter.count(message, round(arrived * 1e6))
+
+    def echo_returned(self, token: int, number: int) -> None:
+        if neighbor := self.adjacencies.by_token.get(token):
+            neighbor.liveness.returned(number)
+
+    def send(self, peer: Peer, message: object) -> None:
+        if neighbor := self.adjacencies.neighbors.get(peer):
+            self.adjacencies.write(neighbor, message)
+
+    def catch_up(self) -> None:
+        """Schedule what the last events call for."""
+        if previous := self.database.foreign_self:
+            self.database.foreign_self = None
+            self._outbid(previous)
+        if self.database.changed:
+            self._compute.set_by(self._computed_at + _COMPUTATION_SPACING)
+
+    def session_opened(self, neighbor: Neighbor, restarted: bool) -> None:
+        self.database.begin_exchange(neighbor)
+        self._listener.peer_up(neighbor.peer, restarted)
+
+    def neighbor_lost(self, neighbor: Neighbor) -> None:
+        self.database.end_exchange(neighbor)
+        self._inherited.pop(neighbor.peer.interface, None)
+        self._advertise_soon()
+        self._listener.peer_down(neighbor.peer)
+
+    def _gateways(self, index: int) -> list[Address]:
+        sessions, bound = self.adjacencies.sessions[index].values(), self.adjacencies.by_token
+        return [session.address for session in sessions if session.token in bound]
+
+    def _receive_record(self, neighbor: Neighbor, code: int, body: bytes) -> None:
+        """A bad record is skipped; the stream goes on."""
+        context = self._context
+        try:
+            message = records.decode(code, body)
+            if message is None:
+                return
+            context.counts["received", records.NAMES[type(message)]] += 1
+            if isinstance(message, Update):
+                self.database.receive_update(neighbor, message)
+            elif isinstance(message, Summary):
+                self.database.receive_summary(neighbor, message)
+            elif isinstance(message, Synchronized):
+                neighbor.synchronized = neighbor.adjacent = True
+                context.info("neighbor", f"{context.describe_peer(neighbor.peer)}: up")
+                self._advertise_soon()
+            else:
+                self._listener.peer_sent(neighbor.peer, message)
+        except RejectedError as error:
+            context.reject(error, context.describe_peer(neighbor.peer))
+
+    def _outbid(self, previous: Advertisement) -> None:
+        """Answer an advertisement in our name with a newer one."""
+        context = self._context
+        if self._starting.is_set:
+            for link in previous.links:
+                if link.link in self.adjacencies.sessions:
+                    self._inherited[link.link] = link.neighbors
+                    if self.adjacencies.settings.measure:
+                        self.qualities[link.link].resume(link.metrics)
+        elif previous.epoch != context.epoch:
+            error = RejectedError(Reason.DUPLICATE_ROUTER_ID, "an advertisement in our name")
+            context.reject(error, "the domain")
+        self._advertise_anyway()
+
+    def _finish_starting(self) -> None:
+        self._inherited.clear()
+        self._advertise_soon()
+        self._context.actions.append(RoutesComplete())
+
+    def _advertise_anyway(self) -> None:
+        self._must_advertise = True
+        self._advertise_soon()
+
+    def _advertise_soon(self) -> None:
+        self._advertise.set_by(self._advertised_at + _ORIGINATION_SPACING)
+
+    def _originate(self) -> None:
+        context, lifetime = self._context, self.adjacencies.settings.lifetime
+        advertisement = self._describe_self()
+        stored = self.database.stored.get(context.router_id)
+        if self._must_advertise or stored is None or stored.advertisement != advertisement:
+            self._must_advertise, self._advertised_at = False, context.now
+            self.database.originate(advertisement, lifetime)
+            self._refresh.set(context.now + lifetime / 3)
+
+    def _describe_self(self) -> Advertisement:
+        context = self._context
+        ends = {index: set(inherited) for index, inherited in self._inherited.items()}
+        for peer, neighbor in self.adjacencies.neighbors.items():
+            if neighbor.adjacent:
+                end = LinkEnd(peer.router, neighbor.session.speaker.link)
+                ends.setdefault(peer.interface, set()).add(end)
+        links = []
+        subnets = [Subnet(address, Prefix.of(address), 0, False) for address in self._own_addresses]
+        for index, quality in sorted(self.qualities.items()):
+            cost, passive = quality.settings.cost, quality.settings.passive
+            if index in ends and not passive:
+                links.append(Link(index, cost, quality.advertised, tuple(sorted(ends[index]))))
+            for address, prefix in context.interfaces[index].attachments:
+                subnets.append(Subnet(address, prefix, cost, passive))
+        while True:
+            advertisement = Advertisement(
+                context.router_id, context.epoch, self._class_digest(), tuple(links), tuple(subnets)
+            )
+            if len(ADVERTISEMENT.write(advertisement)) <= _MAX_ADVERTISEMENT:
+                return advertisement
+            context.hit_limit("advertisement_size", "some subnets or links are not advertised")
+            longer = subnets if len(subnets) > len(links) else links
+            del longer[len(longer) * 9 // 10 :]
+
+    def _class_digest(self) -> int:
+        described = [(c.name, sorted(c.dscps), *c.bounds) for c in self._context.classes.classes]
+        return zlib.crc32(repr((described, self.adjacencies.settings.path_candidates)).encode())
+
+    def _recompute(self) -> None:
+        context = self._context
+        self.database.changed, self._computed_at = False, context.now
+        advertisements = {origin: s.advertisement for origin, s in self.database.stored.items()}
+        candidates = self.adjacencies.settings.path_candidates
+        self.topology = Topology(context.router_id, advertisements, context.classes, candidates)
+        digest = self._class_digest()
+        for router, advertisement in self.topology.routers.items():
+            if advertisement.classes != digest and router != context.router_id:
+                context.warn("classes", f"{router} has other classes or bounds than we have")
+                break
+        self.routes.update(self.topology, self.adjacencies.neighbors)
+        self._listener.topology_changed(self.topology)

@@ -1,0 +1,41 @@
+"""Keeping each class's unicast table in step with the topology."""
+
+from collections.abc import Mapping
+
+from mcmrpd.model.actions import NextHop, SetRoute
+from mcmrpd.model.address import Prefix
+from mcmrpd.model.network import Peer
+from mcmrpd.paths.topology import Topology, UnicastRoute
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.coslsp.neighbor import Neighbor
+
+
+class Routes:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.computed: list[list[UnicastRoute]] = [[] for _ in context.classes.numbers]
+        self.next_hops: list[dict[Prefix, NextHop]] = [{} for _ in context.classes.numbers]
+
+    def update(self, topology: Topology, neighbors: Mapping[Peer, Neighbor]) -> None:
+        context = self._context
+        via = {tuple(p): NextHop(p.interface, n.session.address) for p, n in neighbors.items()}
+        # A class's own table must not catch, with a shorter prefix, what is on our own links.
+        on_link = {
+            attachment.subnet: NextHop(interface.index, None)
+            for interface in context.interfaces.values()
+            for attachment in interface.attachments
+        }
+        for klass in context.classes.numbers:
+            self.computed[klass] = list(topology.unicast_routes(klass))
+            wanted = {
+                route.prefix: next_hop
+                for route in self.computed[klass]
+                if (next_hop := via.get(route.branch.route[0])) and route.prefix not in on_link
+            }
+            if klass != context.classes.default:
+                wanted.update(on_link)
+            installed, self.next_hops[klass] = self.next_hops[klass], wanted
+            for prefix, next_hop in wanted.items():
+                if installed.pop(prefix, None) != next_hop:
+                    context.actions.append(SetRoute(klass, prefix, next_hop))
+            context.actions += [SetRoute(klass, prefix, None) for prefix in installed]

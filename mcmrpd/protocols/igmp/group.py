@@ -1,0 +1,108 @@
+"""One group on one link: the state tables of RFC 3376 sections 6.2 to 6.5, and 7.3.2."""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import SourceFilter
+from mcmrpd.protocols.timers import NEVER
+from mcmrpd.wire.igmp import RecordType
+
+STOPPED = -NEVER  # the RFC's timer value of zero
+
+
+class Doubt(NamedTuple):
+    """What a report makes the querier ask about: the RFC's Q(G,sources) and Q(G)."""
+
+    sources: Collection[Address] = ()
+    group: bool = False
+
+
+_NO_DOUBT = Doubt()
+
+
+class Group:
+    """Timers are held as the times at which they run out."""
+
+    __slots__ = ("exclude", "expires", "sources", "v1_hosts_until", "v2_hosts_until")
+
+    def __init__(self) -> None:
+        self.exclude = False
+        self.expires = STOPPED
+        self.sources: dict[Address, float] = {}  # in EXCLUDE mode, the stopped ones are blocked
+        self.v1_hosts_until = self.v2_hosts_until = STOPPED
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.exclude and not self.sources
+
+    def version(self, now: float) -> int:
+        """The compatibility mode: that of the oldest member."""
+        return 1 if self.v1_hosts_until > now else 2 if self.v2_hosts_until > now else 3
+
+    def filter(self) -> SourceFilter:
+        if self.exclude:
+            return SourceFilter(True, frozenset(s for s, t in self.sources.items() if t == STOPPED))
+        return SourceFilter(False, frozenset(self.sources))
+
+    def hear(
+        self, version: int, kind: RecordType, listed: Collection[Address], now: float, until: float
+    ) -> Doubt:
+        """Apply one record. `until` is now plus the Group Membership Interval."""
+        if kind is RecordType.IS_EXCLUDE and version == 1:
+            self.v1_hosts_until = until
+        elif kind is RecordType.IS_EXCLUDE and version == 2:
+            self.v2_hosts_until = until
+
+        mode = self.version(now)
+        if (mode < 3 and kind is RecordType.BLOCK) or (mode == 1 and kind is RecordType.TO_INCLUDE):
+            return _NO_DOUBT
+        if mode < 3 and kind is RecordType.TO_EXCLUDE:
+            listed = ()
+
+        match kind:
+            case RecordType.IS_INCLUDE | RecordType.ALLOW:
+                self.sources.update(dict.fromkeys(listed, until))
+            case RecordType.TO_INCLUDE:
+                others = self._running(self.sources.keys() - set(listed))
+                self.sources.update(dict.fromkeys(listed, until))
+                return Doubt(others, group=self.exclude)
+            case RecordType.BLOCK:
+                if self.exclude:
+                    for source in listed:
+                        self.sources.setdefault(source, self.expires)
+                return Doubt(self._running(listed))
+            case RecordType.IS_EXCLUDE:
+                self._exclude(listed, until, new_sources=until)
+            case RecordType.TO_EXCLUDE:
+                self._exclude(listed, until, new_sources=self.expires)
+                return Doubt(self._running(listed))
+        return _NO_DOUBT
+
+    def shorten(self, doubt: Doubt, until: float) -> list[Address]:
+        """Lower the doubted timers (section 6.6.1), and say which sources' were lowered."""
+        if doubt.group:
+            self.expires = min(self.expires, until)
+        lowered = [s for s in doubt.sources if self.sources.get(s, STOPPED) > until]
+        self.sources.update(dict.fromkeys(lowered, until))
+        return lowered
+
+    def expire(self, now: float) -> float:
+        """Act on the timers that have run out, and give the time of the next one."""
+        if self.exclude and self.expires <= now:
+            self.exclude, self.expires = False, STOPPED
+        for source in [s for s, expires in self.sources.items() if expires <= now]:
+            if self.exclude:
+                self.sources[source] = STOPPED
+            else:
+                del self.sources[source]
+        timers = (self.expires, *self.sources.values())
+        return min((expires for expires in timers if expires != STOPPED), default=NEVER)
+
+    def _exclude(self, listed: Iterable[Address], until: float, new_sources: float) -> None:
+        start = new_sources if self.exclude else STOPPED
+        self.sources = {source: self.sources.get(source, start) for source in listed}
+        self.exclude, self.expires = True, until
+
+    def _running(self, sources: Iterable[Address]) -> list[Address]:
+        return [source for source in sources if self.sources.get(source, STOPPED) != STOPPED]

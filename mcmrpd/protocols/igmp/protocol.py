@@ -1,0 +1,162 @@
+"""The router side of IGMP v1, v2 and v3 (RFC 3376), aware of source-specific ranges (RFC 4604).
+
+Every router on a link keeps the whole membership, querier or not, so that any of them can take
+over at once. Each link has a `Querier` and a `Group` for every group with members. What the
+members want comes out of `take_changes`, and that is all that the rest of the router sees.
+
+Reports are taken as hosts really send them: from any address, 0.0.0.0 included, to any
+destination, and with or without Router Alert. The RFC allows stricter checks, and they mostly
+turn away honest hosts.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import SourceFilter
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.igmp.group import Doubt, Group
+from mcmrpd.protocols.igmp.querier import Querier
+from mcmrpd.protocols.igmp.settings import IgmpSettings
+from mcmrpd.protocols.timers import Alarm
+from mcmrpd.wire import igmp
+from mcmrpd.wire.errors import Reason, RejectedError
+from mcmrpd.wire.igmp import RecordType
+
+_ANY_SOURCE_RECORDS = (RecordType.IS_EXCLUDE, RecordType.TO_EXCLUDE)
+
+
+class Membership(NamedTuple):
+    interface: int
+    group: Address
+    filter: SourceFilter | None  # none once the last member has left
+    local: bool  # a program on this router is among the members
+
+
+class Link:
+    """IGMP on one interface."""
+
+    def __init__(self, context: Context, index: int, settings: IgmpSettings) -> None:
+        self._context = context
+        self._index = index
+        self.groups: dict[Address, Group] = {}
+        self.local: set[Address] = set()
+        self.changed: dict[Address, None] = {}
+        self.querier = Querier(context, index, settings, self.groups)
+        self._alarms: dict[Address, Alarm] = {}
+        self._source_count = 0
+
+    def close(self) -> None:
+        self.querier.stop()
+        for alarm in self._alarms.values():
+            alarm.cancel()
+
+    def hear_query(self, sender: Address, query: igmp.Query) -> None:
+        self.querier.hear(sender, query)
+        if query.group is not None and query.group in self.groups and not query.suppress:
+            # The asker's own Last Member Query Interval is in the query (RFC 2236 section 3).
+            wait = self.querier.settings.robustness * max(query.response_time, 0.1)
+            self._shorten(query.group, Doubt(query.sources, group=not query.sources), wait)
+
+    def hear_report(self, sender: Address, report: igmp.Report) -> None:
+        is_local = sender == self._context.address_on(self._index)
+        for record in report.records:
+            if record.group.is_routable_group and self._accepts(sender, report.version, record):
+                self._apply(report.version, record)
+                if is_local and record.group in self.groups:
+                    self.local.add(record.group)
+
+    def _accepts(self, sender: Address, version: int, record: igmp.Record) -> bool:
+        context, group = self._context, record.group
+        if (version < 3 or record.type in _ANY_SOURCE_RECORDS) and any(
+            prefix.covers(group) for prefix in self.querier.settings.source_specific
+        ):
+            error = RejectedError(Reason.NOT_SOURCE_SPECIFIC, f"{group} needs a source")
+            context.reject(error, f"{sender} on {context.interface_name(self._index)}")
+            return False
+        if group not in self.groups and len(self.groups) >= context.limits.groups_per_interface:
+            where = context.interface_name(self._index)
+            context.hit_limit("groups_per_interface", f"ignoring further groups on {where}")
+            return False
+        return True
+
+    def _apply(self, version: int, record: igmp.Record) -> None:
+        context, settings, group = self._context, self.querier.settings, record.group
+        state = self.groups.get(group) or Group()
+        before = len(state.sources)
+        until = context.now + settings.membership_interval
+        doubt = state.hear(version, record.type, self._admit(state, record), context.now, until)
+        self._source_count += len(state.sources) - before
+        if state.is_empty:
+            return
+        if group not in self.groups:
+            self.groups[group] = state
+            self._alarms[group] = context.alarm(partial(self._expire, group))
+        self._alarms[group].set_by(until)
+        self.changed[group] = None
+        if (doubt.group or doubt.sources) and self.querier.other is None and settings.version > 1:
+            doubt = doubt if settings.version == 3 else Doubt(group=doubt.group)
+            lowered = self._shorten(group, doubt, settings.last_member_time)
+            self.querier.ask(group, doubt.group, lowered)
+
+    def _admit(self, state: Group, record: igmp.Record) -> list[Address]:
+        """The record's sources, as far as there is room. Known ones always stay."""
+        sources = [source for source in record.sources if source.is_unicast]
+        room = max(0, self._context.limits.sources_per_interface - self._source_count)
+        if len(sources) > room:
+            refused = set([source for source in sources if source not in state.sources][room:])
+            if refused:
+                where = self._context.interface_name(self._index)
+                self._context.hit_limit("sources_per_interface", f"ignoring sources on {where}")
+                return [source for source in sources if source not in refused]
+        return sources
+
+    def _shorten(self, group: Address, doubt: Doubt, wait: float) -> list[Address]:
+        until = self._context.now + wait
+        self._alarms[group].set_by(until)
+        return self.groups[group].shorten(doubt, until)
+
+    def _expire(self, group: Address) -> None:
+        state = self.groups[group]
+        before = len(state.sources)
+        self._alarms[group].set(state.expire(self._context.now))
+        self._source_count += len(state.sources) - before
+        self.changed[group] = None
+        if state.is_empty:
+            del self.groups[group], self._alarms[group]
+            self.local.discard(group)
+
+
+class Igmp:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.links: dict[int, Link] = {}
+
+    def set_interface(self, index: int, settings: IgmpSettings) -> None:
+        if index in self.links:
+            self.links[index].querier.configure(settings)
+        else:
+            self.links[index] = Link(self._context, index, settings)
+
+    def remove_interface(self, index: int) -> None:
+        self.links.pop(index).close()
+
+    def receive(self, index: int, sender: Address, payload: bytes) -> None:
+        link, message = self.links[index], igmp.decode(payload)
+        if isinstance(message, igmp.Report):
+            self._context.counts["received", "igmp_report"] += 1
+            link.hear_report(sender, message)
+        elif message is not None and sender != self._context.address_on(index):
+            self._context.counts["received", "igmp_query"] += 1
+            link.hear_query(sender, message)
+
+    def take_changes(self) -> Iterator[Membership]:
+        """Every membership that may have changed since the last call."""
+        for index, link in self.links.items():
+            if link.changed:
+                changed, link.changed = link.changed, {}
+                for group in changed:
+                    state = link.groups.get(group)
+                    wanted = state.filter() if state else None
+                    yield Membership(index, group, wanted, group in link.local)

@@ -1,0 +1,136 @@
+"""Querier election and the sending of queries on one link (RFC 3376 section 6.6)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from mcmrpd.model.actions import SendIgmp
+from mcmrpd.model.address import Address
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.igmp.group import STOPPED, Group
+from mcmrpd.protocols.igmp.settings import IgmpSettings
+from mcmrpd.wire import igmp
+
+
+@dataclass(slots=True)
+class _Inquiry:
+    """The last-member queries still to be sent for one group."""
+
+    about_group: int = 0
+    about_sources: dict[Address, int] = field(default_factory=dict)
+
+
+class Querier:
+    def __init__(
+        self, context: Context, index: int, settings: IgmpSettings, groups: Mapping[Address, Group]
+    ) -> None:
+        self._context = context
+        self._index = index
+        self._groups = groups
+        self._configured = settings
+        self.settings = settings  # as configured, or as the elected querier has them
+        self.other: Address | None = None  # the querier, if it is not us
+        self._startup_queries = settings.robustness
+        self._inquiries: dict[Address, _Inquiry] = {}
+        self._alarm = context.after(0, self._send_general_query)
+
+    def configure(self, settings: IgmpSettings) -> None:
+        if settings != self._configured:
+            self._configured = self.settings = settings
+            if self.other is None:
+                self._alarm.set_by(self._context.now + settings.query_interval)
+
+    def stop(self) -> None:
+        self._alarm.cancel()
+        self._inquiries.clear()
+
+    def hear(self, sender: Address, query: igmp.Query) -> None:
+        context = self._context
+        where = context.interface_name(self._index)
+        if query.group is None and query.version < self.settings.version and any(sender):
+            advice = f"set igmp_version = {query.version} there"
+            context.warn("igmp", f"{sender} on {where} sends v{query.version} queries; {advice}")
+        # Snooping switches query from 0.0.0.0, and take no part in the election (RFC 4541 2.1.1).
+        if not any(sender) or sender >= context.address_on(self._index):
+            return
+        if self.other is None:
+            context.info("igmp", f"{sender} is the querier on {where}")
+        self.other = min(sender, self.other or sender) if query.group else sender
+        self.settings = replace(
+            self._configured,
+            robustness=query.robustness or self._configured.robustness,
+            query_interval=query.interval or self._configured.query_interval,
+        )
+        self._startup_queries = 0
+        self._alarm.set(context.now + self.settings.other_querier_interval)
+
+    def ask(self, group: Address, about_group: bool, sources: Sequence[Address]) -> None:
+        """Query now, and again until each question has been put `robustness` times."""
+        is_new = group not in self._inquiries
+        inquiry = self._inquiries.setdefault(group, _Inquiry())
+        repeats = self.settings.robustness - 1
+        if about_group:
+            inquiry.about_group = repeats
+        inquiry.about_sources.update(dict.fromkeys(sources, repeats))
+        self._send_specific(group, about_group, sources)
+        if is_new:
+            self._repeat_later(group)
+
+    def _repeat_later(self, group: Address) -> None:
+        self._context.after(self.settings.last_member_interval, lambda: self._repeat(group))
+
+    def _repeat(self, group: Address) -> None:
+        inquiry = self._inquiries.pop(group, None)
+        if inquiry is None or group not in self._groups:
+            return
+        sources = inquiry.about_sources
+        self._send_specific(group, inquiry.about_group > 0, [s for s in sources if sources[s]])
+        inquiry.about_group -= 1
+        inquiry.about_sources = {source: left - 1 for source, left in sources.items() if left > 1}
+        if inquiry.about_group > 0 or inquiry.about_sources:
+            self._inquiries[group] = inquiry
+            self._repeat_later(group)
+
+    def _send_specific(self, group: Address, about_group: bool, sources: Sequence[Address]) -> None:
+        """What a member has vouched for meanwhile is asked with the S flag (section 6.6.3)."""
+        state, response_time = self._groups[group], self.settings.last_member_interval
+        doubted_until = self._context.now + self.settings.last_member_time
+        if about_group:
+            self._send(group, response_time, suppress=state.expires > doubted_until)
+        most = max(1, (self._context.interfaces[self._index].mtu - igmp.QUERY_OVERHEAD) // 4)
+        for suppress in (True, False):
+            asked = [
+                source
+                for source in sources
+                if (state.sources.get(source, STOPPED) > doubted_until) == suppress
+            ]
+            for start in range(0, len(asked), most):
+                self._send(group, response_time, tuple(asked[start : start + most]), suppress)
+
+    def _send_general_query(self) -> None:
+        if self.other is not None:
+            where = self._context.interface_name(self._index)
+            self._context.info("igmp", f"{self.other} fell silent; we are the querier on {where}")
+            self.other, self.settings = None, self._configured
+        settings = self.settings
+        # The very first query asks for quick answers: until they come, we know of no member.
+        is_first = self._startup_queries == settings.robustness
+        self._send(None, settings.last_member_interval if is_first else settings.response_interval)
+        self._startup_queries = max(0, self._startup_queries - 1)
+        delay = settings.query_interval / (4 if self._startup_queries else 1)
+        self._alarm.set(self._context.now + delay)
+
+    def _send(
+        self,
+        group: Address | None,
+        response_time: float,
+        sources: tuple[Address, ...] = (),
+        suppress: bool = False,
+    ) -> None:
+        settings, context = self.settings, self._context
+        interval = round(settings.query_interval)
+        query = igmp.Query(
+            settings.version, group, response_time, sources, suppress, settings.robustness, interval
+        )
+        source, destination = context.address_on(self._index), group or igmp.ALL_SYSTEMS
+        context.counts["sent", "igmp_query"] += 1
+        context.actions.append(SendIgmp(self._index, source, destination, igmp.encode_query(query)))

@@ -1,0 +1,29 @@
+"""IGMP's variables (RFC 3376 section 8). Times are in seconds."""
+
+from dataclasses import dataclass
+
+from mcmrpd.model.address import Prefix
+
+
+@dataclass(frozen=True, slots=True)
+class IgmpSettings:
+    """The settings of one interface."""
+
+    version: int
+    robustness: int
+    query_interval: float
+    response_interval: float
+    last_member_interval: float
+    source_specific: tuple[Prefix, ...]
+
+    @property
+    def membership_interval(self) -> float:
+        return self.robustness * self.query_interval + self.response_interval
+
+    @property
+    def other_querier_interval(self) -> float:
+        return self.robustness * self.query_interval + self.response_interval / 2
+
+    @property
+    def last_member_time(self) -> float:
+        return self.robustness * self.last_member_interval

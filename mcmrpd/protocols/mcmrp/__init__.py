@@ -1,0 +1,1 @@
+"""MCMRP, the multi-class multicast routing protocol."""

@@ -1,0 +1,123 @@
+"""Who wants one source's packets, and on which interfaces. Pure functions of the state."""
+
+from collections.abc import Mapping
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.network import LOOPBACK
+from mcmrpd.protocols.mcmrp.receivers import Receivers
+from mcmrpd.protocols.mcmrp.state import Channel, Entry
+from mcmrpd.wire.mcmrp import Rank
+
+
+class Interest:
+    """The members' side of one (S,G), worked out anew for each reconciliation."""
+
+    def __init__(
+        self,
+        source: Address,
+        channel: Channel,
+        shared: Channel | None,
+        home: int,
+        receivers: Receivers,
+    ) -> None:
+        self._channel = channel
+        self._shared = shared
+        self._home = home
+        self.members = members = receivers.members(channel.group)
+        self.is_listed = False  # some member names the source, to have it or to block it
+        self.wanting: list[int] = []  # links with members that want it, whoever serves them
+        self.served: list[int] = []  # of those, the ones that we must bring it to
+        self.wishes: dict[int, int] = {}  # of those, the ones that ask for a class
+        self.thwarted: dict[int, int] = {}  # or would, if their link carried nothing else
+        for index, wanted in members.items():
+            self.is_listed |= source in wanted.sources
+            if wanted.wants(source):
+                self.wanting.append(index)
+                if (index != home or home == LOOPBACK) and receivers.serves(index, channel.group):
+                    self.served.append(index)
+                    klass = receivers.wish(index, source, channel.group)
+                    if klass is not None:
+                        (self.wishes if self._is_ours_alone(index) else self.thwarted)[index] = (
+                            klass
+                        )
+
+    def names_source(self, links: list[int]) -> bool:
+        return any(not self.members[index].exclude for index in links)
+
+    def wishing(self, klass: int) -> list[int]:
+        return [index for index, wish in self.wishes.items() if wish == klass]
+
+    def marked(self) -> list[int]:
+        """The links that get the stream as the source marks it: all but those that get copies."""
+        if not self.wishes:
+            return self.served
+        entries, wishes = self._channel.entries, self.wishes
+        return [i for i in self.served if i not in wishes or not entries[wishes[i]].committed]
+
+    def insisting(self) -> list[int]:
+        """Of `marked`, those that are not just waiting for an answer to their wish."""
+        if not self.wishes:
+            return self.served
+        entries, wishes = self._channel.entries, self.wishes
+        return [i for i in self.marked() if i not in wishes or True in entries[wishes[i]].refusals]
+
+    def inherited(self, entry: Entry) -> list[int]:
+        """The shared tree's branches that still want the source.
+
+        Members on such a link keep it wanted even if every router there has pruned it, because
+        their own router leaves the link to us.
+        """
+        if self._shared is None:
+            return []
+        return [
+            peer.interface
+            for peer in self._shared.entries[entry.klass].downstream
+            if (peer not in entry.pruned_by or peer.interface in self.wanting)
+            and peer.interface != self._home
+        ]
+
+    def by_shared_tree(self, entry: Entry) -> tuple[list[int], bool]:
+        """Where we send the source's packets if they come down the shared tree, and whether we
+        need them at all: members on the link that they come by need no output."""
+        if self._shared is None:
+            return [], False
+        shared = self._shared.entries[entry.klass]
+        if shared.graft is None:
+            return [], False
+        iif = shared.upstream.interface if shared.upstream else None
+        if any(p.interface == iif and rank is Rank.COPY for p, rank in entry.claims.items()):
+            return [], False  # what comes there in this class are copies, for somebody else
+        members = [index for index in self.marked() if self.members[index].exclude]
+        taken = {peer.interface for peer in entry.claims}
+        wanted = {*members, *self.inherited(entry)} - taken
+        oifs = [index for index in shared.won if index in wanted]
+        return oifs, bool(oifs) or iif in members or LOOPBACK in members
+
+    def admits_copies(self, index: int, klass: int, is_root: bool) -> bool:
+        """Every host on a link hears what is sent there, so all its members must have asked.
+
+        On the source's own link, the root would take another router's copies for the source's.
+        """
+        if index == self._home and not is_root:
+            return False
+        return index not in self.wanting or self.wishes.get(index) == klass
+
+    def _is_ours_alone(self, index: int) -> bool:
+        """Whether nothing brings the stream onto this link as marked, for other routers."""
+        for entry in (*self._channel.entries, *(self._shared.entries if self._shared else ())):
+            peers = [peer for peer, rank in entry.claims.items() if rank is not Rank.COPY]
+            if not entry.remarked:
+                peers += [*entry.downstream, *filter(None, [entry.upstream])]
+            if any(peer.interface == index for peer in peers):
+                return False
+        return True
+
+
+def winners(entry: Entry, ranks: Mapping[int, Rank], us: Address) -> tuple[int, ...]:
+    """The links among `ranks` where no other router has a better claim."""
+    lost = [
+        peer.interface
+        for peer, rank in entry.claims.items()
+        if peer.interface in ranks and (rank, us) > (ranks[peer.interface], peer.router)
+    ]
+    return tuple(sorted(index for index in ranks if index not in lost))

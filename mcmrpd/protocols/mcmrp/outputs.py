@@ -1,0 +1,60 @@
+"""Telling the data plane and the neighbours what an entry has become. Only changes go out."""
+
+from collections.abc import Mapping
+
+from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.forwarding import Forwarding
+from mcmrpd.model.network import Peer
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.mcmrp.adoption import Adoption
+from mcmrpd.protocols.mcmrp.post import Post
+from mcmrpd.protocols.mcmrp.state import EMPTY, Entry
+from mcmrpd.wire.mcmrp import Claim, Rank, RptPrune
+
+_MAX_INTERNED = 4096
+
+
+class Outputs:
+    def __init__(
+        self, context: Context, peers: Mapping[int, list[Peer]], adoption: Adoption, post: Post
+    ) -> None:
+        self._context = context
+        self._peers = peers
+        self._adoption = adoption
+        self._post = post
+        self._interned: dict[Forwarding, Forwarding] = {}  # most entries are alike
+
+    def install(self, entry: Entry, forwarding: Forwarding | None) -> None:
+        if self._adoption.is_frozen(entry.channel):
+            forwarding = self._adoption.widen(entry, forwarding)
+        if forwarding != entry.forwarding:
+            if forwarding is not None:
+                if len(self._interned) >= _MAX_INTERNED:
+                    self._interned.clear()
+                forwarding = self._interned.setdefault(forwarding, forwarding)
+            entry.forwarding = forwarding
+            self._context.actions.append(SetEntry(entry.key, forwarding))
+
+    def claim(self, entry: Entry, ranks: Mapping[int, Rank], members: Mapping[int, object]) -> None:
+        """On a link between two routers and no members, there is never a second forwarder."""
+        claimed = {
+            index: rank
+            for index, rank in ranks.items()
+            if len(self._peers.get(index, ())) > (index not in members)
+        }
+        if claimed == entry.claimed or self._adoption.is_frozen(entry.channel):
+            return
+        for index in sorted({*claimed, *entry.claimed}):
+            if claimed.get(index) != entry.claimed.get(index):
+                for peer in self._peers.get(index, ()):
+                    self._post.to_neighbor(peer, Claim(entry.key, claimed.get(index, Rank.NONE)))
+        entry.claimed = claimed or EMPTY
+
+    def prune_from_shared_tree(self, entry: Entry, at: Peer | None) -> None:
+        if at == entry.pruned_at or self._adoption.is_frozen(entry.channel):
+            return
+        if entry.pruned_at is not None:
+            self._post.to_neighbor(entry.pruned_at, RptPrune(entry.key, pruned=False))
+        if at is not None:
+            self._post.to_neighbor(at, RptPrune(entry.key, pruned=True))
+        entry.pruned_at = at

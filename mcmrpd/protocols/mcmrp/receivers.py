@@ -1,0 +1,125 @@
+"""The members behind this router, and the classes that they wish for."""
+
+from collections.abc import Mapping
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import StaticMember
+from mcmrpd.model.forwarding import SourceFilter
+from mcmrpd.model.network import LOOPBACK
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.mcmrp.roots import Roots
+from mcmrpd.protocols.mcmrp.settings import best_rule
+from mcmrpd.protocols.mcmrp.state import EMPTY, Table, without
+
+
+class Receivers:
+    def __init__(self, context: Context, table: Table, roots: Roots) -> None:
+        self._context = context
+        self._table = table
+        self._roots = roots
+        self._learned: dict[Address, Mapping[int, SourceFilter]] = {}  # by group, then interface
+        self._local: dict[Address, set[int]] = {}
+        self.static: dict[Address, list[StaticMember]] = {}
+
+    def members(self, group: Address) -> Mapping[int, SourceFilter]:
+        """What is wanted on each interface, whether or not we serve it."""
+        learned: Mapping[int, SourceFilter] = self._learned.get(group, EMPTY)
+        if group not in self.static:
+            return learned
+        merged = dict(learned)
+        for member in self.static[group]:
+            if index := self._index(member):
+                wanted = SourceFilter.of(member.source)
+                merged[index] = wanted.union(merged.get(index, wanted))
+        return merged
+
+    def serves(self, index: int, group: Address) -> bool:
+        return index in self._roots.designated or any(
+            self._index(member) == index for member in self.static.get(group, ())
+        )
+
+    def listens_locally(self, group: Address) -> bool:
+        return group in self._local
+
+    def wish(self, index: int, source: Address, group: Address) -> int | None:
+        """What the operator joined with wins over the configuration, and the narrowest first."""
+        if group in self.static:
+            wishes = [
+                (member.interface is not None, member.source is not None, member.klass)
+                for member in self.static[group]
+                if member.klass is not None
+                and member.source in (None, source)
+                and self._index(member) in (LOOPBACK, index)
+            ]
+            if wishes:
+                return max(wishes)[2]
+        rules = self._roots.settings.wishes
+        rule = best_rule(rules, source, group) if rules else None
+        return rule.classes[0] if rule else None
+
+    def may_wish(self, group: Address) -> bool:
+        return any(member.klass is not None for member in self.static.get(group, ())) or any(
+            rule.groups.covers(group) for rule in self._roots.settings.wishes
+        )
+
+    def learn(self, index: int, group: Address, wanted: SourceFilter | None, local: bool) -> None:
+        learned = self._learned.get(group, EMPTY)
+        before, listened = learned.get(index), self.listens_locally(group)
+        self._learned[group] = {**learned, index: wanted} if wanted else without(learned, index)
+        if not self._learned[group]:
+            del self._learned[group]
+        if local:
+            self._local.setdefault(group, set()).add(index)
+        elif listened:
+            self._local[group].discard(index)
+            if not self._local[group]:
+                del self._local[group]
+
+        same_mode = before and wanted and before.exclude == wanted.exclude
+        if before and wanted and same_mode and listened == self.listens_locally(group):
+            for source in sorted(before.sources ^ wanted.sources):
+                if channel := self._table.get(source, group):
+                    self._table.touch(channel)
+        else:
+            self._table.touch_group(group)
+        if wanted:
+            self._open_channels(group, wanted)
+
+    def forget_interface(self, index: int) -> None:
+        for group in [group for group, learned in self._learned.items() if index in learned]:
+            self.learn(index, group, None, local=False)
+
+    def join(self, member: StaticMember) -> None:
+        self.leave(member)
+        self.static.setdefault(member.group, []).append(member)
+        self._refresh_static(member.group)
+
+    def leave(self, member: StaticMember) -> bool:
+        before = self.static.pop(member.group, [])
+        rest = [m for m in before if (m.source, m.interface) != (member.source, member.interface)]
+        if rest:
+            self.static[member.group] = rest
+        self._table.touch_group(member.group)
+        return len(rest) < len(before)
+
+    def interfaces_changed(self) -> None:
+        for group in self.static:
+            self._refresh_static(group)
+
+    def _refresh_static(self, group: Address) -> None:
+        self._table.touch_group(group)
+        for wanted in self.members(group).values():
+            self._open_channels(group, wanted)
+
+    def _open_channels(self, group: Address, wanted: SourceFilter) -> None:
+        """On every report, so that what a full table turned away gets in when there is room."""
+        if wanted.exclude and self._table.get(None, group) is None:
+            self._table.open(None, group)
+        for source in sorted(wanted.sources.difference(self._table.groups.get(group, ()))):
+            self._table.open(source, group)
+
+    def _index(self, member: StaticMember) -> int | None:
+        if member.interface is None:
+            return LOOPBACK
+        interfaces = self._context.interfaces.values()
+        return next((each.index for each in interfaces if each.name == member.interface), None)

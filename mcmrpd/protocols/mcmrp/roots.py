@@ -1,0 +1,132 @@
+"""Where each tree is rooted, and where we belong on it."""
+
+from dataclasses import dataclass, field
+
+from mcmrpd.model.address import Address, Prefix, PrefixMap
+from mcmrpd.model.network import NOWHERE, homes
+from mcmrpd.paths.topology import Branch, Topology
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.mcmrp.settings import McmrpSettings
+from mcmrpd.protocols.mcmrp.state import Channel, Table
+
+
+@dataclass(slots=True, eq=False)
+class Place:
+    """What all channels of one source, or all shared trees of one RP, have in common."""
+
+    root: Address | None
+    branches: tuple[Branch, ...]  # from the root to us, by class; none without a root
+    home: int  # the interface that the source is on, if it is on one of ours
+    channels: set[Channel] = field(default_factory=set)
+
+    @property
+    def outline(self) -> object:
+        return self.root, self.home, [branch.upstream for branch in self.branches]
+
+
+class Roots:
+    def __init__(
+        self, context: Context, settings: McmrpSettings, table: Table, topology: Topology
+    ) -> None:
+        self._context = context
+        self.settings = settings
+        self._table = table
+        self.topology = topology
+        self.designated: set[int] = set()  # the interfaces whose hosts we serve
+        self._homes: PrefixMap[int] = PrefixMap()
+        self._rps: list[tuple[Prefix, Address, int]] = []  # reachable ones, best first
+        self._by_source: dict[Address, Place] = {}
+        self._by_rp: dict[Address | None, Place] = {}
+
+    def update(self, topology: Topology) -> None:
+        """Take in a new topology, settings or interfaces, and touch the channels that care."""
+        self.topology = topology
+        self._homes = PrefixMap(homes(self._context.router_id, self._context.interfaces.values()))
+        rps, designated = self._reachable_rps(), set(filter(self._elect, self._context.interfaces))
+        if (rps, designated) != (self._rps, self.designated):
+            self._rps, self.designated = rps, designated
+            self._by_rp.clear()
+            self._table.touch_all()
+        for source, place in self._by_source.items():
+            self._refresh(place, self._locate(topology.first_hop(source), self.home(source)))
+        for rp, place in self._by_rp.items():
+            self._refresh(place, self._locate(rp, NOWHERE))
+
+    def rp(self, group: Address) -> tuple[Address, int] | None:
+        """The router id and epoch of the group's RP."""
+        if not self.settings.is_source_specific(group):
+            for groups, router, epoch in self._rps:
+                if groups.covers(group):
+                    return router, epoch
+        return None
+
+    def home(self, source: Address) -> int:
+        return self._homes.lookup(source) or NOWHERE
+
+    def root(self, source: Address | None, group: Address) -> Address | None:
+        if source is None:
+            return (rp := self.rp(group)) and rp[0]
+        place = self._by_source.get(source)
+        return place.root if place else self.topology.first_hop(source)
+
+    def place(self, channel: Channel) -> Place:
+        """The channel is touched whenever this changes, until `release`."""
+        source = channel.source
+        if source is None:
+            rp = self.root(None, channel.group)
+            if rp not in self._by_rp:
+                self._by_rp[rp] = self._locate(rp, NOWHERE)
+            place = self._by_rp[rp]
+        else:
+            if source not in self._by_source:
+                first_hop = self.topology.first_hop(source)
+                self._by_source[source] = self._locate(first_hop, self.home(source))
+            place = self._by_source[source]
+        place.channels.add(channel)
+        return place
+
+    def release(self, channel: Channel) -> None:
+        place = self.place(channel)
+        place.channels.remove(channel)
+        if not place.channels and channel.source is not None:
+            del self._by_source[channel.source]
+
+    def _locate(self, root: Address | None, home: int) -> Place:
+        us, classes = self._context.router_id, self._context.classes.numbers
+        found = [self.topology.branch(root, klass, us) for klass in classes] if root else []
+        return Place(root, tuple(branch for branch in found if branch), home)
+
+    def _refresh(self, place: Place, now: Place) -> None:
+        if place.outline != now.outline:
+            self._table.dirty.update(dict.fromkeys(sorted(place.channels, key=_by_address)))
+        place.root, place.branches, place.home = now.root, now.branches, now.home
+
+    def _reachable_rps(self) -> list[tuple[Prefix, Address, int]]:
+        """The longest match first. Among equals the first written is the RP, the rest backups."""
+        rules = sorted(self.settings.rps, key=lambda rule: -rule.groups.length)
+        owners = [(rule.groups, self.topology.owner(rule.address)) for rule in rules]
+        return [(g, owner, self.topology.routers[owner].epoch) for g, owner in owners if owner]
+
+    def designated_router(self, index: int) -> Address:
+        """The lowest router id on the link, but one with a passive interface only if all are.
+
+        The election reads the database, so it works where no hello is allowed.
+        """
+        us, topology = self._context.router_id, self.topology
+        contenders = [
+            contender
+            for _, subnet in self._context.interfaces[index].attachments
+            for contender in topology.contenders(subnet)
+        ]
+        for link in topology.routers[us].links:
+            if link.link == index:
+                contenders += [(False, us), *((False, end.router) for end in link.neighbors)]
+        return min(contenders)[1] if contenders else us
+
+    def _elect(self, index: int) -> bool:
+        return self.designated_router(index) == self._context.router_id
+
+
+def _by_address(channel: Channel) -> bytes:
+    """Sets of objects iterate by memory address, which would make simulations unrepeatable."""
+    return channel.group

@@ -1,0 +1,221 @@
+"""New sources: at their first hop, and at the RP.
+
+The first packet goes to the RP in a Register, and the RP sends it down the shared tree. The next
+few wait at the first hop while the RP joins the source's tree. The Register-Stop says that this
+branch is whole; they follow it, and the kernel takes over. So each packet goes one way only.
+
+Packets cannot wait where the kernel, or another router on the source's link, already forwards
+them. Then each is also enclosed in a Register until the Register-Stop, as in PIM.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+from mcmrpd.model.actions import ReadCounters, Relay
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import SourceSeen
+from mcmrpd.model.forwarding import Counters, Key, Notify
+from mcmrpd.protocols.context import Context, RateLimit
+from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.post import Post
+from mcmrpd.protocols.mcmrp.roots import Roots
+from mcmrpd.protocols.mcmrp.state import Entry, Flow, Phase, Registration, Table
+from mcmrpd.wire import ip
+from mcmrpd.wire.errors import malformed
+from mcmrpd.wire.mcmrp import Register, RegisterStop
+
+_LONGEST_START = 1.0  # without a Register-Stop by then, the kernel takes over regardless
+_FIRST_RETRY = 0.05
+_LONGEST_RETRY = 3.0
+_MAX_WAITING = 256  # packets of one flow
+_IDLE_LOOKS = 3
+_FLOWS_PER_SLICE = 500
+_SLICE_SPACING = 0.01
+
+
+class Sources:
+    def __init__(
+        self, context: Context, table: Table, roots: Roots, branches: Branches, post: Post
+    ) -> None:
+        self._context = context
+        self._table = table
+        self._roots = roots
+        self._branches = branches
+        self._post = post
+        self._sending: dict[Entry, None] = {}
+        self._number = context.random.getrandbits(62)
+        self._enclosures = RateLimit()
+        self._round: list[Entry] = []
+        self._slice = context.alarm(self._look_at_some)
+        self._next_round = context.alarm(self._begin_round)
+
+    # At the first hop
+
+    def on_seen(self, seen: SourceSeen) -> None:
+        source, group = seen.key.source, seen.key.group
+        home = source and self._roots.home(source)
+        entry = self._table.open_entry(seen.key) if home else None
+        if not home or entry is None:
+            return
+        is_root = self._roots.root(source, group) == self._context.router_id
+        flow = entry.flow or self._begin(entry, seen, is_root, home in self._branches.peers)
+        if not seen.packet or not is_root:
+            return
+        if flow.phase is Phase.ENCLOSING or (flow.phase is Phase.HOLDING and not flow.first[0]):
+            self._number += 1
+            self._register(entry, flow, self._number, seen.packet)
+            if flow.phase is Phase.HOLDING:
+                flow.first = (self._number, seen.packet)
+                return
+        if not seen.forwarded and len(flow.waiting) < _MAX_WAITING:
+            flow.waiting.append(seen.packet)
+
+    def adopt(self, entry: Entry) -> None:
+        """An adopted entry that asks for no notice is that of a source already known."""
+        source, forwarding = entry.channel.source, entry.forwarding
+        home = source and self._roots.home(source)
+        if forwarding and forwarding.iif == home and forwarding.notify is Notify.NOTHING:
+            self._track(entry, Flow())
+
+    def keep_registered(self, entry: Entry, flow: Flow, is_root: bool) -> None:
+        """Start over whenever the RP is another router, or another run of the same one."""
+        rp = self._foreign_rp(entry) if is_root else None
+        if rp != flow.rp:
+            flow.rp, flow.attempt = rp, 0
+            self._repeat(entry, flow)
+
+    def release(self, entry: Entry, flow: Flow) -> None:
+        """Send on the packets that waited, the way the kernel now would."""
+        context, forwarding = self._context, entry.forwarding
+        waiting, flow.waiting = flow.waiting, []
+        for packet in waiting if forwarding else ():
+            self.relay(packet, entry)
+            for klass in forwarding.copy_to if forwarding else ():
+                self.relay(packet, entry.channel.entries[klass], context.classes.marking(klass))
+
+    def relay(
+        self,
+        packet: bytes,
+        entry: Entry,
+        dscp: int | None = None,
+        oifs: tuple[int, ...] | None = None,
+    ) -> None:
+        forwarding = entry.forwarding
+        if forwarding and (oifs := forwarding.oifs if oifs is None else oifs):
+            self._context.counts["relayed", self._context.classes[entry.klass].name] += 1
+            self._context.actions.append(Relay(packet, oifs, dscp, forwarding.local))
+
+    def on_stop(self, sender: Address, stop: RegisterStop) -> None:
+        entry = self._table.find(stop.key)
+        flow = entry and entry.flow
+        if entry and flow and flow.alarm and flow.rp and flow.rp[0] == sender:
+            flow.attempt = 0
+            flow.alarm.set(self._context.now + self._roots.settings.refresh_interval)
+            self._settle(entry, flow)
+
+    def _begin(self, entry: Entry, seen: SourceSeen, is_root: bool, shares_link: bool) -> Flow:
+        flow = Flow()
+        self._track(entry, flow)
+        if is_root and seen.packet and (rp := self._foreign_rp(entry)):
+            can_hold = not (seen.forwarded or entry.forwarding or shares_link)
+            flow.rp, flow.phase = rp, Phase.HOLDING if can_hold else Phase.ENCLOSING
+            self._repeat_later(entry, flow)
+            self._context.after(_LONGEST_START, partial(self._settle, entry, flow))
+        return flow
+
+    def _foreign_rp(self, entry: Entry) -> tuple[Address, int] | None:
+        rp = self._roots.rp(entry.channel.group)
+        return rp if rp and rp[0] != self._context.router_id else None
+
+    def _settle(self, entry: Entry, flow: Flow) -> None:
+        if flow.phase is not Phase.SETTLED:
+            flow.phase, flow.first = Phase.SETTLED, (0, b"")
+            self._table.touch(entry.channel)
+
+    def _repeat(self, entry: Entry, flow: Flow) -> None:
+        if entry.flow is flow and flow.rp is not None:
+            self._register(entry, flow, *flow.first)
+            self._repeat_later(entry, flow)
+
+    def _repeat_later(self, entry: Entry, flow: Flow) -> None:
+        flow.alarm = flow.alarm or self._context.alarm(partial(self._repeat, entry, flow))
+        delay = min(_FIRST_RETRY * 2 ** min(flow.attempt, 10), _LONGEST_RETRY)
+        flow.alarm.set(self._context.now + delay)
+        flow.attempt += 1
+
+    def _register(self, entry: Entry, flow: Flow, number: int, packet: bytes) -> None:
+        context = self._context
+        if packet and not self._enclosures.allows(context.now, context.limits.registers_per_second):
+            context.hit_limit("registers_per_second", "new sources lose their first packets")
+        elif flow.rp is not None:
+            self._post.to_router(flow.rp[0], Register(entry.key, number, packet))
+
+    # Noticing that a source has stopped
+
+    def _track(self, entry: Entry, flow: Flow) -> None:
+        entry.flow = flow
+        self._sending[entry] = None
+        self._next_round.set_by(self._context.now + self._look_interval())
+
+    def _look_interval(self) -> float:
+        return self._roots.settings.source_timeout / _IDLE_LOOKS
+
+    def _begin_round(self) -> None:
+        if self._sending:
+            self._next_round.set(self._context.now + self._look_interval())
+            self._round = self._round or list(self._sending)
+            self._look_at_some()
+
+    def _look_at_some(self) -> None:
+        keys = tuple(entry.key for entry in self._round[-_FLOWS_PER_SLICE:])
+        del self._round[-_FLOWS_PER_SLICE:]
+        self._context.actions.append(ReadCounters(keys))
+        if self._round:
+            self._slice.set(self._context.now + _SLICE_SPACING)
+
+    def on_counters(self, counters: Mapping[Key, Counters]) -> None:
+        for key, counted in counters.items():
+            entry = self._table.find(key)
+            if entry is not None and (flow := entry.flow):
+                count = counted.packets + counted.wrong_iif
+                flow.idle_looks = flow.idle_looks + 1 if count == flow.count else 0
+                flow.count = count
+                if flow.idle_looks >= _IDLE_LOOKS:
+                    self.end(entry)
+
+    def end(self, entry: Entry) -> None:
+        entry.flow = None
+        del self._sending[entry]
+        self._table.touch(entry.channel)
+
+    # At the RP
+
+    def on_register(self, sender: Address, register: Register) -> Entry | None:
+        """Note the source. Give its entry if the enclosed packet is ours to send on."""
+        context, key = self._context, register.key
+        roots = self._roots.root(None, key.group), self._roots.root(key.source, key.group)
+        if register.packet:
+            inner = ip.decode(register.packet)
+            if Key(context.classes.of_dscp[inner.dscp], inner.source, inner.destination) != key:
+                raise malformed("a Register encloses another flow's packet")
+        entry = self._table.open_entry(key) if roots == (context.router_id, sender) else None
+        if entry is None:
+            return None
+        if entry.registration is None:
+            entry.registration = Registration(sender, context.alarm(partial(self._forget, entry)))
+            self._branches.reconsider(entry)
+        registration = entry.registration
+        registration.first_hop, registration.owes_stop = sender, True
+        registration.expiry.set(context.now + self._roots.settings.hold_time)
+        if not register.packet or register.number == registration.relayed:
+            return None
+        registration.relayed = register.number
+        return None if entry.graft and not entry.remarked else entry
+
+    def send_stop(self, entry: Entry, registration: Registration) -> None:
+        registration.owes_stop = False
+        self._post.to_router(registration.first_hop, RegisterStop(entry.key))
+
+    def _forget(self, entry: Entry) -> None:
+        entry.registration = None
+        self._table.touch(entry.channel)

@@ -1,0 +1,260 @@
+"""The multicast routing table.
+
+Mappings and sets in an entry are replaced and never changed in place. So all empty ones are one
+object, and the entries that one Join-Ack builds share theirs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Forwarding, Key
+from mcmrpd.model.network import Peer, Route
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.timers import Alarm
+from mcmrpd.wire.mcmrp import Cause, ChannelId, Purpose, Rank
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+EMPTY: Mapping[Any, Any] = MappingProxyType({})
+NOBODY: frozenset[Peer] = frozenset()
+
+
+def without(mapping: Mapping[K, V], key: K) -> Mapping[K, V]:
+    return {k: v for k, v in mapping.items() if k != key} or EMPTY
+
+
+class Graft(NamedTuple):
+    """Where the last Join-Ack hung us on a tree."""
+
+    root: Address
+    upstream: Peer | None  # none at the root
+    route: Route
+    serial: int
+
+
+class Downstream(NamedTuple):
+    serial: int
+    expires: float
+    pending: bool  # prepared for copies, and not yet committed
+
+
+class Handover(NamedTuple):
+    """A move in progress: first only the old way is accepted, then both, then only the new."""
+
+    old_iif: int
+    old: Graft | None  # none when we come from the shared tree
+    both: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class Request:
+    """A Join-Request that is repeated until the branch is as `route` says."""
+
+    root: Address
+    purpose: Purpose
+    route: Route
+    patience: float  # how long the first answer may take
+    attempt: int = 0
+    in_flight: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class Refusal:
+    cause: Cause
+    holds: bool = True  # it is too soon to ask again
+
+
+class Phase(Enum):
+    HOLDING = auto()  # the first packet went to the RP; the next ones wait for the RP's branch
+    ENCLOSING = auto()  # the kernel forwards, and every packet goes to the RP as well
+    SETTLED = auto()
+
+
+@dataclass(slots=True, eq=False)
+class Flow:
+    """A source on one of our subnets that is sending in one class."""
+
+    phase: Phase = Phase.SETTLED
+    waiting: list[bytes] = field(default_factory=list)  # what the kernel could not forward
+    first: tuple[int, bytes] = (0, b"")  # while holding: the numbered packet that we registered
+    rp: tuple[Address, int] | None = None  # whom we registered with, and its epoch
+    attempt: int = 0
+    alarm: Alarm | None = None
+    count: int = -1  # the kernel's counter at the last look
+    idle_looks: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class Registration:
+    """At the RP: a source that its router has told us of."""
+
+    first_hop: Address
+    expiry: Alarm
+    owes_stop: bool = True
+    relayed: int = 0  # the number of the last packet
+
+
+class Entry:
+    """All that we know about one (i,S,G) or (i,*,G).
+
+    With a `graft` it is on that tree. An (i,S,G) entry without one follows the shared tree with
+    exceptions: the papers' RPT-bit entry.
+    """
+
+    __slots__ = (
+        "active",
+        "attached",
+        "channel",
+        "claimed",
+        "claims",
+        "committed",
+        "downstream",
+        "flow",
+        "flowing",
+        "forwarding",
+        "graft",
+        "handover",
+        "klass",
+        "pruned_at",
+        "pruned_by",
+        "refusals",
+        "registration",
+        "remarked",
+        "request",
+        "switching",
+        "won",
+    )
+
+    def __init__(self, channel: Channel, klass: int) -> None:
+        self.channel = channel
+        self.klass = klass
+        self.forwarding: Forwarding | None = None  # what the data plane has
+
+        self.graft: Graft | None = None
+        self.attached = False  # the upstream router has us as a branch, as far as we know
+        self.downstream: Mapping[Peer, Downstream] = EMPTY
+        self.handover: Handover | None = None
+        self.active = False  # the root says that the source is sending
+        self.remarked = False  # the tree carries copies that its root re-marks
+        self.flowing = False  # the last Join-Ack found the copies let through all the way
+        self.committed = False  # some Join-Ack did
+
+        self.request: Request | None = None
+        self.refusals: Mapping[bool, Refusal] = EMPTY  # by whether copies were asked for
+        self.switching = False  # enough has come down the shared tree
+
+        self.pruned_by: frozenset[Peer] = NOBODY  # who wants no S from our shared tree
+        self.pruned_at: Peer | None = None  # whom we have told the same
+        self.claims: Mapping[Peer, Rank] = EMPTY
+        self.claimed: Mapping[int, Rank] = EMPTY  # ours, by interface
+        self.won: tuple[int, ...] = ()  # on a shared tree: the links that are ours to serve
+
+        self.flow: Flow | None = None
+        self.registration: Registration | None = None
+
+    @property
+    def key(self) -> Key:
+        return Key(self.klass, self.channel.source, self.channel.group)
+
+    @property
+    def upstream(self) -> Peer | None:
+        return self.graft.upstream if self.graft else None
+
+    @property
+    def is_blank(self) -> bool:
+        return not (
+            self.graft
+            or self.forwarding
+            or self.request
+            or self.refusals
+            or self.switching
+            or self.pruned_by
+            or self.pruned_at
+            or self.claims
+            or self.claimed
+            or self.flow
+            or self.registration
+        )
+
+
+class Channel:
+    """One (S,G) or (*,G), with an entry for each class."""
+
+    __slots__ = ("entries", "group", "heard", "source")
+
+    def __init__(self, source: Address | None, group: Address, class_count: int) -> None:
+        self.source = source
+        self.group = group
+        self.entries = tuple([Entry(self, klass) for klass in range(class_count)])
+        self.heard = False  # S has come down a shared tree just now, in some class
+
+    @property
+    def id(self) -> ChannelId:
+        return self.source, self.group
+
+
+class Table:
+    """The channels, and which of them an event has touched since they were last reconciled."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.groups: dict[Address, dict[Address | None, Channel]] = {}
+        self.size = 0
+        self.dirty: dict[Channel, None] = {}
+
+    def __iter__(self) -> Iterator[Channel]:
+        for channels in self.groups.values():
+            yield from channels.values()
+
+    def get(self, source: Address | None, group: Address) -> Channel | None:
+        channels = self.groups.get(group)
+        return channels.get(source) if channels else None
+
+    def find(self, key: Key) -> Entry | None:
+        channel = self.get(key.source, key.group)
+        return channel.entries[key.klass] if channel else None
+
+    def open(self, source: Address | None, group: Address) -> Channel | None:
+        """The channel, made if need be and marked dirty; none if the table is full."""
+        channel = self.get(source, group)
+        if channel is None:
+            context = self._context
+            if (self.size + 1) * len(context.classes) > context.limits.entries:
+                context.hit_limit("entries", "no further channels are set up")
+                return None
+            channel = Channel(source, group, len(context.classes))
+            self.groups.setdefault(group, {})[source] = channel
+            self.size += 1
+        self.dirty[channel] = None
+        return channel
+
+    def open_entry(self, key: Key) -> Entry | None:
+        channel = self.open(key.source, key.group)
+        return channel.entries[key.klass] if channel else None
+
+    def close(self, channel: Channel) -> None:
+        channels = self.groups[channel.group]
+        del channels[channel.source]
+        if not channels:
+            del self.groups[channel.group]
+        self.size -= 1
+        self.dirty.pop(channel, None)
+        channel.entries = ()  # no cycle is left for the garbage collector
+
+    def touch(self, channel: Channel) -> None:
+        """Safe for a channel that has been closed since: a timer may still hold one."""
+        if self.get(channel.source, channel.group) is channel:
+            self.dirty[channel] = None
+
+    def touch_group(self, group: Address) -> None:
+        self.dirty.update(dict.fromkeys(self.groups.get(group, EMPTY).values()))
+
+    def touch_all(self) -> None:
+        self.dirty.update(dict.fromkeys(self))

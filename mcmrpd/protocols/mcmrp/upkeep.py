@@ -1,0 +1,154 @@
+"""Refreshing our branches, expiring others', and following neighbours as they come and go."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from mcmrpd.model.network import Peer
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.mcmrp.adoption import LONGEST_RELEARNING
+from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.post import Post, batches
+from mcmrpd.protocols.mcmrp.roots import Roots
+from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table, without
+from mcmrpd.wire.mcmrp import Cause, ChannelId, Claim, Rank, Refresh, RptPrune
+
+_CHANNELS_PER_SLICE = 1000
+_SLICE_SPACING = 0.01
+_STALE_TIME = LONGEST_RELEARNING + 3
+
+
+@dataclass(slots=True)
+class _Stale:
+    """What a neighbour told us before it restarted, and has not said again."""
+
+    branches: dict[Entry, int] = field(default_factory=dict)  # with their serials
+    claims: dict[Entry, None] = field(default_factory=dict)
+    prunes: dict[Entry, None] = field(default_factory=dict)
+
+
+class Upkeep:
+    def __init__(
+        self, context: Context, table: Table, roots: Roots, branches: Branches, post: Post
+    ) -> None:
+        self._context = context
+        self._table = table
+        self._roots = roots
+        self._branches = branches
+        self._post = post
+        self._stale: dict[Peer, _Stale] = {}
+        self._round: list[Channel] = []
+        self._slice = context.alarm(self._refresh_some)
+        self._next_round = context.after(roots.settings.refresh_interval, self._begin_round)
+
+    def settings_changed(self) -> None:
+        self._next_round.set_by(self._context.now + self._roots.settings.refresh_interval)
+
+    def on_claim(self, peer: Peer, claim: Claim) -> None:
+        if entry := self._table.open_entry(claim.key):
+            entry.claims = without(entry.claims, peer)
+            if claim.rank is not Rank.NONE:
+                entry.claims = {**entry.claims, peer: claim.rank}
+            if peer in self._stale:
+                self._stale[peer].claims.pop(entry, None)
+
+    def on_rpt_prune(self, peer: Peer, prune: RptPrune) -> None:
+        if entry := self._table.open_entry(prune.key):
+            entry.pruned_by = entry.pruned_by | {peer} if prune.pruned else entry.pruned_by - {peer}
+            if peer in self._stale:
+                self._stale[peer].prunes.pop(entry, None)
+
+    def peer_up(self, peer: Peer, restarted: bool) -> None:
+        """A restarted neighbour has forgotten us, and its kernel has not. So traffic goes on as
+        it was, while we say everything again and wait for it to do the same."""
+        peers = self._branches.peers.setdefault(peer.interface, [])
+        if peer not in peers:
+            peers.append(peer)
+        for entry in self._entries_on(peer.interface):
+            self._forget_what_we_said(entry, peer)
+            if peer.interface in entry.claimed:
+                self._post.to_neighbor(peer, Claim(entry.key, entry.claimed[peer.interface]))
+        if restarted:
+            stale = self._stale[peer] = self._said_by(peer)
+
+            def expire() -> None:
+                if self._stale.get(peer) is stale:
+                    self._discard(peer, self._stale.pop(peer))
+
+            self._context.after(_STALE_TIME, expire)
+
+    def peer_down(self, peer: Peer) -> None:
+        peers = self._branches.peers[peer.interface]
+        peers.remove(peer)
+        if not peers:
+            del self._branches.peers[peer.interface]
+        self._stale.pop(peer, None)
+        self._discard(peer, self._said_by(peer))
+        for entry in self._entries_on(peer.interface):
+            self._forget_what_we_said(entry, peer)
+
+    def _entries_on(self, index: int) -> Iterator[Entry]:
+        """The entries that may have to do with this interface; their channels are touched."""
+        for channel in self._table:
+            for entry in channel.entries:
+                upstream, forwarding = entry.upstream, entry.forwarding
+                if (
+                    (upstream and upstream.interface == index)
+                    or (forwarding and index in forwarding.oifs)
+                    or (entry.pruned_at and entry.pruned_at.interface == index)
+                    or index in entry.claimed
+                ):
+                    self._table.dirty[channel] = None
+                    yield entry
+
+    def _forget_what_we_said(self, entry: Entry, peer: Peer) -> None:
+        if entry.upstream == peer:
+            entry.attached = False
+        if entry.pruned_at == peer:
+            entry.pruned_at = None
+
+    def _said_by(self, peer: Peer) -> _Stale:
+        said = _Stale()
+        for channel in self._table:
+            for entry in channel.entries:
+                if peer in entry.downstream:
+                    said.branches[entry] = entry.downstream[peer].serial
+                if peer in entry.claims:
+                    said.claims[entry] = None
+                if peer in entry.pruned_by:
+                    said.prunes[entry] = None
+        return said
+
+    def _discard(self, peer: Peer, stale: _Stale) -> None:
+        for entry, serial in stale.branches.items():
+            if peer in entry.downstream and entry.downstream[peer].serial == serial:
+                entry.downstream = without(entry.downstream, peer)
+                self._table.touch(entry.channel)
+        for entry in stale.claims:
+            entry.claims = without(entry.claims, peer)
+            self._table.touch(entry.channel)
+        for entry in stale.prunes:
+            entry.pruned_by -= {peer}
+            self._table.touch(entry.channel)
+
+    def _begin_round(self) -> None:
+        self._next_round.set(self._context.now + self._roots.settings.refresh_interval)
+        self._round = self._round or list(self._table)
+        self._refresh_some()
+
+    def _refresh_some(self) -> None:
+        now = self._context.now
+        refreshes: dict[tuple[Peer, int], list[ChannelId]] = {}
+        for channel in self._round[-_CHANNELS_PER_SLICE:]:
+            for entry in channel.entries:
+                if entry.attached and (upstream := entry.upstream):
+                    refreshes.setdefault((upstream, entry.klass), []).append(channel.id)
+                for peer, branch in entry.downstream.items():
+                    if branch.expires < now and peer not in self._stale:
+                        self._branches.revoke(entry, [peer], Cause.UNKNOWN_BRANCH)
+                        self._table.touch(channel)
+        del self._round[-_CHANNELS_PER_SLICE:]
+        for (peer, klass), channels in refreshes.items():
+            for batch in batches(channels):
+                self._post.to_neighbor(peer, Refresh(klass, batch))
+        if self._round:
+            self._slice.set(now + _SLICE_SPACING)

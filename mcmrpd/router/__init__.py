@@ -1,0 +1,1 @@
+"""One router: the protocols joined together, and the views of their state."""

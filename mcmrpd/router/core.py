@@ -1,0 +1,211 @@
+"""A router as a value: events and the time go in, actions and a deadline come out."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from random import Random
+from typing import assert_never
+
+from mcmrpd.config.schema import Config
+from mcmrpd.model import events
+from mcmrpd.model.actions import ONE_HOP_TTL, Action, SendRouted
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import Event
+from mcmrpd.model.network import MAX_INTERFACES, Interface, Peer
+from mcmrpd.paths.topology import Topology
+from mcmrpd.protocols.context import Context, RateLimit
+from mcmrpd.protocols.coslsp.protocol import Coslsp
+from mcmrpd.protocols.igmp.protocol import Igmp
+from mcmrpd.protocols.mcmrp.protocol import Mcmrp
+from mcmrpd.router import settings
+from mcmrpd.router.gate import Gate
+from mcmrpd.wire import packet, records
+from mcmrpd.wire.errors import Reason, RejectedError
+from mcmrpd.wire.mcmrp import Envelope, HopMessage, RoutedMessage
+
+_TIMERS_PER_TURN = 500
+
+
+def listed(config: Config, interfaces: Sequence[Interface]) -> list[Interface]:
+    """The interfaces that the configuration makes ours, the oldest first."""
+    ours = (interface for interface in interfaces if config.interface(interface.name))
+    return sorted(ours, key=lambda interface: interface.index)
+
+
+class Router:
+    """Call `handle` for every event at hand, then `poll`; and `poll` again at `deadline`."""
+
+    def __init__(
+        self, config: Config, router_id: Address, keys: Sequence[bytes], random: Random, now: float
+    ) -> None:
+        self.config = config
+        self.context = context = Context(
+            router_id, config.class_table, settings.limits(config), random, now
+        )
+        self._gate = Gate(context, keys)
+        self.igmp = Igmp(context)
+        self.coslsp = Coslsp(context, settings.for_coslsp(config), self._gate.seal, self)
+        self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self.coslsp.topology, self)
+        self._all_interfaces: Sequence[Interface] = ()
+        self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
+        self._routed: list[tuple[Address, RoutedMessage]] = []
+
+    @property
+    def deadline(self) -> float:
+        return self.context.now if self.mcmrp.is_busy else self.context.timers.deadline
+
+    def handle(self, event: Event, now: float) -> None:
+        self.context.now = now
+        match event:
+            case events.ControlReceived() | events.IgmpReceived():
+                self._receive(event)
+            case events.EchoReturned():
+                self.coslsp.echo_returned(event.token, event.number)
+            case events.SourceSeen():
+                self.mcmrp.sources.on_seen(event)
+            case events.ThresholdPassed():
+                self.mcmrp.threshold_passed(event.key)
+            case events.CountersRead():
+                self.mcmrp.sources.on_counters(event.counters)
+            case events.QueuesRead():
+                if quality := self.coslsp.qualities.get(event.interface):
+                    quality.read_queues(event.queues, now)
+            case events.InterfacesChanged():
+                self._all_interfaces = event.interfaces
+                self._apply_interfaces()
+            case events.EntriesAdopted():
+                self.mcmrp.adopt(event.entries)
+            case _:
+                assert_never(event)
+
+    def poll(self, now: float) -> list[Action]:
+        """Do a bounded amount of work. Tables are written before the messages that rely on them."""
+        context = self.context
+        context.now = now
+        # An expired timer can change the database, and a changed database sets a timer.
+        for _ in range(2):
+            self.coslsp.catch_up()
+            context.timers.run(now, _TIMERS_PER_TURN)
+        self.coslsp.catch_up()
+        for membership in self.igmp.take_changes():
+            self.mcmrp.receivers.learn(*membership)
+        self.mcmrp.work()
+        self.coslsp.adjacencies.flush()
+        self._flush_routed()
+        return self.take_actions()
+
+    def take_actions(self) -> list[Action]:
+        actions, self.context.actions = self.context.actions, []
+        return actions
+
+    def reconfigure(self, config: Config, keys: Sequence[bytes], now: float) -> None:
+        """`config` must not differ in anything that `needs_restart` names."""
+        context = self.context
+        self.config, self._gate.keys = config, keys
+        context.now, context.classes, context.limits = (
+            now,
+            config.class_table,
+            settings.limits(config),
+        )
+        self._apply_interfaces()
+        self.mcmrp.configure(settings.for_mcmrp(config))
+
+    def withdraw(self, now: float) -> list[Action]:
+        """The last words of a router that leaves the domain."""
+        self.context.now = now
+        self.coslsp.withdraw()
+        return self.take_actions()
+
+    # CoSLSP's listener
+
+    def peer_up(self, peer: Peer, restarted: bool) -> None:
+        self.mcmrp.upkeep.peer_up(peer, restarted)
+
+    def peer_down(self, peer: Peer) -> None:
+        self.mcmrp.upkeep.peer_down(peer)
+
+    def peer_sent(self, peer: Peer, message: object) -> None:
+        self.mcmrp.receive_from_neighbor(peer, message)
+
+    def topology_changed(self, topology: Topology) -> None:
+        self.mcmrp.roots.update(topology)
+
+    # MCMRP's post
+
+    def to_neighbor(self, peer: Peer, message: HopMessage) -> None:
+        self.coslsp.send(peer, message)
+
+    def to_router(self, router: Address, message: RoutedMessage) -> None:
+        self._routed.append((router, message))
+
+    def _flush_routed(self) -> None:
+        context = self.context
+        for router, message in self._routed:
+            if (epoch := self._epoch_of(router)) is not None:
+                payload = self._gate.seal(Envelope(epoch), message)
+                context.actions.append(SendRouted(context.router_id, router, payload))
+        self._routed.clear()
+
+    def _epoch_of(self, router: Address) -> int | None:
+        stored = self.coslsp.database.stored.get(router)
+        return stored.advertisement.epoch if stored else None
+
+    def _receive(self, event: events.ControlReceived | events.IgmpReceived) -> None:
+        context, index = self.context, event.interface
+        is_ours = index in context.interfaces
+        limit = self._arrivals[index * is_ours, type(event).__name__]
+        if not limit.allows(context.now, context.limits.packets_per_second):
+            where = context.interface_name(index)
+            context.hit_limit("packets_per_second", f"dropping packets that come in on {where}")
+            return
+        try:
+            if isinstance(event, events.ControlReceived):
+                self._receive_control(event)
+            elif is_ours:
+                self.igmp.receive(index, event.source, event.payload)
+        except RejectedError as error:
+            context.reject(error, f"a packet on {context.interface_name(index)}")
+
+    def _receive_control(self, event: events.ControlReceived) -> None:
+        quality = self.coslsp.qualities.get(event.interface)
+        if quality is not None and quality.settings.passive:
+            raise RejectedError(Reason.PASSIVE_INTERFACE, "no router may speak there")
+        header, messages = packet.decode(event.payload, self._gate.keys)
+        envelope = messages[0] if messages else None
+        if isinstance(envelope, Envelope):
+            del messages[0]
+            if not self._gate.admit_routed(header, envelope, self._epoch_of(header.sender)):
+                return
+        elif quality is None or event.ttl != ONE_HOP_TTL:
+            raise RejectedError(Reason.OFF_LINK, f"{header.sender} is not a neighbour there")
+        for message in messages:
+            self.context.counts["received", records.NAMES[type(message)]] += 1
+            if isinstance(envelope, Envelope):
+                self.mcmrp.receive_routed(header.sender, message)
+            else:
+                self.coslsp.receive(event.interface, header, message, event.waited)
+
+    def _apply_interfaces(self) -> None:
+        context, config = self.context, self.config
+        ours = listed(config, self._all_interfaces)
+        if len(ours) > MAX_INTERFACES:
+            context.hit_limit("interfaces", f"only the first {MAX_INTERFACES} are used")
+        wanted = {interface.index: interface for interface in ours[:MAX_INTERFACES]}
+        working = {interface.index for interface in self._all_interfaces}
+        for index in sorted(context.interfaces.keys() - wanted.keys()):
+            context.info("interface", f"{context.interface_name(index)}: down")
+            self.coslsp.remove_interface(index, still_works=index in working)
+            self.igmp.remove_interface(index)
+            self.mcmrp.receivers.forget_interface(index)
+            del context.interfaces[index]
+            for kind in (events.ControlReceived, events.IgmpReceived):
+                self._arrivals.pop((index, kind.__name__), None)
+        for index, interface in wanted.items():
+            if index not in context.interfaces:
+                context.info("interface", f"{interface.name}: up")
+            context.interfaces[index] = interface
+            if table := config.interface(interface.name):
+                self.coslsp.set_interface(index, settings.for_link(config, table))
+                self.igmp.set_interface(index, settings.for_igmp(config, table))
+        rps = {rp.address for rp in config.rps} & set(settings.own_addresses(self._all_interfaces))
+        self.coslsp.configure(settings.for_coslsp(config), rps)
+        self.mcmrp.interfaces_changed()

@@ -1,0 +1,67 @@
+"""The configuration, as each protocol wants it."""
+
+from collections.abc import Sequence
+
+from mcmrpd.config import schema
+from mcmrpd.config.schema import Config
+from mcmrpd.model.address import Address
+from mcmrpd.model.network import LOOPBACK, Interface
+from mcmrpd.protocols.context import Limits
+from mcmrpd.protocols.coslsp.settings import CoslspSettings, LinkSettings
+from mcmrpd.protocols.igmp.settings import IgmpSettings
+from mcmrpd.protocols.mcmrp.settings import ClassRule, McmrpSettings, RpRule
+
+
+def own_addresses(interfaces: Sequence[Interface]) -> list[Address]:
+    found = (attachment.address for each in interfaces for attachment in each.attachments)
+    return [address for address in found if address.is_unicast]
+
+
+def choose_router_id(config: Config, interfaces: Sequence[Interface]) -> Address | None:
+    """As configured; else the lowest address on `lo`; else the lowest on a listed interface.
+
+    None until that address exists. An RP's address may be on several routers, so it comes last.
+    """
+    if config.router_id is not None:
+        return config.router_id if config.router_id in own_addresses(interfaces) else None
+    rps = {rp.address for rp in config.rps}
+    candidates = [
+        (address in rps, interface.index != LOOPBACK, address)
+        for interface in interfaces
+        if interface.index == LOOPBACK or config.interface(interface.name)
+        for address in own_addresses([interface])
+    ]
+    return min(candidates)[2] if candidates else None
+
+
+def limits(config: Config) -> Limits:
+    return Limits(*(getattr(config.limits, name) for name in Limits._fields))
+
+
+def for_coslsp(config: Config) -> CoslspSettings:
+    return CoslspSettings(**dict(config.coslsp))
+
+
+def for_link(config: Config, interface: schema.Interface) -> LinkSettings:
+    declared = tuple(interface.metrics(name) for name in config.class_table.names)
+    return LinkSettings(interface.passive, interface.cost, declared, interface.bandwidth)
+
+
+def for_igmp(config: Config, interface: schema.Interface) -> IgmpSettings:
+    ranges = tuple(config.mcmrp.source_specific)
+    return IgmpSettings(version=interface.igmp_version, source_specific=ranges, **dict(config.igmp))
+
+
+def for_mcmrp(config: Config) -> McmrpSettings:
+    number = config.class_table.number
+    return McmrpSettings(
+        rps=tuple(RpRule(rp.groups, rp.address) for rp in config.rps),
+        source_specific=tuple(config.mcmrp.source_specific),
+        wishes=tuple(ClassRule(r.groups, r.sources, (number(r.klass),)) for r in config.receivers),
+        grants=tuple(
+            ClassRule(s.groups, s.sources, tuple(map(number, s.grant))) for s in config.sources
+        ),
+        switch_after=config.mcmrp.switch_after,
+        refresh_interval=config.mcmrp.refresh_interval,
+        source_timeout=config.mcmrp.source_timeout,
+    )
