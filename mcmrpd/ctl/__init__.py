@@ -1,0 +1,1 @@
+"""mcmrpctl. It imports only the standard library, so that it starts at once."""

@@ -1,0 +1,5 @@
+import sys
+
+from mcmrpd.ctl.main import main
+
+sys.exit(main())

@@ -1,0 +1,40 @@
+"""The client's side of the control socket."""
+
+import json
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+DEFAULT_SOCKET = "/run/mcmrpd/mcmrpd.sock"
+
+Row = dict[str, Any]
+
+
+class ControlError(Exception):
+    """The daemon refused, or could not be reached."""
+
+
+def ask(path: str, request: dict[str, Any], timeout: float = 30.0) -> Iterator[Row]:
+    """The rows of the answer. Nothing is sent until the first is asked for."""
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(timeout)
+            connection.connect(path)
+            connection.sendall(json.dumps(request).encode() + b"\n")
+            with connection.makefile("rb") as lines:
+                for line in lines:
+                    answer = json.loads(line)
+                    if "error" in answer:
+                        raise ControlError(answer["error"])
+                    if "row" not in answer:
+                        return
+                    yield answer["row"]
+    except (FileNotFoundError, ConnectionRefusedError):
+        raise ControlError(f"no daemon listens on {path}; name its socket with --socket") from None
+    except PermissionError:
+        raise ControlError(f"{path} is open only to the daemon's user; try sudo") from None
+    except TimeoutError:
+        raise ControlError(f"the daemon on {path} gave no answer in {timeout:g} s") from None
+    except (OSError, ValueError) as error:
+        raise ControlError(f"{path}: {error}") from None
+    raise ControlError("the daemon stopped in the middle of its answer")

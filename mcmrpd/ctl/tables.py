@@ -1,0 +1,61 @@
+"""Rows as tables for people."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mcmrpd.ctl.client import Row
+from mcmrpd.model.units import format_duration, format_fraction, format_rate
+
+_METRICS = "delay_us loss_ppm bandwidth_bps breaches"
+
+# For each view: what it shows, and the fields that its table has.
+VIEWS = {
+    "neighbors": ("adjacent routers", "router_id interface state address uptime_s"),
+    "interfaces": (
+        "the listed interfaces",
+        "name state addresses passive cost neighbors designated_router querier groups queues",
+    ),
+    "links": ("every link of the domain, by class", f"from to interface class cost {_METRICS}"),
+    "lsdb": (
+        "the link-state database",
+        "router_id sequence expires_s reachable neighbors prefixes",
+    ),
+    "routes": ("unicast routes, by class", f"class prefix next_hop interface cost {_METRICS}"),
+    "igmp": ("what hosts have joined", "interface group mode sources version expires_s"),
+    "joins": ("what `mcmrpctl join` has joined", "group source interface class"),
+    "wishes": ("the classes that members ask for", "source group interface class state reason"),
+    "mroute": ("forwarding entries", "class source group iif oifs upstream flags packets breaches"),
+    "sources": ("sending and registered sources", "class source group state first_hop rp"),
+    "rp": ("rendezvous points", "groups address router_id state local"),
+}
+
+_UNITS: dict[str, Callable[[Any], str]] = {
+    "_us": format_duration,
+    "_ppm": format_fraction,
+    "_bps": format_rate,
+    "_s": "{}s".format,
+}
+
+
+def table(fields: Sequence[str], rows: Sequence[Row]) -> str:
+    fields = [f for f in fields if f != "breaches" or any(row.get(f) for row in rows)]
+    lines = [[_heading(field) for field in fields]]
+    lines += [[_cell(field, row.get(field)) for field in fields] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _heading(field: str) -> str:
+    suffix = next(filter(field.endswith, _UNITS), "")
+    return field.removesuffix(suffix).replace("_", " ").upper()
+
+
+def _cell(field: str, value: object) -> str:
+    if value is None or value == []:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list):
+        return ("; " if field == "breaches" else ",").join(_cell("", item) for item in value)
+    text = _UNITS.get(next(filter(field.endswith, _UNITS), ""), str)(value)
+    return text if text.isprintable() else ascii(text)

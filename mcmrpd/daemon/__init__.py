@@ -1,0 +1,1 @@
+"""The daemon: asyncio and Linux around one router."""

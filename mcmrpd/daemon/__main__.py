@@ -1,0 +1,5 @@
+import sys
+
+from mcmrpd.daemon.main import main
+
+sys.exit(main())

@@ -1,0 +1,87 @@
+"""Drives a router: events in, one timer, and its actions carried out on the kernel."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+from typing import assert_never
+
+from mcmrpd.daemon.kernel import Kernel
+from mcmrpd.model import actions
+from mcmrpd.model.events import CountersRead, Event
+from mcmrpd.router.core import Router
+
+_LATE = 0.1
+
+log = logging.getLogger(__name__)
+
+
+class Driver:
+    def __init__(self, router: Router, kernel: Kernel) -> None:
+        self.router = router
+        self._kernel = kernel
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._is_due = False
+        self._is_stopped = False
+        self.longest_delay = 0.0  # of the timer, since whoever reads this last reset it
+
+    def feed(self, events: Iterable[Event]) -> None:
+        for event in events:
+            self.router.handle(event, self._loop.time())
+        self.wake()
+
+    def wake(self) -> None:
+        """Poll soon. A timer runs after the sockets that are ready, so input comes in batches."""
+        if not self._is_due:
+            self._arm(self._loop.time(), is_due=True)
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def perform(self, todo: Iterable[actions.Action]) -> None:
+        kernel = self._kernel
+        for action in todo:
+            match action:
+                case actions.SetEntry():
+                    try:
+                        kernel.dataplane.set_entry(*action)
+                    except OSError as error:
+                        what = self.router.context.describe_key(action.key)
+                        log.warning("data plane: cannot write %s: %s", what, error.strerror)
+                case actions.SendOnLink() | actions.SendEcho() | actions.SendIgmp():
+                    kernel.sockets.send(action)
+                case actions.SendRouted():
+                    kernel.routes.flush()
+                    kernel.sockets.send(action)
+                case actions.SetRoute():
+                    kernel.routes.set(action.klass, action.prefix, action.next_hop)
+                case actions.RoutesComplete():
+                    kernel.routes.remove_stale()
+                case actions.Relay():
+                    kernel.sockets.relay(action)
+                case actions.ReadCounters():
+                    self.feed([CountersRead({key: kernel.counters(key) for key in action.keys})])
+                case actions.Log():
+                    log.log(action.level, "%s", action.text)
+                case _:
+                    assert_never(action)
+        kernel.routes.flush()
+
+    def _arm(self, when: float, is_due: bool) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._is_due = is_due
+        if not self._is_stopped:
+            self._timer = self._loop.call_at(when, self._poll, when)
+
+    def _poll(self, when: float) -> None:
+        now, was_due, self._is_due = self._loop.time(), self._is_due, False
+        self.longest_delay = max(self.longest_delay, now - when)
+        if now - when > _LATE and not was_due:
+            self.wake()  # we were not running: hear the neighbours before timing them out
+            return
+        self.perform(self.router.poll(now))
+        if not self._is_due:
+            self._arm(max(now, self.router.deadline), is_due=False)

@@ -1,0 +1,157 @@
+"""All that one daemon has set up in the kernel: made, kept current, and taken away as a whole."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from pyroute2 import AsyncIPRoute
+
+from mcmrpd.config.schema import Config
+from mcmrpd.linux import tuning
+from mcmrpd.linux.dataplane.base import DataPlane
+from mcmrpd.linux.dataplane.hooks import Hooks
+from mcmrpd.linux.dataplane.tc import TcPlane
+from mcmrpd.linux.errors import KernelError, attempting
+from mcmrpd.linux.journal import Journal
+from mcmrpd.linux.links import Device, Links
+from mcmrpd.linux.netlink import Netlink
+from mcmrpd.linux.policy import Policy
+from mcmrpd.linux.queues import Queues, Shape
+from mcmrpd.linux.routes import RouteTables
+from mcmrpd.linux.sockets import Reader, Sockets
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import Event, QueuesRead
+from mcmrpd.model.forwarding import Counters, Key
+from mcmrpd.model.network import MAX_INTERFACES, Interface
+from mcmrpd.router.core import listed
+
+log = logging.getLogger(__name__)
+
+
+class Kernel:
+    """Making one checks that the machine can do the job, and changes nothing. `install` does."""
+
+    def __init__(
+        self,
+        config: Config,
+        iproute: AsyncIPRoute,
+        links: Links,
+        on_events: Callable[[Iterable[Event]], None],
+    ) -> None:
+        self.config = config
+        self.links = links
+        self._on_events = on_events
+        self._loop = asyncio.get_running_loop()
+        self._devices: dict[int, Device] = {}
+        self._queue_lock = asyncio.Lock()
+
+        kernel, wire, netlink = config.kernel, config.wire, Netlink()
+        self.journal = Journal(Path(config.control_socket + ".state"))
+        self.dataplane = self._choose_dataplane(
+            Hooks(netlink, self.journal, kernel.filter_priority)
+        )
+        with attempting("open a raw socket"):
+            self.sockets = Sockets(wire.protocol, wire.group, kernel.mark_shift)
+        self._policy = Policy(
+            iproute, kernel.first_table, kernel.rule_priority, kernel.mark_shift, wire.protocol
+        )
+        tables = self._policy.tables(config.class_table)
+        self.routes = RouteTables(netlink, tables, kernel.route_protocol, kernel.route_metric)
+        self._queues = Queues(iproute, netlink, wire.protocol)
+
+    def counters(self, key: Key) -> Counters:
+        return self.dataplane.counters(key)
+
+    def queueing(self, index: int) -> str:
+        return self._queues.describe(index)
+
+    async def install(self, config: Config, router_id: Address) -> None:
+        """At the start and on a reload. Only what differs is written."""
+        await self._policy.install(config.class_table)
+        self.config = config
+        self.journal.save()
+        self.dataplane.configure(config.class_table, config.limits.notices_per_second)
+        self.follow_devices(router_id)
+
+    def listen(self) -> None:
+        self._watch(self.sockets.routed.fileno(), self.sockets.read_routed)
+        self._watch(self.dataplane.fileno(), lambda: iter(self.dataplane.read_notices()))
+
+    def follow_devices(self, router_id: Address) -> None:
+        """A listed device is ours from when it exists, so that it is ready when it comes up."""
+        devices = self.links.devices
+        ours = listed(self.config, [device.interface for device in devices.values()])
+        wanted = {each.index: devices[each.index] for each in ours[:MAX_INTERFACES]}
+        before, self._devices = self._devices, wanted
+        for index in {*before, *map(int, self.journal.found)} - wanted.keys():
+            self._release(index)
+        for index, device in wanted.items():
+            if device != before.get(index):
+                self.routes.rewrite(index)
+            if index not in before:
+                tuning.tune(device, self.journal)
+        self.dataplane.set_devices(router_id, list(wanted.values()))
+        for index, device in wanted.items():
+            is_new = index not in self.sockets.links
+            if device.works or not is_new:
+                with attempting(f"open the sockets of {device.name}"):
+                    link = self.sockets.set_device(device)
+                for handle, reader in link.readers.items() if is_new else ():
+                    self._watch(handle.fileno(), reader)
+
+    def interfaces(self) -> tuple[Interface, ...]:
+        return self.links.working()
+
+    async def tend_queues(self) -> None:
+        shapes = {
+            index: Shape(table.bandwidth, device.interface.mtu, self.config.class_table)
+            for index, device in self._devices.items()
+            if (table := self.config.interface(device.name)) and table.bandwidth
+        }
+        async with self._queue_lock:
+            await self._queues.apply(shapes)
+        readings = [QueuesRead(index, self._queues.counters(index)) for index in self._devices]
+        if readings := [reading for reading in readings if reading.queues]:
+            self._on_events(readings)
+
+    def stop_listening(self) -> None:
+        self._loop.remove_reader(self.sockets.routed)
+        self._loop.remove_reader(self.dataplane.fileno())
+        for index in list(self.sockets.links):
+            self._close_sockets(index)
+
+    async def remove(self) -> None:
+        """One step that fails does not keep the others from cleaning up."""
+        for step in (self.dataplane.remove, self._policy.remove, self._remove_the_rest):
+            try:
+                await step()
+            except (KernelError, OSError) as error:
+                log.error("clean-up: %s", error)
+        self.journal.remove()
+
+    async def _remove_the_rest(self) -> None:
+        for index in {*self._devices, *map(int, self.journal.found)}:
+            self._release(index)
+        self.routes.clear()
+        await self._queues.apply({})
+
+    def _choose_dataplane(self, hooks: Hooks) -> DataPlane:
+        config = self.config
+        if config.dataplane == "mroute":
+            raise KernelError('this version has no mroute data plane; set dataplane = "tc"')
+        classes, size = config.class_table, config.limits.entries
+        return TcPlane(hooks, self.links.devices, classes, size, config.kernel.mark_shift)
+
+    def _watch(self, descriptor: int, reader: Reader) -> None:
+        self._loop.add_reader(descriptor, lambda: self._on_events(reader()))
+
+    def _release(self, index: int) -> None:
+        self._close_sockets(index)
+        tuning.restore(index, self.links.devices.get(index), self.journal)
+
+    def _close_sockets(self, index: int) -> None:
+        if link := self.sockets.links.get(index):
+            for handle in link.readers:
+                self._loop.remove_reader(handle)
+            self.sockets.remove_device(index)

@@ -1,0 +1,232 @@
+"""The life of the daemon: start, reload, and the two ways to stop."""
+
+import asyncio
+import gc
+import logging
+import signal
+from collections.abc import Iterable
+from contextlib import AsyncExitStack, closing
+from enum import Enum, auto
+from pathlib import Path
+from random import SystemRandom
+from typing import Any
+
+from pyroute2 import AsyncIPRoute
+
+from mcmrpd import __version__
+from mcmrpd.config.files import ConfigError, read_keys
+from mcmrpd.config.schema import Config, load, needs_restart
+from mcmrpd.daemon.commands import Commands
+from mcmrpd.daemon.control import ControlServer
+from mcmrpd.daemon.driver import Driver
+from mcmrpd.daemon.kernel import Kernel
+from mcmrpd.daemon.metrics import MetricsServer
+from mcmrpd.linux.errors import KernelError
+from mcmrpd.linux.links import Links
+from mcmrpd.linux.process import lock_namespace, require_capabilities
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import EntriesAdopted, Event, InterfacesChanged
+from mcmrpd.router.core import Router
+from mcmrpd.router.settings import choose_router_id
+
+_QUEUE_INTERVAL = 1.0
+
+log = logging.getLogger(__name__)
+
+
+class Ending(Enum):
+    WITHDRAW = auto()  # leave the domain, and the kernel as it was found
+    DETACH = auto()  # leave the kernel forwarding, for the next daemon to adopt
+
+
+def read_configuration(path: Path, must_read_keys: bool = True) -> tuple[Config, tuple[bytes, ...]]:
+    """Secrets are often for root alone, which must not keep others from checking the rest."""
+    config = load(path)
+    if config.key_file is None:
+        return config, ()
+    key_file = path.parent / config.key_file
+    try:
+        return config, read_keys(key_file)
+    except ConfigError as error:
+        if must_read_keys or not isinstance(error.__cause__, PermissionError):
+            raise
+        log.warning("configuration: %s was not checked: permission denied", key_file)
+        return config, ()
+
+
+class Service:
+    def __init__(self, path: Path, config: Config, keys: tuple[bytes, ...]) -> None:
+        self._path = path
+        self._config = config
+        self._keys = keys
+        self._loop = asyncio.get_running_loop()
+        self._ending: asyncio.Future[Ending] = self._loop.create_future()
+        self._links_changed = asyncio.Event()
+        self._reloading = asyncio.Lock()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._driver: Driver | None = None
+        self._iproute = AsyncIPRoute()
+        self._links = Links(self._iproute, self._on_links_changed)
+        self._metrics = MetricsServer()
+        self._control = ControlServer(Path(config.control_socket))
+        self._kernel: Kernel
+
+    async def run(self) -> None:
+        """An error that nobody expected ends the daemon as a crash would: still forwarding."""
+        require_capabilities("CAP_NET_ADMIN", "CAP_NET_RAW")
+        self._loop.set_exception_handler(self._on_unexpected_error)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self._loop.add_signal_handler(number, self.end, Ending.WITHDRAW)
+        self._loop.add_signal_handler(signal.SIGUSR1, self.end, Ending.DETACH)
+        self._loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
+        async with AsyncExitStack() as stack:
+            stack.enter_context(closing(self._iproute))
+            stack.enter_context(lock_namespace())
+            await self._links.read_all()
+            self._refuse_foreign_router_id()
+            self._kernel = Kernel(self._config, self._iproute, self._links, self._on_events)
+            await self._metrics.listen(self._config.metrics.listen)
+            await stack.enter_async_context(self._control)
+            stack.callback(self._metrics.close)
+            stack.push_async_callback(self._cancel_tasks)
+            self._spawn(self._links.follow())
+            if router_id := await self._await_router_id():
+                await self._start(router_id)
+            await self._stop(await self._ending)
+
+    def end(self, ending: Ending) -> None:
+        if not self._ending.done():
+            self._ending.set_result(ending)
+
+    async def reload(self) -> None:
+        """Everything that can be refused is, before anything changes."""
+        async with self._reloading:
+            config, keys = read_configuration(self._path)
+            if fixed := needs_restart(self._config, config):
+                raise ConfigError(f"{self._path}: a change of {' or '.join(fixed)} needs a restart")
+            await self._metrics.listen(config.metrics.listen)
+            if self._driver is not None:
+                router = self._driver.router
+                # The router first: its goodbyes need the sockets of the interfaces that it leaves.
+                router.reconfigure(config, keys, self._loop.time())
+                self._driver.perform(router.take_actions())
+                self._kernel.config = config
+                self._kernel.follow_devices(router.context.router_id)
+                await self._kernel.install(config, router.context.router_id)
+                await self._kernel.tend_queues()
+                self._driver.wake()
+            self._config, self._keys = config, keys
+            self._links_changed.set()
+            log.info("configuration: reloaded")
+
+    def _refuse_foreign_router_id(self) -> None:
+        """While a listed interface is still to come, so may the address be."""
+        config, interfaces = self._config, self._links.working()
+        present = [config.interface(each.name) for each in interfaces if each.attachments]
+        is_complete = all(table in present for table in config.interfaces)
+        if config.router_id and is_complete and not choose_router_id(config, interfaces):
+            raise ConfigError(
+                f"{self._path}: router_id: {config.router_id} is not an address of this router; "
+                f"add it with `ip address add {config.router_id}/32 dev lo`"
+            )
+
+    async def _await_router_id(self) -> Address | None:
+        self._ending.add_done_callback(lambda _: self._links_changed.set())
+        while not self._ending.done():
+            if router_id := choose_router_id(self._config, self._links.working()):
+                return router_id
+            awaited = self._config.router_id or "an address on lo or on a listed interface"
+            if self._control.excuse != (excuse := f"waiting for {awaited}, as the router id"):
+                self._control.excuse = excuse
+                log.warning("start: %s", excuse)
+            self._links_changed.clear()
+            await self._links_changed.wait()
+        return None
+
+    async def _start(self, router_id: Address) -> None:
+        kernel = self._kernel
+        async with self._reloading:
+            try:
+                await kernel.install(self._config, router_id)
+            except Exception:
+                if not kernel.journal.is_inherited:
+                    await kernel.remove()
+                raise
+            router = Router(self._config, router_id, self._keys, SystemRandom(), self._loop.time())
+            self._driver = driver = Driver(router, kernel)
+        adopted, kernel.dataplane.adopted = kernel.dataplane.adopted, {}
+        log.info("start: mcmrpd %s as %s, on %s", __version__, router_id, kernel.dataplane.name)
+        if not self._keys:
+            log.warning("start: no key_file, so control messages are not authenticated")
+        driver.feed([InterfacesChanged(kernel.interfaces())])
+        if adopted:
+            log.info("start: adopted %d entries from the kernel", len(adopted))
+            driver.feed([EntriesAdopted(adopted)])
+        kernel.listen()
+        self._control.commands = Commands(
+            driver, kernel, self.reload, lambda: self.end(Ending.DETACH)
+        )
+        self._metrics.report_on(driver, kernel)
+        self._spawn(self._tend_queues())
+        gc.freeze()
+
+    async def _stop(self, ending: Ending) -> None:
+        await self._cancel_tasks()
+        driver, self._driver, self._control.commands = self._driver, None, None
+        self._control.excuse = "stopping"
+        if driver is not None:
+            driver.stop()
+            if ending is Ending.WITHDRAW:
+                driver.perform(driver.router.withdraw(self._loop.time()))
+        self._kernel.stop_listening()
+        if ending is Ending.WITHDRAW:
+            await self._kernel.remove()
+        log.info("stop: %s", "withdrawn" if ending is Ending.WITHDRAW else "the kernel forwards on")
+
+    def _on_events(self, events: Iterable[Event]) -> None:
+        if self._driver is not None:
+            self._driver.feed(events)
+
+    def _on_links_changed(self) -> None:
+        self._links_changed.set()
+        if self._driver is not None:
+            self._driver.feed([InterfacesChanged(self._kernel.interfaces())])
+            try:
+                self._kernel.follow_devices(self._driver.router.context.router_id)
+            except KernelError as error:  # most likely the device has gone again
+                log.warning("interface: %s", error)
+
+    async def _tend_queues(self) -> None:
+        while True:
+            await self._kernel.tend_queues()
+            await asyncio.sleep(_QUEUE_INTERVAL)
+
+    async def _reload_on_signal(self) -> None:
+        try:
+            await self.reload()
+        except (ConfigError, KernelError) as error:
+            log.error("configuration: not reloaded: %s", error)
+
+    def _spawn(self, work: Any) -> None:
+        def finished(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled():
+                task.result()
+
+        task = self._loop.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(finished)
+
+    async def _cancel_tasks(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _on_unexpected_error(
+        self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]
+    ) -> None:
+        error = context.get("exception")
+        if error is None or self._ending.done():
+            loop.default_exception_handler(context)
+        else:
+            self._ending.set_exception(error)

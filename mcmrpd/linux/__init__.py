@@ -1,0 +1,1 @@
+"""What the daemon needs from Linux. Nothing here knows a protocol."""

@@ -1,0 +1,1 @@
+"""Data planes: the kernel mechanisms that forward packets, behind one interface."""

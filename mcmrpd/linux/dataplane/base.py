@@ -1,0 +1,50 @@
+"""What every data plane offers."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from mcmrpd.linux.links import Device
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import Event
+from mcmrpd.model.forwarding import Counters, Forwarding, Key
+from mcmrpd.model.qos import ClassTable
+
+
+class Totals(NamedTuple):
+    """One class's traffic. A packet that leaves by two interfaces counts twice on the way out."""
+
+    in_packets: int
+    in_bytes: int
+    out_packets: int
+    out_bytes: int
+    dropped: Mapping[str, int]  # by reason
+    notices_suppressed: int
+
+
+class DataPlane(Protocol):
+    """Making one changes nothing in the network: that begins with `set_devices`."""
+
+    name: str
+    adopted: dict[Key, Forwarding]  # what an earlier daemon left, still in force
+
+    def configure(self, classes: ClassTable, notices_per_second: int) -> None: ...
+
+    def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
+        """Forward between exactly these, whether they are up or down."""
+
+    def set_entry(self, key: Key, forwarding: Forwarding | None) -> None: ...
+
+    def entries(self) -> dict[Key, Forwarding]:
+        """As the kernel has them."""
+
+    def counters(self, key: Key) -> Counters: ...
+
+    def totals(self, klass: int) -> Totals: ...
+
+    def fileno(self) -> int:
+        """Readable when `read_notices` has something."""
+
+    def read_notices(self) -> list[Event]: ...
+
+    async def remove(self) -> None:
+        """Stop forwarding, and leave the kernel as it was found."""

@@ -1,0 +1,249 @@
+"""The tc data plane: the daemon's side of forward.c."""
+
+import logging
+import os
+import struct
+import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from mcmrpd.linux.dataplane.base import Totals
+from mcmrpd.linux.dataplane.hooks import Hooks
+from mcmrpd.linux.dataplane.libbpf import Map, Program, Ring
+from mcmrpd.linux.errors import KernelError, attempting
+from mcmrpd.linux.links import Device
+from mcmrpd.linux.process import missing_capabilities, require_capabilities
+from mcmrpd.model.address import Address, Prefix, PrefixMap
+from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
+from mcmrpd.model.forwarding import Counters, Forwarding, Key, Notify, Origin
+from mcmrpd.model.network import MAX_INTERFACES, homes
+from mcmrpd.model.qos import MAX_CLASSES, ClassTable
+
+PROGRAM = Path(__file__).with_name("forward.o")
+
+# The structures of forward.h
+LAYOUT = 1
+_U32 = struct.Struct("=I")
+_SETTINGS = struct.Struct("=III64s8s")
+_KEY = struct.Struct("=4s4sI")
+_ENTRY = struct.Struct("=QQIIIIBBBBB3x")
+_COUNTERS = struct.Struct("=QQQ")
+_PORT = struct.Struct("=II6s2x")
+_PREFIX = struct.Struct("=I4s")
+_HOME = struct.Struct("=III")
+_TOTALS = struct.Struct("=10Q")
+_NOTICE = struct.Struct("=4s4sIHBB")
+_DROP_REASONS = ("no_entry", "wrong_iif", "ttl_expired", "too_big", "duplicate")
+_NO_SOURCE = bytes(4)
+_NOTICE_THRESHOLD = 1
+
+_NOTICES_PER_TURN = 128
+
+log = logging.getLogger(__name__)
+
+
+class TcPlane:
+    name = "tc"
+
+    def __init__(
+        self,
+        hooks: Hooks,
+        indexes: Iterable[int],
+        classes: ClassTable,
+        max_entries: int,
+        mark_shift: int,
+    ) -> None:
+        """`indexes` are all devices that an earlier daemon's filters may still be on."""
+        self._hooks = hooks
+        self._mark_shift = mark_shift
+        self._identity = zlib.crc32(repr((LAYOUT, classes.names, max_entries)).encode())
+        if missing_capabilities("CAP_SYS_ADMIN"):
+            require_capabilities("CAP_BPF", "CAP_PERFMON")
+        if not PROGRAM.exists():
+            raise KernelError(f"{PROGRAM} is missing; install mcmrpd with pip, which compiles it")
+        inherited = self._inherit(indexes)
+        with attempting("load the eBPF program of the tc data plane"):
+            sizes = {"entries": max_entries, "counters": max_entries}
+            self._program = program = Program(PROGRAM, sizes, inherited)
+            self._entries, self._counters = program.map("entries"), program.map("counters")
+            self._ports, self._homes = program.map("ports"), program.map("homes")
+            self._settings, self._totals = program.map("settings"), program.map("totals")
+            self._notices = program.map("notices")
+            self._ring = Ring(self._notices)
+
+        ports = [_PORT.unpack(self._ports[_U32.pack(n)])[0] for n in range(MAX_INTERFACES)]
+        self._port_of: dict[int, int] = {index: n for n, index in enumerate(ports) if index}
+        self._last_port = max(self._port_of.values(), default=-1)
+        self._attached: set[int] = set()
+        self._home_values = {key: self._homes[key] for key in self._homes}
+        self._slots = {key: _ENTRY.unpack(self._entries[key])[4] for key in self._entries}
+        self._fresh_slot = max(self._slots.values(), default=-1) + 1
+        self._free_slots = sorted(set(range(self._fresh_slot)) - set(self._slots.values()))
+        self._is_reused = bool(inherited)
+        self.adopted = self.entries()
+        while self.read_notices():  # too old to act on
+            pass
+
+    def configure(self, classes: ClassTable, notices_per_second: int) -> None:
+        markings = bytes(classes.marking(klass) for klass in classes.numbers)
+        self._settings[_U32.pack(0)] = _SETTINGS.pack(
+            self._identity, self._mark_shift, notices_per_second, bytes(classes.of_dscp), markings
+        )
+
+    def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
+        indexes = {device.index for device in devices}
+        for index in (self._attached | self._hooks.inherited | self._port_of.keys()) - indexes:
+            self._release(index)
+        for device in devices:
+            port = self._port_of.get(device.index)
+            port = self._port_of[device.index] = self._next_port() if port is None else port
+            described = _PORT.pack(device.index, device.interface.mtu, device.mac or bytes(6))
+            self._ports[_U32.pack(port)] = described
+        with attempting("tell the data plane our subnets"):
+            self._set_homes(router_id, devices)
+        for device in devices:
+            if device.index not in self._attached:
+                with attempting(f"attach the eBPF program to {device.name}"):
+                    self._attached.add(device.index)
+                    self._hooks.attach(device, self._program)
+
+    def set_entry(self, key: Key, forwarding: Forwarding | None) -> None:
+        packed = _pack(key)
+        if forwarding is None:
+            if packed in self._slots:
+                del self._entries[packed]
+                self._free_slots.append(self._slots.pop(packed))
+            return
+        slot = self._slots.get(packed)
+        if slot is None:
+            slot = self._new_slot()
+        oifs = sum(1 << self._port_of[i] for i in forwarding.oifs if i in self._port_of)
+        self._entries[packed] = _ENTRY.pack(
+            *(oifs & 2**64 - 1, oifs >> 64),
+            *(forwarding.iif, forwarding.also_iif, slot, forwarding.watch_after),
+            sum(1 << klass for klass in forwarding.copy_to),
+            *(forwarding.notify, forwarding.local, forwarding.deduplicate, forwarding.origin),
+        )
+        self._slots[packed] = slot
+
+    def entries(self) -> dict[Key, Forwarding]:
+        return {_unpack(*_KEY.unpack(key)): self._read_entry(key) for key in self._entries}
+
+    def counters(self, key: Key) -> Counters:
+        slot = self._slots.get(_pack(key))
+        return (
+            Counters()
+            if slot is None
+            else Counters(*_COUNTERS.unpack(self._counters[_U32.pack(slot)]))
+        )
+
+    def totals(self, klass: int) -> Totals:
+        per_cpu = _TOTALS.iter_unpack(self._totals.per_cpu(_U32.pack(klass)))
+        in_packets, in_bytes, out_packets, out_bytes, *drops, suppressed = map(
+            sum, zip(*per_cpu, strict=True)
+        )
+        dropped = dict(zip(_DROP_REASONS, drops, strict=True))
+        return Totals(in_packets, in_bytes, out_packets, out_bytes, dropped, suppressed)
+
+    def fileno(self) -> int:
+        return self._notices.descriptor
+
+    def read_notices(self) -> list[Event]:
+        events: list[Event] = []
+        for sample in self._ring.read(_NOTICES_PER_TURN):
+            source, group, klass, length, kind, forwarded = _NOTICE.unpack_from(sample)
+            key, packet = (
+                _unpack(source, group, klass),
+                sample[_NOTICE.size : _NOTICE.size + length],
+            )
+            if kind == _NOTICE_THRESHOLD:
+                events.append(ThresholdPassed(key))
+            else:
+                events.append(SourceSeen(key, packet, bool(forwarded)))
+        return events
+
+    async def remove(self) -> None:
+        for index in self._attached | self._hooks.inherited:
+            self._release(index)
+
+    def _inherit(self, indexes: Iterable[int]) -> dict[str, Map]:
+        """The earlier daemon's maps, if they mean what ours would."""
+        try:
+            maps = self._hooks.find_inherited(indexes)
+        except PermissionError:
+            log.warning("restart: adopting the kernel's entries needs CAP_SYS_ADMIN; rebuilding")
+            return {}
+        if "settings" in maps and maps["settings"][_U32.pack(0)][:4] == _U32.pack(self._identity):
+            return maps
+        if maps:
+            log.warning("restart: the kernel's entries are for other classes or limits; rebuilding")
+        for each in maps.values():
+            os.close(each.descriptor)
+        return {}
+
+    def _read_entry(self, key: bytes) -> Forwarding:
+        low, high, iif, also_iif, _, watch_after, copy_to, notify, local, deduplicate, origin = (
+            _ENTRY.unpack(self._entries[key])
+        )
+        ports = high << 64 | low
+        return Forwarding(
+            iif=iif,
+            oifs=tuple(sorted(index for index, n in self._port_of.items() if ports >> n & 1)),
+            origin=Origin(origin),
+            copy_to=tuple(klass for klass in range(MAX_CLASSES) if copy_to >> klass & 1),
+            notify=Notify(notify),
+            watch_after=watch_after,
+            local=bool(local),
+            deduplicate=bool(deduplicate),
+            also_iif=also_iif,
+        )
+
+    def _new_slot(self) -> int:
+        if self._free_slots:
+            slot = self._free_slots.pop()
+        else:
+            slot, self._fresh_slot = self._fresh_slot, self._fresh_slot + 1
+            if not self._is_reused:
+                return slot
+        self._counters[_U32.pack(slot)] = bytes(_COUNTERS.size)
+        return slot
+
+    def _next_port(self) -> int:
+        """Round robin, because entries name a port for a moment after its device has gone."""
+        used = set(self._port_of.values())
+        turns = ((self._last_port + step) % MAX_INTERFACES for step in range(1, MAX_INTERFACES + 1))
+        self._last_port = next(port for port in turns if port not in used)
+        return self._last_port
+
+    def _release(self, index: int) -> None:
+        if index in self._port_of:
+            self._ports[_U32.pack(self._port_of.pop(index))] = bytes(_PORT.size)
+        self._attached.discard(index)
+        self._hooks.detach(index)
+
+    def _set_homes(self, router_id: Address, devices: Sequence[Device]) -> None:
+        interfaces = [device.interface for device in devices if device.works]
+        subnets = homes(router_id, interfaces)
+        found = {prefix: (index, False) for prefix, index in subnets}
+        home_of = PrefixMap(subnets).lookup
+        for address in (router_id, *(a for each in interfaces for a, _ in each.attachments)):
+            if index := home_of(address):
+                found[Prefix.of(address)] = (index, True)
+        wanted = {
+            _PREFIX.pack(prefix.length, prefix.network): _HOME.pack(
+                index, self._port_of.get(index, MAX_INTERFACES), is_ours
+            )
+            for prefix, (index, is_ours) in found.items()
+        }
+        for key in self._home_values.keys() - wanted.keys():
+            del self._homes[key], self._home_values[key]
+        for key, value in wanted.items() - self._home_values.items():
+            self._homes[key] = self._home_values[key] = value
+
+
+def _pack(key: Key) -> bytes:
+    return _KEY.pack(key.source or _NO_SOURCE, key.group, key.klass)
+
+
+def _unpack(source: bytes, group: bytes, klass: int) -> Key:
+    return Key(klass, None if source == _NO_SOURCE else Address(source), Address(group))

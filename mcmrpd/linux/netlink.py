@@ -1,0 +1,73 @@
+"""Plain rtnetlink, for the two jobs that pyroute2 is too slow for: routes and queue counters."""
+
+import os
+import socket
+import struct
+from collections.abc import Iterable, Iterator
+
+REQUEST, REPLACE, CREATE, _DUMP = 0x1, 0x100, 0x400, 0x300
+_ERROR, _DONE = 2, 3
+_HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
+_ATTRIBUTE = struct.Struct("=HH")
+_PER_WRITE = 100  # so that even their errors all fit in the receive buffer
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return _ATTRIBUTE.pack(4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def attributes(data: bytes) -> dict[int, bytes]:
+    found, at = {}, 0
+    while at + _ATTRIBUTE.size <= len(data):
+        size, kind = _ATTRIBUTE.unpack_from(data, at)
+        found[kind & 0x3FFF] = data[at + 4 : at + size]
+        at += max(4, (size + 3) & ~3)
+    return found
+
+
+class Netlink:
+    """The kernel handles a request within the call that sends it, so nothing here waits."""
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def write(self, requests: Iterable[tuple[int, int, bytes]]) -> dict[int, int]:
+        """Send (type, flags, body) for each. Give the errno of those that failed, by position."""
+        messages = [
+            _HEADER.pack(_HEADER.size + len(body), kind, REQUEST | flags, position, 0) + body
+            for position, (kind, flags, body) in enumerate(requests)
+        ]
+        errors = {}
+        for start in range(0, len(messages), _PER_WRITE):
+            self._socket.send(b"".join(messages[start : start + _PER_WRITE]))
+            try:
+                while True:
+                    for _, position, body in self._read(socket.MSG_DONTWAIT):
+                        errors[position] = -struct.unpack_from("=i", body)[0]
+            except BlockingIOError:
+                continue
+        return errors
+
+    def dump(self, kind: int, body: bytes) -> list[bytes]:
+        self._socket.send(
+            _HEADER.pack(_HEADER.size + len(body), kind, REQUEST | _DUMP, 0, 0) + body
+        )
+        found: list[bytes] = []
+        while True:
+            for answer, _, payload in self._read(0):
+                if answer not in (_ERROR, _DONE):
+                    found.append(payload)
+                elif code := -struct.unpack_from("=i", payload)[0]:
+                    raise OSError(code, os.strerror(code))
+                else:
+                    return found
+
+    def _read(self, flags: int) -> Iterator[tuple[int, int, bytes]]:
+        data, at = self._socket.recv(1 << 16, flags), 0
+        while at < len(data):
+            size, kind, _, sequence, _ = _HEADER.unpack_from(data, at)
+            yield kind, sequence, data[at + _HEADER.size : at + size]
+            at += (size + 3) & ~3

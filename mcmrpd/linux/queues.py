@@ -1,0 +1,176 @@
+"""A queue for each class on shaped interfaces (HTB), and the counters of whatever queue is there.
+
+    4d43:        htb
+     └ 4d43:1    the interface's bandwidth
+        ├ :2     control traffic, served first
+        └ :10+k  class k: its share is guaranteed, and what is spare goes to the best class first
+
+A root qdisc that somebody else made stays. We only read its counters.
+"""
+
+import errno
+import logging
+import socket
+import struct
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from pyroute2 import AsyncIPRoute
+from pyroute2.netlink.exceptions import NetlinkError
+
+from mcmrpd.linux.errors import KernelError, attempting
+from mcmrpd.linux.netlink import Netlink, attributes
+from mcmrpd.model.forwarding import QueueCounters
+from mcmrpd.model.qos import CONTROL_DSCP, MILLION, ClassTable
+
+_HANDLE = 0x4D43 << 16  # "MC"
+_TOP, _CONTROL, _FIRST_CLASS = 0x1, 0x2, 0x10
+_ROOT = 0xFFFFFFFF
+_CONTROL_SHARE = 0.05
+_OTHER_CONTROL = (1, 2, 89, 103)  # ICMP, IGMP, OSPF and PIM count too, when marked CS6
+_QUEUE_SECONDS, _SHORTEST_QUEUE, _LONGEST_QUEUE = 0.05, 64, 10_000
+_BURST_SECONDS = 0.002
+_IP, _ARP = 0x0800, 0x0806
+_GET_QDISCS, _KIND, _STATISTICS = 38, 1, 3
+_MESSAGE = struct.Struct("=BxxxiIII")  # struct tcmsg
+_COUNTERS = struct.Struct("=QII16xI")  # from struct tc_stats
+
+log = logging.getLogger(__name__)
+
+
+class Shape(NamedTuple):
+    rate_bps: int
+    mtu: int
+    classes: ClassTable
+
+
+class _Qdisc(NamedTuple):
+    kind: str
+    handle: int
+    counters: QueueCounters
+
+
+class Queues:
+    def __init__(self, iproute: AsyncIPRoute, netlink: Netlink, protocol: int) -> None:
+        self._iproute = iproute
+        self._netlink = netlink
+        self._protocol = protocol
+        self._qdiscs: dict[int, dict[int, _Qdisc]] = {}  # by interface, then by parent
+        self._built: dict[int, Shape] = {}
+        self._failed: dict[int, Shape] = {}
+
+    def describe(self, index: int) -> str:
+        root = self._root(index)
+        if root is None:
+            return "none"
+        return "per class" if root.handle == _HANDLE else f"{root.kind}, not ours: only read"
+
+    def counters(self, index: int) -> tuple[QueueCounters, ...]:
+        """As of the last `apply`: one for each class, one for all, or none."""
+        root, qdiscs = self._root(index), self._qdiscs.get(index, {})
+        if root is None or root.handle != _HANDLE:
+            return (root.counters,) if root else ()
+        leaves = sorted(
+            parent for parent in qdiscs if _HANDLE + _FIRST_CLASS <= parent < _HANDLE + 0x100
+        )
+        return tuple(qdiscs[parent].counters for parent in leaves)
+
+    async def apply(self, wanted: Mapping[int, Shape]) -> None:
+        """Read every queue, and build, change or remove ours where they differ from `wanted`."""
+        self._read()
+        for index in {*self._qdiscs, *wanted}:
+            root, shape = self._root(index), wanted.get(index)
+            is_ours = root is not None and root.handle == _HANDLE
+            if not is_ours:
+                self._built.pop(index, None)
+            try:
+                with attempting(f"set up the queues of interface {index}"):
+                    if shape is None and is_ours:
+                        await self._iproute.tc("del", index=index, handle=_HANDLE, parent=_ROOT)
+                    elif shape is None or shape in (
+                        self._built.get(index),
+                        self._failed.get(index),
+                    ):
+                        continue
+                    elif is_ours or root is None:
+                        await self._build(index, shape, exists=is_ours)
+                        self._built[index] = shape
+                    else:
+                        continue
+            except KernelError as error:
+                log.warning("queues: %s", error)
+                self._failed.update({index: shape} if shape else {})
+            self._read()
+
+    def _root(self, index: int) -> _Qdisc | None:
+        """The kernel's default qdisc has no handle, and is nobody's."""
+        root = self._qdiscs.get(index, {}).get(_ROOT)
+        return root if root and root.handle else None
+
+    def _read(self) -> None:
+        self._qdiscs = {}
+        for body in self._netlink.dump(_GET_QDISCS, _MESSAGE.pack(socket.AF_UNSPEC, 0, 0, 0, 0)):
+            _, index, handle, parent, _ = _MESSAGE.unpack_from(body)
+            found = attributes(body[_MESSAGE.size :])
+            counters = QueueCounters(*_COUNTERS.unpack_from(found.get(_STATISTICS, bytes(36))))
+            qdisc = _Qdisc(found[_KIND].rstrip(b"\0").decode(), handle, counters)
+            self._qdiscs.setdefault(index, {})[parent] = qdisc
+
+    async def _build(self, index: int, shape: Shape, exists: bool) -> None:
+        """Classes are changed in place, so what is queued stays."""
+        tc, classes, rate = self._iproute.tc, shape.classes, shape.rate_bps
+        if not exists:
+            await tc("add", "htb", index, _HANDLE, default=_FIRST_CLASS + classes.default)
+        await self._set_class(index, shape, _TOP, 1, priority=0)
+        await self._set_class(index, shape, _CONTROL, _CONTROL_SHARE, priority=0)
+        packets = min(max(round(rate * _QUEUE_SECONDS / 12_000), _SHORTEST_QUEUE), _LONGEST_QUEUE)
+        for klass in classes.numbers:
+            minor, share = _FIRST_CLASS + klass, classes[klass].share_ppm / MILLION
+            await self._set_class(
+                index, shape, minor, share * (1 - _CONTROL_SHARE), min(klass + 1, 7)
+            )
+            leaf = _HANDLE + (minor << 16)
+            await tc("replace", "pfifo", index, leaf, parent=_HANDLE + minor, limit=packets)
+
+        try:
+            await tc("del-filter", index=index, parent=_HANDLE)
+        except NetlinkError as error:
+            if error.code != errno.ENOENT:
+                raise
+        await self._add_filter(index, _ARP, ["0x0/0x0+0"], _CONTROL)
+        for protocol in (self._protocol, *_OTHER_CONTROL):
+            keys = [f"{CONTROL_DSCP << 2:#x}/0xfc+1", f"{protocol:#x}/0xff+9"]
+            await self._add_filter(index, _IP, keys, _CONTROL)
+        for dscp, klass in enumerate(classes.of_dscp):
+            if klass != classes.default:
+                await self._add_filter(index, _IP, [f"{dscp << 2:#x}/0xfc+1"], _FIRST_CLASS + klass)
+
+    async def _set_class(
+        self, index: int, shape: Shape, minor: int, share: float, priority: int
+    ) -> None:
+        burst = shape.mtu + 100 + round(shape.rate_bps / 8 * _BURST_SECONDS)
+        await self._iproute.tc(
+            "replace-class",
+            "htb",
+            index,
+            _HANDLE + minor,
+            parent=_HANDLE + (0 if minor == _TOP else _TOP),
+            rate=f"{max(round(shape.rate_bps * share), 1000)}bit",
+            ceil=f"{shape.rate_bps}bit",
+            burst=burst,
+            cburst=burst,
+            quantum=shape.mtu + 14,
+            prio=priority,
+        )
+
+    async def _add_filter(self, index: int, protocol: int, keys: list[str], minor: int) -> None:
+        await self._iproute.tc(
+            "add-filter",
+            "u32",
+            index,
+            parent=_HANDLE,
+            prio=1 if protocol == _IP else 2,
+            protocol=protocol,
+            keys=keys,
+            target=_HANDLE + minor,
+        )

@@ -1,0 +1,67 @@
+"""The settings that an interface needs in order to route, and putting them back afterwards."""
+
+import fcntl
+import logging
+import socket
+import struct
+from pathlib import Path
+
+from mcmrpd.linux.journal import Journal
+from mcmrpd.linux.links import Device
+
+_SETTINGS = Path("/proc/sys/net/ipv4/conf")
+_STRICT, _LOOSE = 1, 2
+_GET_FLAGS, _SET_FLAGS = 0x8913, 0x8914
+_ALL_MULTICAST = 0x200
+_REQUEST = struct.Struct("16sH22x")  # struct ifreq
+
+log = logging.getLogger(__name__)
+
+
+def tune(device: Device, journal: Journal) -> None:
+    """Forward unicast, accept asymmetric paths, and hear every group.
+
+    All-multicast mode is set on the device and not through a socket, so that it outlives us.
+    """
+    for setting in ("forwarding", "rp_filter", "allmulticast"):
+        try:
+            value = wanted = _read(device.name, setting)
+            if setting != "rp_filter":
+                wanted = 1
+            elif max(value, _read("all", setting)) == _STRICT:  # the greater of the two counts
+                wanted = _LOOSE
+            if value != wanted:
+                journal.remember(device.index, setting, value)
+                _write(device.name, setting, wanted)
+        except OSError as error:
+            log.warning("interface: cannot set %s on %s: %s", setting, device.name, error.strerror)
+
+
+def restore(index: int, device: Device | None, journal: Journal) -> None:
+    for setting in ("forwarding", "rp_filter", "allmulticast"):
+        value = journal.recall(index, setting)
+        try:
+            if device is not None and value is not None:
+                _write(device.name, setting, value)
+        except OSError as error:
+            log.warning("interface: cannot restore %s: %s", setting, error.strerror)
+
+
+def _read(name: str, setting: str) -> int:
+    if setting == "allmulticast":
+        return int(bool(_flags(name, _GET_FLAGS) & _ALL_MULTICAST))
+    return int((_SETTINGS / name / setting).read_text())
+
+
+def _write(name: str, setting: str, value: int) -> None:
+    if setting == "allmulticast":
+        others = _flags(name, _GET_FLAGS) & ~_ALL_MULTICAST
+        _flags(name, _SET_FLAGS, others | _ALL_MULTICAST * value)
+    else:
+        (_SETTINGS / name / setting).write_text(str(value))
+
+
+def _flags(name: str, request: int, flags: int = 0) -> int:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
+        answer = fcntl.ioctl(handle, request, _REQUEST.pack(name.encode(), flags))
+    return int(_REQUEST.unpack(answer)[1])
