@@ -1,0 +1,5 @@
+import sys
+
+from mcmrpd.lab.main import main
+
+sys.exit(main())

@@ -1,0 +1,241 @@
+"""Playing a lab's story on a network, and keeping the facts in step with it."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+from mcmrpd.ctl.client import ControlError
+from mcmrpd.lab import promises
+from mcmrpd.lab.facts import Facts, Snapshot
+from mcmrpd.lab.network import Network
+from mcmrpd.lab.plan import LabError, Plan, Port
+from mcmrpd.lab.promises import Promise, Violation
+from mcmrpd.lab.schema import Event, Expect, Flow
+from mcmrpd.lab.walk import Copy, walk
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import SourceFilter
+from mcmrpd.model.qos import format_dscp
+
+_PATIENCE = 60.0
+_IN_FLIGHT = 0.3  # time for the last packets to arrive
+
+
+class Delivery(NamedTuple):
+    """What one socket counted, of the packets sent in some span of time."""
+
+    sent: int
+    received: int
+    doubled: int
+    dscps: Counter[int]
+
+    @property
+    def lost(self) -> int:
+        return self.sent - self.received
+
+
+@dataclass
+class Outcome:
+    trees: dict[str, list[Copy]] = field(default_factory=dict)  # by flow, at the end
+    deliveries: dict[tuple[str, str], Delivery] = field(default_factory=dict)  # by host, flow
+    violations: list[Violation] = field(default_factory=list)
+    verdicts: list[tuple[Expect, list[str]]] = field(default_factory=list)  # with what was amiss
+
+    @property
+    def passed(self) -> bool:
+        return not self.violations and not any(amiss for _, amiss in self.verdicts)
+
+
+class Director:
+    def __init__(self, plan: Plan, network: Network) -> None:
+        self.plan = plan
+        self.network = network
+        self.facts = Facts(plan)
+        self._listened: dict[tuple[str, Address], None] = {}
+
+    def play(self) -> Outcome:
+        lab, network, outcome = self.plan.lab, self.network, Outcome()
+        self.prepare()
+        zero = network.now()
+        for flow in lab.flows:
+            network.send(flow, zero + flow.start, flow.count_before(lab.duration))
+        amiss: list[list[str]] = [[] for _ in lab.expectations]
+        steps: list[tuple[float, Callable[[], None]]] = [
+            (self._end_of(expect), partial(self._judge_tree, expect, found))
+            for expect, found in zip(lab.expectations, amiss, strict=True)
+        ]
+        steps += [(e.at, partial(self.apply, e)) for e in lab.events if e.at is not None]
+        for moment, step in sorted(steps, key=lambda each: each[0]):
+            network.run_until(zero + moment)
+            step()
+        network.run_until(zero + lab.duration + _IN_FLIGHT)
+
+        self.facts.flows = [flow for flow in lab.flows if self._is_remembered(flow)]
+        outcome.violations = self.settle()
+        snapshot = self.snapshot()
+        outcome.trees = {f.name: list(walk(self.facts, snapshot, f)) for f in lab.flows if f.group}
+        for flow in lab.flows:
+            for host in lab.hosts:
+                if host == flow.to or (host, flow.group) in self._listened:
+                    outcome.deliveries[host, flow.name] = self.delivery(host, flow, 0, lab.duration)
+        for expect, found in zip(lab.expectations, amiss, strict=True):
+            outcome.verdicts.append((expect, self._judge_delivery(expect) + found))
+        self.leave_all()
+        outcome.violations = outcome.violations or self.settle()
+        return outcome
+
+    def prepare(self) -> None:
+        """Let the routers find each other, then play the events that have no time."""
+        for events in ([], [event for event in self.plan.lab.events if event.at is None]):
+            for event in events:
+                self.apply(event)
+            if violations := self.settle():
+                raise LabError(f"the network did not come up: {violations[0].text}")
+
+    def settle(self, patience: float = _PATIENCE) -> list[Violation]:
+        """Wait until every promise holds. Give what still does not when patience runs out."""
+        deadline, pause = self.network.now() + patience, 0.05
+        while True:
+            try:
+                violations = promises.check(self.facts, self.snapshot())
+            except ControlError as error:
+                violations = [Violation(Promise.SETTLES, str(error))]
+            if not violations or self.network.now() >= deadline:
+                return violations
+            self.network.run_until(self.network.now() + pause)
+            pause = min(1.3 * pause, 2.0)
+
+    def snapshot(self) -> Snapshot:
+        return {
+            router: {
+                view: self.network.ask(router, {"command": "show", "view": view})
+                for view in promises.VIEWS
+            }
+            for router in self.plan.lab.routers
+            if router in self.facts.running
+        }
+
+    def apply(self, event: Event) -> None:
+        facts, network, node = self.facts, self.network, event.node or ""
+        if event.group is not None:
+            change = self._change_member if node in self.plan.lab.hosts else self._change_join
+            change(event, node, event.group)
+        elif event.link is not None:
+            for port in self.plan.ports_on[event.link]:
+                if event.node in (None, port.node):
+                    self._change_port(event, port)
+        elif event.config is not None:
+            facts.configs[node] = self.plan.config(node, event.config)
+            network.configure(node, event.config)
+        else:
+            network.control(node, event.do)
+            (facts.running.add if event.do in ("start", "thaw") else facts.running.discard)(node)
+            if event.do == "stop":
+                facts.joins = {join: c for join, c in facts.joins.items() if join[0] != node}
+
+    def leave_all(self) -> None:
+        for host, group in list(self.facts.members):
+            self.network.listen(host, group, None)
+        for router, group, source, port in self.facts.joins:
+            if router in self.facts.running:
+                self.network.ask(router, _request("leave", group, source, port))
+        self.facts.members.clear()
+        self.facts.joins.clear()
+
+    def delivery(self, host: str, flow: Flow, start: float, until: float) -> Delivery:
+        numbers = range(flow.count_before(start), flow.count_before(until))
+        arrivals = [a for a in self.network.arrivals[host, flow.name] if a.number in numbers]
+        received = len({arrival.number for arrival in arrivals})
+        dscps = Counter(arrival.dscp for arrival in arrivals)
+        return Delivery(len(numbers), received, len(arrivals) - received, dscps)
+
+    def copy_at(self, host: str, flow: Flow) -> Copy | None:
+        link = self.plan.host(host).link
+        copies = walk(self.facts, self.snapshot(), flow)
+        return next((copy for copy in copies if copy.sender.link is link), None)
+
+    def _address(self, host: str | None) -> Address | None:
+        return self.plan.host(host).address if host else None
+
+    def _change_member(self, event: Event, host: str, group: Address) -> None:
+        """Sources that a host joins one by one add up; any other join replaces the last."""
+        before = self.facts.members.pop((host, group), None)
+        named = before.sources if before and not before.exclude else frozenset[Address]()
+        source, blocked = self._address(event.source), self._address(event.block)
+        wanted = None
+        if source is not None:
+            named = named | {source} if event.do == "join" else named - {source}
+            wanted = SourceFilter(False, named) if named else None
+        elif event.do == "join":
+            wanted = SourceFilter(True, frozenset([blocked] if blocked else []))
+        if wanted is not None:
+            self.facts.members[host, group] = wanted
+            self._listened[host, group] = None
+        self.network.listen(host, group, wanted)
+
+    def _change_join(self, event: Event, router: str, group: Address) -> None:
+        source = self._address(event.source)
+        port = self.plan.port(router, event.link) if event.link else None
+        try:
+            self.network.ask(
+                router, _request(event.do, group, source, port) | {"class": event.klass}
+            )
+        except ControlError as error:
+            raise LabError(f"{router} refuses to {event.do} {group}: {error}") from None
+        self.facts.joins[router, group, source, port] = event.klass
+        if event.do == "leave":
+            del self.facts.joins[router, group, source, port]
+
+    def _change_port(self, event: Event, port: Port) -> None:
+        if event.share is not None:
+            self.facts.drops[port] = event.share
+            self.network.set_drop(port, event.share)
+        else:
+            (self.facts.down.add if event.do == "down" else self.facts.down.discard)(port)
+            self.network.set_port(port, event.do == "up")
+
+    def _is_remembered(self, flow: Flow) -> bool:
+        """Whether the flow sent until the end, so that the promises are still about it."""
+        return flow.stop is None or flow.stop >= self.plan.lab.duration
+
+    def _end_of(self, expect: Expect) -> float:
+        return self.plan.lab.duration if expect.until is None else expect.until
+
+    def _judge_tree(self, expect: Expect, amiss: list[str]) -> None:
+        if expect.path is None and expect.degraded is None:
+            return
+        copy = self.copy_at(expect.node, self.plan.lab.flow(expect.flow))
+        if copy is None:
+            amiss.append("no tree reaches it")
+            return
+        if expect.path is not None and copy.routers != expect.path:
+            amiss.append(f"the path is {' > '.join(copy.routers)}")
+        is_degraded = bool(copy.entry and "degraded" in copy.entry["flags"])
+        if expect.degraded not in (None, is_degraded):
+            amiss.append(
+                "it is shown as degraded" if is_degraded else "it is not shown as degraded"
+            )
+
+    def _judge_delivery(self, expect: Expect) -> list[str]:
+        flow = self.plan.lab.flow(expect.flow)
+        got = self.delivery(expect.node, flow, expect.start, self._end_of(expect))
+        if not expect.receives:
+            return [f"{got.received} packets arrived"] * bool(got.received)
+        wrong = [dscp for dscp in got.dscps if expect.dscp not in (None, dscp)]
+        return [
+            *[f"{got.lost} of {got.sent} packets were lost"] * (got.lost > expect.max_lost),
+            *[f"{got.doubled} packets came twice"] * (got.doubled > expect.max_doubled),
+            *(f"{got.dscps[dscp]} packets were marked {format_dscp(dscp)}" for dscp in wrong),
+        ]
+
+
+def _request(
+    command: str, group: Address, source: Address | None, port: Port | None
+) -> dict[str, Any]:
+    return {
+        "command": command,
+        "group": str(group),
+        "source": source and str(source),
+        "interface": port and port.name,
+    }

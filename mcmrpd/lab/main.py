@@ -1,0 +1,193 @@
+"""mcmrp-lab: run a network of mcmrpd routers from one file, in namespaces or simulated."""
+
+import argparse
+import os
+import shutil
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from mcmrpd import __version__
+from mcmrpd.config.files import ConfigError
+from mcmrpd.config.values import nearest, parse_group, parse_unicast
+from mcmrpd.ctl.client import ControlError
+from mcmrpd.lab import probe
+from mcmrpd.lab.director import Director, Outcome
+from mcmrpd.lab.plan import LabError, Plan, load, slug
+from mcmrpd.lab.real import namespaces
+from mcmrpd.lab.real.daemons import Daemon
+from mcmrpd.lab.real.network import HOME, RealNetwork, prefix_of, require_root, take_down
+from mcmrpd.lab.report import describe_network, report
+from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.model.qos import parse_dscp
+
+T = TypeVar("T")
+
+_INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+@contextmanager
+def _real_network(plan: Plan, name: str, keep: bool, logs: Path | None) -> Iterator[RealNetwork]:
+    """Cleans up however it ends; with `keep`, only if it fails."""
+    network = RealNetwork(plan, name)
+    for number in _INTERRUPTS:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        network.build()
+        network.start()
+        yield network
+    except BaseException:
+        keep = False
+        raise
+    finally:
+        for number in _INTERRUPTS:
+            signal.signal(number, signal.SIG_IGN)
+        try:
+            for file in network.directory.glob("*.log") if logs else ():
+                shutil.copy(file, str(logs))
+        finally:
+            if not keep:
+                network.close()
+
+
+def _conclude(plan: Plan, outcome: Outcome) -> int:
+    print("\n".join(report(plan, outcome)))
+    return 0 if outcome.passed else 1
+
+
+def _announce(plan: Plan, where: str) -> None:
+    lab = plan.lab
+    if lab.title:
+        print(lab.title)
+    print(f"{len(lab.routers)} routers and {len(lab.hosts)} hosts, {where}", flush=True)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    plan, name = load(arguments.file), f"{slug(arguments.file.stem)}-{os.getpid()}"
+    if arguments.logs:
+        arguments.logs.mkdir(parents=True, exist_ok=True)
+    with _real_network(plan, name, keep=False, logs=arguments.logs) as network:
+        _announce(plan, "in network namespaces with real daemons")
+        outcome = Director(plan, network).play()
+    return _conclude(plan, outcome)
+
+
+def _simulate(arguments: argparse.Namespace) -> int:
+    plan = load(arguments.file)
+    _announce(plan, f"simulated with seed {arguments.seed}")
+    network = SimulatedNetwork(plan, arguments.seed, print if arguments.verbose else None)
+    return _conclude(plan, Director(plan, network).play())
+
+
+def _up(arguments: argparse.Namespace) -> int:
+    plan, file = load(arguments.file), arguments.file
+    with _real_network(plan, slug(file.stem), keep=True, logs=None) as network:
+        if violations := Director(plan, network).settle():
+            raise LabError(f"the network did not come up: {violations[0].text}")
+    print(describe_network(plan))
+    print(f"\nConfigurations and logs are in {network.directory}. Try:")
+    print(f"  mcmrp-lab exec {file} {plan.lab.routers[0]} mcmrpctl show neighbors")
+    print(f"  mcmrp-lab down {file}")
+    return 0
+
+
+def _down(arguments: argparse.Namespace) -> int:
+    require_root()
+    name = slug(arguments.file.stem)
+    if not (HOME / name).exists() and not namespaces.existing(prefix_of(name)):
+        print(f"the lab {name} is not up")
+    take_down(name)
+    return 0
+
+
+def _execute(arguments: argparse.Namespace) -> int:
+    require_root()
+    plan, name, node = load(arguments.file), slug(arguments.file.stem), arguments.node
+    if node not in plan.slugs:
+        raise LabError(f"there is no node {node!r}; {nearest(node, list(plan.slugs), 'nodes')}")
+    namespace = namespaces.Namespaces(plan, prefix_of(name)).of[node]
+    if not (namespaces.NETNS / namespace).exists():
+        raise LabError(f"the lab is not up; start it with `mcmrp-lab up {arguments.file}`")
+    environment = os.environ | {
+        "MCMRPD_SOCKET": str(Daemon(HOME / name, plan.slugs[node]).socket),
+        "PATH": f"{Path(sys.executable).parent}:{os.environ.get('PATH', os.defpath)}",
+    }
+    command = arguments.command or [os.environ.get("SHELL", "sh")]
+    os.execve(namespaces.tool("ip"), ["ip", "netns", "exec", namespace, *command], environment)
+
+
+def _send(arguments: argparse.Namespace) -> int:
+    probe.send(arguments.group, arguments.dscp, arguments.rate, arguments.count)
+    return 0
+
+
+def _receive(arguments: argparse.Namespace) -> int:
+    probe.receive(arguments.group, arguments.source, arguments.seconds)
+    return 0
+
+
+def _argument(parse: Callable[[str], T]) -> Callable[[str], T]:
+    def checked(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return checked
+
+
+def _positive(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mcmrp-lab", description=__doc__)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, work: Callable[[argparse.Namespace], int], text: str, takes_file: bool = True
+    ) -> Callable[..., object]:
+        subparser = commands.add_parser(name, help=text, description=text)
+        subparser.set_defaults(work=work)
+        if takes_file:
+            subparser.add_argument("file", type=Path, metavar="FILE", help="a lab file")
+        return subparser.add_argument
+
+    add = command("run", _run, "play the lab with real daemons; exit 0 if all was as expected")
+    add("--logs", type=Path, metavar="DIRECTORY", help="keep the daemons' logs there")
+    add = command("sim", _simulate, "play the lab in the simulator; needs no root")
+    add("--seed", type=int, default=0)
+    add("--verbose", action="store_true", help="print the routers' logs")
+    command("up", _up, "build the network and start its daemons, with no traffic or events")
+    add = command("exec", _execute, "run a command, or a shell, on a node of a lab that is up")
+    add("node", metavar="NODE")
+    add("command", nargs=argparse.REMAINDER, metavar="COMMAND")
+    command("down", _down, "end the daemons, and remove the namespaces")
+    add = command("send", _send, "send UDP packets to a group; for use with exec", takes_file=False)
+    add("group", type=_argument(parse_group), metavar="GROUP")
+    add("--dscp", type=_argument(parse_dscp), default=0)
+    add("--rate", type=_positive, default=10, help="packets a second (default: 10)")
+    add("--count", type=_positive, default=600, help="default: 600")
+    add = command("receive", _receive, "join a group, and count what comes", takes_file=False)
+    add("group", type=_argument(parse_group), metavar="GROUP")
+    add("--source", type=_argument(parse_unicast))
+    add("--seconds", type=_positive, default=60, help="default: 60")
+    return parser
+
+
+def main() -> int:
+    arguments = _parser().parse_args()
+    try:
+        return int(arguments.work(arguments))
+    except (ConfigError, LabError, ControlError, OSError) as error:
+        print(f"mcmrp-lab: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ConfigError) else 1
+    except KeyboardInterrupt:
+        print("mcmrp-lab: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,225 @@
+"""The five promises, checked on a whole network's state. Labs and property tests both use this.
+
+The routers' side comes from what `mcmrpctl show` prints, and the truth from the lab.
+"""
+
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import NamedTuple
+
+from mcmrpd.ctl.client import Row
+from mcmrpd.lab.facts import Facts, Snapshot
+from mcmrpd.lab.plan import Port
+from mcmrpd.lab.schema import Flow
+from mcmrpd.lab.walk import Copy, walk
+from mcmrpd.model.address import Address
+from mcmrpd.paths.topology import Topology
+
+VIEWS = ("neighbors", "links", "mroute", "wishes")
+_UNSETTLED = {"joining", "moving", "adopted"}
+
+
+class Promise(StrEnum):
+    ONCE = "once"
+    DIRECTED = "directed"
+    IN_THE_KERNEL = "in the kernel"
+    EXPLAINED = "explained"
+    SETTLES = "settles"
+
+
+class Violation(NamedTuple):
+    promise: Promise
+    text: str
+
+
+def check(facts: Facts, snapshot: Snapshot) -> list[Violation]:
+    return list(_Checker(facts, snapshot).check())
+
+
+class _Checker:
+    def __init__(self, facts: Facts, snapshot: Snapshot) -> None:
+        self._facts = facts
+        self._plan = facts.plan
+        self._snapshot = snapshot
+        self._topologies = facts.topologies(snapshot)
+        self._names = {str(address): name for name, address in self._plan.router_ids.items()}
+        self._entries = {
+            (router, row["class"], row["source"], row["group"]): row
+            for router, views in snapshot.items()
+            for row in views["mroute"]
+        }
+
+    def check(self) -> Iterator[Violation]:
+        groups = set(map(str, self._facts.groups()))
+        for router, views in self._snapshot.items():
+            yield from self._adjacencies(router)
+            for row in views["mroute"]:
+                yield from self._entry(router, row, groups)
+            for row in views["wishes"]:
+                if self._awaits_answer(router, row):
+                    yield Violation(Promise.SETTLES, f"{_name(router, row)} has no answer")
+        for label in self._plan.ports_on:
+            for group in sorted(self._facts.groups()):
+                yield from self._waiting_members(label, group)
+        for flow in self._facts.flows:
+            if flow.group is not None:
+                yield from self._flow(flow, flow.group)
+
+    def _adjacencies(self, router: str) -> Iterator[Violation]:
+        facts, ids = self._facts, self._plan.router_ids
+        rows = self._snapshot[router]["neighbors"]
+        has = {(r["interface"], r["router_id"], r["state"]) for r in rows if r["state"] != "init"}
+        should = {
+            (port.name, str(ids[other.node]), "up")
+            for port in self._plan.ports_of[router]
+            for other in facts.neighbors(port)
+        }
+        if has != should:
+            yield Violation(Promise.SETTLES, f"{router}'s neighbours are off by {has ^ should}")
+        known = {row["from"] for row in self._snapshot[router]["links"]}
+        if should and known != set(map(str, self._topologies[router].routers)):
+            yield Violation(Promise.SETTLES, f"{router} does not know the whole domain")
+
+    def _entry(self, router: str, row: Row, groups: set[str]) -> Iterator[Violation]:
+        name, flags = _name(router, row), set(row["flags"])
+        if flags & _UNSETTLED:
+            yield Violation(Promise.SETTLES, f"{name} is still {', '.join(flags & _UNSETTLED)}")
+        if "registering" in flags:
+            yield Violation(Promise.IN_THE_KERNEL, f"{name} still hands packets to the daemon")
+        if row["group"] not in groups and (row["path"] or row["oifs"] or "sending" not in flags):
+            yield Violation(Promise.SETTLES, f"{name} remains after the last leave")
+        for address in row["downstream"]:
+            below = self._entries.get(
+                (self._names[address], row["class"], row["source"], row["group"])
+            )
+            if not (below and below["path"] and self._names.get(below["upstream"]) == router):
+                yield Violation(
+                    Promise.SETTLES, f"{name} has a stray branch to {self._names[address]}"
+                )
+        if row["path"]:
+            yield from self._branch(router, row)
+
+    def _branch(self, router: str, row: Row) -> Iterator[Violation]:
+        name, topology = _name(router, row), self._topologies[router]
+        root = self._root(router, row["source"], Address.parse(row["group"]))
+        klass = topology.classes.number(row["class"])
+        branch = topology.branch(root, klass, self._plan.router_ids[router]) if root else None
+        if branch is None:
+            yield Violation(Promise.SETTLES, f"{name} has no root")
+            return
+        if branch.upstream is not None:
+            port = next(
+                p for p in self._plan.ports_of[router] if p.index == branch.upstream.interface
+            )
+            should = (port.name, str(branch.upstream.router))
+            if (row["iif"], row["upstream"]) != should:
+                has = f"{row['upstream']} on {row['iif']}"
+                yield Violation(Promise.DIRECTED, f"{name} hangs on {has}, not on {should[::-1]}")
+        elif "root" not in row["flags"]:
+            yield Violation(Promise.DIRECTED, f"{name} should be the root")
+        if ("degraded" in row["flags"]) == branch.feasible:
+            truth = "meets" if branch.feasible else "breaks"
+            yield Violation(Promise.EXPLAINED, f"{name} {truth} its bounds, and says otherwise")
+
+    def _flow(self, flow: Flow, group: Address) -> Iterator[Violation]:
+        facts, origin = self._facts, self._plan.host(flow.source)
+        on_link: dict[str, list[Copy]] = {label: [] for label in self._plan.ports_on}
+        for copy in walk(facts, self._snapshot, flow):
+            on_link[copy.sender.link.label].append(copy)
+            senders = [(each.sender, each.klass) for each in _history(copy)]
+            if len(set(senders)) < len(senders):
+                yield Violation(Promise.ONCE, f"{flow.name} loops: {' > '.join(copy.routers)}")
+                return
+        for label, copies in on_link.items():
+            routers = facts.routers_on(label)
+            where = f"{flow.name} on {label}"
+            if len({id(self._topologies[port.node]) for port in routers}) > 1:
+                continue  # routers that cannot hear of each other cannot agree on one forwarder
+            if len({copy.klass for copy in copies}) < len(copies):
+                yield Violation(Promise.ONCE, f"{where} comes twice in one class")
+            if facts.wanted(label, group).wants(origin.address):
+                yield from self._members(flow, group, where, routers, copies)
+            elif not any(map(facts.neighbors, routers)) and any(copy.before for copy in copies):
+                yield Violation(Promise.ONCE, f"{where} reaches hosts that do not want it")
+
+    def _members(
+        self, flow: Flow, group: Address, where: str, routers: list[Port], copies: list[Copy]
+    ) -> Iterator[Violation]:
+        origin = self._plan.host(flow.source)
+        if len(copies) > 1 or (not copies and routers and self._is_due(origin, group, routers[0])):
+            yield Violation(Promise.ONCE, f"{where} reaches its members {len(copies)} times")
+        wishes = [
+            row
+            for port in routers
+            for row in self._snapshot[port.node]["wishes"]
+            if (row["interface"], row["source"], row["group"])
+            == (port.name, str(origin.address), str(group))
+        ]
+        granted = [row["class"] for row in wishes if row["state"] == "granted"]
+        for copy in copies:
+            if [copy.klass] * copy.remarked != granted:
+                got = f"copies in {copy.klass}" if copy.remarked else "the stream as marked"
+                yield Violation(Promise.ONCE, f"{where}: members granted {granted} get {got}")
+
+    def _is_due(self, origin: Port, group: Address, router: Port) -> bool:
+        """Whether the members can be served at all, in this router's part of the network."""
+        topology: Topology = self._topologies[router.node]
+        if not self._facts.works(origin) or topology.first_hop(origin.address) is None:
+            return False
+        # One member of all sources puts the link in EXCLUDE mode, and so on the shared tree.
+        needs_rp = self._facts.wanted(router.link.label, group).exclude
+        return not needs_rp or self._root(router.node, "*", group) is not None
+
+    def _awaits_answer(self, router: str, wish: Row) -> bool:
+        """A wish is put to a source that is named, or else once its packets get here."""
+        group = Address.parse(wish["group"])
+        ports = [port for port in self._plan.ports_of[router] if port.name == wish["interface"]]
+        sources = {flow.source for flow in self._facts.flows if flow.group == group}
+        origins = [
+            origin
+            for origin in map(self._plan.host, self._plan.lab.hosts)
+            if str(origin.address) == wish["source"]
+        ]
+        return wish["state"] == "asking" and any(
+            self._is_due(origin, group, port)
+            and (origin.node in sources or not self._facts.wanted(port.link.label, group).exclude)
+            for origin in origins
+            for port in ports
+        )
+
+    def _waiting_members(self, label: str, group: Address) -> Iterator[Violation]:
+        """Members have their branches before any source sends."""
+        wanted, routers = self._facts.wanted(label, group), self._facts.routers_on(label)
+        home = self._plan.ports_on[label][0].subnet
+        named = [str(source) for source in wanted.sources if not home.covers(source)]
+        for source in ["*"] if wanted.exclude else named:
+            if routers and all(self._root(port.node, source, group) for port in routers):
+                rows = [
+                    self._entries.get((port.node, klass, source, str(group)))
+                    for port in routers
+                    for klass in self._facts.configs[port.node].class_table.names
+                ]
+                if not any(row and row["path"] for row in rows):
+                    yield Violation(
+                        Promise.SETTLES, f"{label} has no branch for ({source}, {group})"
+                    )
+
+    def _root(self, router: str, source: str, group: Address) -> Address | None:
+        topology, config = self._topologies[router], self._facts.configs[router]
+        if source != "*":
+            return topology.first_hop(Address.parse(source))
+        if any(prefix.covers(group) for prefix in config.mcmrp.source_specific):
+            return None
+        rps = sorted(config.rps, key=lambda rp: -rp.groups.length)
+        owners = (topology.owner(rp.address) for rp in rps if rp.groups.covers(group))
+        return next(filter(None, owners), None)
+
+
+def _name(router: str, row: Row) -> str:
+    return f"{router}'s ({row['class']}, {row['source']}, {row['group']})"
+
+
+def _history(copy: Copy | None) -> Iterator[Copy]:
+    while copy is not None:
+        yield copy
+        copy = copy.before

@@ -1,0 +1,1 @@
+"""Labs in network namespaces, with real daemons and real sockets."""

@@ -1,0 +1,76 @@
+"""A lab's daemons. Their files are in one directory, so a later process can find and end them."""
+
+import os
+import select
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from mcmrpd.lab.plan import LabError
+from mcmrpd.lab.real.namespaces import tool
+
+_PATIENCE = 20.0
+
+
+class Daemon:
+    def __init__(self, directory: Path, slug: str) -> None:
+        self.config, self.socket, self.log, self._pid_file = (
+            directory / f"{slug}.{kind}" for kind in ("toml", "sock", "log", "pid")
+        )
+        self.process: subprocess.Popen[bytes] | None = None  # if we started it
+
+    def write_config(self, data: dict[str, Any]) -> None:
+        self.config.write_text(tomli_w.dumps({"control_socket": str(self.socket), **data}))
+
+    def start(self, namespace: str) -> None:
+        if self.process is not None and self.process.poll() is None:
+            return
+        command = [sys.executable, "-P", "-m", "mcmrpd.daemon", "--config", str(self.config)]
+        with self.log.open("ab") as log:
+            self.process = subprocess.Popen(
+                [tool("ip"), "netns", "exec", namespace, *command],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        self._pid_file.write_text(str(self.process.pid))
+
+    def check_alive(self) -> None:
+        if self.process is not None and self.process.poll() is not None:
+            self.process = None
+            ending = "\n".join(self.log.read_text(errors="replace").splitlines()[-20:])
+            raise LabError(f"the daemon of {self.config.stem} has exited:\n{ending}")
+
+    def signal(self, *numbers: int) -> None:
+        with suppress(ProcessLookupError):
+            if pid := self._pid():
+                for number in numbers:
+                    os.kill(pid, number)
+
+    def wait(self) -> None:
+        """Until it has exited, by force if need be."""
+        with suppress(ProcessLookupError):
+            if pid := self._pid():
+                handle = os.pidfd_open(pid)
+                if not select.select([handle], [], [], _PATIENCE)[0]:
+                    signal.pidfd_send_signal(handle, signal.SIGKILL)
+                os.close(handle)
+        if self.process is not None:
+            self.process.wait()
+        self.process = None
+
+    def _pid(self) -> int | None:
+        """Only if that process still runs with our file: ids are used again."""
+        if self.process is not None:
+            return self.process.pid if self.process.poll() is None else None
+        with suppress(OSError, ValueError):
+            pid = int(self._pid_file.read_text())
+            if bytes(self.config) in Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0"):
+                return pid
+        return None

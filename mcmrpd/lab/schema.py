@@ -1,0 +1,232 @@
+"""The keys of a lab file. docs/labs.md describes each."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from mcmrpd.config.values import (
+    Dscp,
+    FractionPpm,
+    Group,
+    MistakeError,
+    Name,
+    Place,
+    Table,
+    nearest,
+    seconds,
+    written,
+)
+
+Moment = Annotated[float, seconds("0s", "24h")]
+
+# What each kind of event must have, and what else it may have.
+_EVENT_KEYS = {
+    "join": ("node group", "source block klass link"),
+    "leave": ("node group", "source link"),
+    "down": ("link", "node"),
+    "up": ("link", "node"),
+    "drop": ("link share", "node"),
+    "configure": ("node config", ""),
+    **dict.fromkeys(("stop", "kill", "detach", "start", "freeze", "thaw"), ("node", "")),
+}
+
+
+class Link(Table):
+    """The keys of type Any go to the routers' `[[interface]]` tables, which check them."""
+
+    nodes: list[Name] = Field(min_length=2, max_length=100)
+    name: Name | None = None
+    cost: Any = None
+    delay: Any = None
+    loss: Any = None
+    bandwidth: Any = None
+    passive: Any = None
+    igmp_version: Any = None
+    classes: Any = Field(None, alias="class")
+    mtu: int = Field(1500, ge=576, le=9500)
+    snooping: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.name or "-".join(self.nodes)
+
+    def interface_keys(self, node: str) -> dict[str, Any]:
+        """A list gives each node's outgoing direction, in the order of `nodes`."""
+        given = self.model_dump(by_alias=True, exclude={"nodes", "name", "mtu", "snooping"})
+        for key, value in given.items():
+            if isinstance(value, list) and len(value) != len(self.nodes):
+                raise MistakeError((key,), f"give one value, or {len(self.nodes)}: one a node")
+        return {
+            key: value[self.nodes.index(node)] if isinstance(value, list) else value
+            for key, value in given.items()
+            if value is not None
+        }
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(set(self.nodes)) < len(self.nodes):
+            raise MistakeError(("nodes",), "names a node twice")
+        self.interface_keys(self.nodes[0])
+        return self
+
+
+class Flow(Table):
+    name: Name
+    source: Name = Field(alias="from")
+    group: Group | None = None
+    to: Name | None = None
+    dscp: Dscp = 0
+    rate: int = Field(100, ge=1, le=20_000)
+    size: int = Field(200, ge=8, le=60_000)
+    start: Moment = written("0s")
+    stop: Moment | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.group is None) == (self.to is None):
+            raise MistakeError((), "give either a group, or a host to send to")
+        if self.stop is not None and self.stop <= self.start:
+            raise MistakeError(("stop",), "is not after the start")
+        return self
+
+    def count_before(self, moment: float) -> int:
+        """How many packets it has sent by then."""
+        moment = moment if self.stop is None else min(moment, self.stop)
+        return max(0, round((moment - self.start) * self.rate))
+
+
+class Event(Table):
+    at: Moment | None = None  # none: before the clock starts
+    do: str
+    node: Name | None = None
+    link: Name | None = None
+    group: Group | None = None
+    source: Name | None = None
+    block: Name | None = None
+    klass: Name | None = Field(None, alias="class")
+    share: FractionPpm | None = None
+    config: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _known(("do",), self.do, list(_EVENT_KEYS), "kind of event")
+        required, optional = (keys.split() for keys in _EVENT_KEYS[self.do])
+        for name, field in type(self).model_fields.items():
+            place, is_given = (field.alias or name,), getattr(self, name) is not None
+            if name in required and not is_given:
+                raise MistakeError(place, f"is required with do = {self.do!r}")
+            if is_given and name not in ("at", "do", *required, *optional):
+                raise MistakeError(place, f"has no meaning with do = {self.do!r}")
+        if self.source and self.block:
+            raise MistakeError(("block",), "goes with a join of all sources, not of one")
+        return self
+
+
+class Expect(Table):
+    flow: Name
+    node: Name
+    start: Moment = Field(written("0s"), alias="from")
+    until: Moment | None = None
+    receives: bool = True
+    max_lost: int = Field(0, ge=0)
+    max_doubled: int = Field(0, ge=0)
+    dscp: Dscp | None = None
+    path: list[Name] | None = None
+    degraded: bool | None = None
+
+
+class Lab(Table):
+    title: str = ""
+    routers: list[Name] = Field(min_length=1, max_length=1000)
+    hosts: list[Name] = Field(default_factory=list, max_length=1000)
+    duration: Moment = written("3s")
+    config: dict[str, Any] = Field(default_factory=dict)
+    overrides: dict[str, dict[str, Any]] = Field(default_factory=dict, alias="router")
+    links: list[Link] = Field(alias="link", max_length=10_000)
+    flows: list[Flow] = Field(default_factory=list, alias="flow", max_length=10_000)
+    events: list[Event] = Field(default_factory=list, alias="event")
+    expectations: list[Expect] = Field(default_factory=list, alias="expect")
+
+    def link(self, label: str) -> Link:
+        return next(link for link in self.links if link.label == label)
+
+    def flow(self, name: str) -> Flow:
+        return next(flow for flow in self.flows if flow.name == name)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        nodes = [*self.routers, *self.hosts]
+        _unique(nodes, lambda n: ("routers",) if n < len(self.routers) else ("hosts",))
+        _unique([link.label for link in self.links], lambda n: ("link", n, "name"))
+        _unique([flow.name for flow in self.flows], lambda n: ("flow", n, "name"))
+        for name in self.overrides:
+            _known(("router", name), name, self.routers, "router")
+        for number, link in enumerate(self.links):
+            for name in link.nodes:
+                _known(("link", number, "nodes"), name, nodes, "node")
+            if not set(link.nodes) & set(self.routers):
+                raise MistakeError(("link", number, "nodes"), "has no router")
+        for name in nodes:
+            count = sum(name in link.nodes for link in self.links)
+            if count == 0 or (count > 1 and name in self.hosts):
+                key = "hosts" if name in self.hosts else "routers"
+                raise MistakeError((key,), f"{name!r} is on {count} links")
+        for number, flow in enumerate(self.flows):
+            _known(("flow", number, "from"), flow.source, self.hosts, "host")
+            _known(("flow", number, "to"), flow.to, self.hosts, "host")
+            self._in_time(("flow", number, "start"), flow.start)
+        for number, event in enumerate(self.events):
+            self._check_event(("event", number), event)
+        for number, expect in enumerate(self.expectations):
+            self._check_expectation(("expect", number), expect)
+        return self
+
+    def _check_event(self, place: Place, event: Event) -> None:
+        self._in_time((*place, "at"), event.at)
+        _known((*place, "link"), event.link, [link.label for link in self.links], "link")
+        _known((*place, "source"), event.source, self.hosts, "host")
+        _known((*place, "block"), event.block, self.hosts, "host")
+        if event.link is not None:
+            _known((*place, "node"), event.node, self.link(event.link).nodes, "node on that link")
+        elif event.group is not None:
+            _known((*place, "node"), event.node, [*self.routers, *self.hosts], "node")
+        else:
+            _known((*place, "node"), event.node, self.routers, "router")
+        if event.node in self.hosts and event.klass is not None:
+            cause = "a host cannot ask for a class; join on its router, or give that a [[receiver]]"
+            raise MistakeError((*place, "class"), cause)
+        if event.node in self.routers and event.block is not None:
+            raise MistakeError((*place, "block"), "only a host can block a source")
+
+    def _check_expectation(self, place: Place, expect: Expect) -> None:
+        _known((*place, "flow"), expect.flow, [flow.name for flow in self.flows], "flow")
+        _known((*place, "node"), expect.node, self.hosts, "host")
+        self._in_time((*place, "until"), expect.until)
+        for name in expect.path or ():
+            _known((*place, "path"), name, self.routers, "router")
+        flow, until = (
+            self.flow(expect.flow),
+            self.duration if expect.until is None else expect.until,
+        )
+        if flow.count_before(until) <= flow.count_before(expect.start):
+            raise MistakeError(place, f"{flow.name!r} sends nothing in that time")
+        if flow.group is None and (expect.path is not None or expect.degraded is not None):
+            raise MistakeError(place, "path and degraded are about trees, and this flow is unicast")
+
+    def _in_time(self, place: Place, moment: float | None) -> None:
+        if moment is not None and moment > self.duration:
+            raise MistakeError(place, f"is after the lab's duration, {self.duration:g}s")
+
+
+def _unique(names: list[str], place_of: Callable[[int], Place]) -> None:
+    seen = set()
+    for number, name in enumerate(names):
+        if name in seen:
+            raise MistakeError(place_of(number), f"{name!r} is taken; give this one another name")
+        seen.add(name)
+
+
+def _known(place: Place, name: str | None, choices: list[str], what: str) -> None:
+    if name is not None and name not in choices:
+        raise MistakeError(place, f"{name!r} is no {what}; {nearest(name, choices, 'choices')}")

@@ -1,0 +1,1 @@
+"""The simulator: the daemon's own routers, on a seeded virtual clock."""

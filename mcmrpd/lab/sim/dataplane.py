@@ -1,0 +1,85 @@
+"""A model of what a data plane does with a `Forwarding`. The real ones are tested on a kernel."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from mcmrpd.lab.sim.wires import Packet
+from mcmrpd.model.address import PrefixMap
+from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
+from mcmrpd.model.forwarding import Counters, Forwarding, Key, Notify
+from mcmrpd.model.qos import ClassTable
+from mcmrpd.wire import ip
+
+
+def to_bytes(packet: Packet) -> bytes:
+    """The sequence number alone stands for the payload, so it goes as a protocol of its own."""
+    datagram = (packet.source, packet.destination, 254, packet.dscp, packet.ttl, False)
+    return ip.encode(ip.Datagram(*datagram, packet.payload))
+
+
+class SimulatedPlane:
+    def __init__(self, classes: ClassTable, notify: Callable[[Event], None]) -> None:
+        self.classes = classes
+        self._notify = notify
+        self.homes: PrefixMap[int] = PrefixMap()
+        self.entries: dict[Key, Forwarding] = {}
+        self._counters: dict[Key, Counters] = {}
+        self._watched: Counter[Key] = Counter()
+        self._noticed: dict[Key, float] = {}
+        self._seen: dict[tuple[Key, bytes], int] = {}
+
+    def set_entry(self, key: Key, forwarding: Forwarding | None) -> None:
+        if forwarding is None:
+            self.entries.pop(key, None)
+            self._counters.pop(key, None)
+        else:
+            self.entries[key] = forwarding
+
+    def counters(self, key: Key) -> Counters:
+        return self._counters.get(key, Counters())
+
+    def forward(self, iif: int, packet: Packet, now: float) -> list[tuple[int, Packet]]:
+        if packet.ttl <= 1:
+            return []
+        key = Key(self.classes.of_dscp[packet.dscp], packet.source, packet.destination)
+        matched = key if key in self.entries else Key(key.klass, None, key.group)
+        entry = self.entries.get(matched)
+        is_accepted = entry is not None and iif in (entry.iif, entry.also_iif)
+        wanted = entry.notify if entry and matched is key else Notify.PACKETS
+        home = self.homes.lookup(packet.source) if wanted else None
+        if home == iif and (wanted is Notify.PACKETS or self._is_due(key, now)):
+            forwarded = bool(entry and is_accepted and (entry.oifs or entry.copy_to))
+            enclosed = to_bytes(packet) if wanted is Notify.PACKETS else b""
+            self._notify(SourceSeen(key, enclosed, forwarded))
+        if entry is None or not self._admit(matched, entry, is_accepted, key, iif, packet):
+            return []
+        if entry.watch_after:
+            self._watched[key] += 1
+            if self._watched[key] >= entry.watch_after and self._is_due(key, now):
+                self._notify(ThresholdPassed(key))
+        onward = packet._replace(ttl=packet.ttl - 1)
+        skipped = (iif, None if matched is key else home)
+        copies = [(oif, onward) for oif in entry.oifs if oif not in skipped]
+        for klass in entry.copy_to:
+            if other := self.entries.get(key._replace(klass=klass)):
+                remarked = onward._replace(dscp=self.classes.marking(klass))
+                copies += [(oif, remarked) for oif in other.oifs]
+        return copies
+
+    def _admit(
+        self, matched: Key, entry: Forwarding, is_accepted: bool, key: Key, iif: int, packet: Packet
+    ) -> bool:
+        packets, size, wrong_iif = self.counters(matched)
+        if not is_accepted:
+            self._counters[matched] = Counters(packets, size, wrong_iif + 1)
+            return False
+        if entry.deduplicate and self._seen.setdefault((key, packet.payload), iif) != iif:
+            return False
+        self._counters[matched] = Counters(packets + 1, size + packet.size + 28, wrong_iif)
+        return True
+
+    def _is_due(self, key: Key, now: float) -> bool:
+        if now < self._noticed.get(key, -1.0) + 1:
+            return False
+        self._noticed[key] = now
+        return True

@@ -1,0 +1,106 @@
+"""A whole simulated lab. The same plan and seed give the same run."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from random import Random
+from typing import Any
+
+from mcmrpd.ctl.client import ControlError, Row
+from mcmrpd.lab.network import Arrivals
+from mcmrpd.lab.plan import Plan, Port
+from mcmrpd.lab.schema import Flow
+from mcmrpd.lab.sim.clock import Clock
+from mcmrpd.lab.sim.host import Host
+from mcmrpd.lab.sim.node import Node
+from mcmrpd.lab.sim.wires import Kind, Packet, Wires
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import SourceFilter
+from mcmrpd.model.qos import MILLION
+from mcmrpd.router import requests
+from mcmrpd.router.requests import RequestError
+
+_START_SPREAD = 0.2
+
+
+class SimulatedNetwork:
+    def __init__(self, plan: Plan, seed: int = 0, log: Callable[[str], None] | None = None) -> None:
+        self._plan = plan
+        self._log = log
+        self.clock = clock = Clock()
+        self.arrivals: Arrivals = defaultdict(list)
+        random = Random(seed)
+        self.wires = wires = Wires(plan, clock, random)
+        self.nodes = {
+            name: Node(name, plan, clock, wires, random, partial(self._write_log, name))
+            for name in plan.lab.routers
+        }
+        self._hosts = {
+            name: Host(plan.host(name), clock, wires, random, self.arrivals)
+            for name in plan.lab.hosts
+        }
+        wires.receivers.update({name: host.receive for name, host in self._hosts.items()})
+        for name, node in self.nodes.items():
+            wires.receivers[name] = node.receive
+            clock.at(random.random() * _START_SPREAD, node.start)
+        clock.run_until(_START_SPREAD)
+
+    def now(self) -> float:
+        return self.clock.now
+
+    def run_until(self, moment: float) -> None:
+        self.clock.run_until(moment)
+
+    def ask(self, router: str, request: dict[str, Any]) -> list[Row]:
+        node = self.nodes[router]
+        if node.router is None:
+            raise ControlError(f"{router}'s daemon is not running")
+        try:
+            parsed = requests.parse(request)
+            if parsed.command == "show":
+                return list(requests.show(node.router, node, parsed))
+            requests.change_membership(node.router, parsed)
+        except RequestError as error:
+            raise ControlError(str(error)) from None
+        node.wake()
+        return []
+
+    def send(self, flow: Flow, start: float, count: int) -> None:
+        port = self._plan.host(flow.source)
+        destination = flow.group or self._plan.host(flow.to or "").address
+        next_hop = None if flow.group else self._plan.ports_on[port.link.label][0].address
+        next_hop = destination if port.subnet.covers(destination) else next_hop
+
+        def send_one(number: int) -> None:
+            if number < count:
+                payload = number.to_bytes(4) + flow.name.encode()
+                packet = Packet(
+                    Kind.DATA, port.address, destination, payload, flow.dscp, 64, flow.size
+                )
+                self.wires.send(port, packet, next_hop)
+                self._hosts[flow.source].receive(port, packet)
+                self.clock.at(start + (number + 1) / flow.rate, send_one, number + 1)
+
+        self.clock.at(start, send_one, 0)
+
+    def listen(self, host: str, group: Address, wanted: SourceFilter | None) -> None:
+        self._hosts[host].listen(group, wanted)
+
+    def set_port(self, port: Port, is_up: bool) -> None:
+        self.wires.set_port(port, is_up)
+        for name in port.link.nodes:
+            if name in self.nodes:
+                self.nodes[name].links_changed()
+
+    def set_drop(self, port: Port, ppm: int) -> None:
+        self.wires.drops[port] = ppm / MILLION
+
+    def control(self, router: str, what: str) -> None:
+        getattr(self.nodes[router], what)()
+
+    def configure(self, router: str, changes: dict[str, Any]) -> None:
+        self.nodes[router].configure(self._plan.config(router, changes))
+
+    def _write_log(self, router: str, text: str) -> None:
+        if self._log is not None:
+            self._log(f"{self.clock.now:9.4f} {router}: {text}")
