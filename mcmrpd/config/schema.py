@@ -232,9 +232,12 @@ class Config(Table):
 
     def interface(self, name: str) -> Interface | None:
         """The table that names this interface, or else the first whose pattern matches."""
-        matching = [each for each in self.interfaces if fnmatchcase(name, each.name)]
-        named = [each for each in self.interfaces if each.name == name]
-        return next(iter(named + matching), None) if name != "lo" else None
+        matching = (each for each in self.interfaces if fnmatchcase(name, each.name))
+        return self._by_name.get(name) or (next(matching, None) if name != "lo" else None)
+
+    @cached_property
+    def _by_name(self) -> dict[str, Interface]:
+        return {each.name: each for each in self.interfaces}
 
     @cached_property
     def class_table(self) -> ClassTable:

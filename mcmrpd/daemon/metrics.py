@@ -95,6 +95,7 @@ def _add_counts(page: _Page, driver: Driver, kernel: Kernel, names: list[str]) -
         ("control_messages_sent_total", "Control messages sent.", "type", "sent", ()),
         ("control_messages_received_total", "Control messages received.", "type", "received", ()),
         ("rejected_messages_total", "Input that was turned down.", "reason", "rejected", Reason),
+        ("notices_total", "Notices from the data plane.", "kind", "notices", ()),
         ("limit_hits_total", "Things turned away at a limit.", "limit", "limit", ()),
         ("path_moves_total", "Entries that moved to another upstream.", "class", "moves", names),
         (

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import NOWHERE
 
+GUARD_TIME = 5.0
+
 
 class Key(NamedTuple):
     """The papers' (i,S,G), or (i,*,G) when there is no source."""
@@ -32,7 +34,12 @@ class Origin(IntEnum):
 
 
 class Forwarding(NamedTuple):
-    """One entry. A packet never leaves by the interface that it came in on."""
+    """One entry. A packet never leaves by the interface that it came in on.
+
+    For `GUARD_TIME` after an entry is written, it forwards no packet that comes round again. Two
+    trees that cross the same two LANs can form a loop until their routers have heard each other's
+    claims, and the entry that closes such a loop has always just been written.
+    """
 
     iif: int
     oifs: tuple[int, ...] = ()

@@ -61,8 +61,10 @@ class Router:
             case events.EchoReturned():
                 self.coslsp.echo_returned(event.token, event.number)
             case events.SourceSeen():
+                self.context.counts["notices", "source"] += 1
                 self.mcmrp.sources.on_seen(event)
             case events.ThresholdPassed():
+                self.context.counts["notices", "threshold"] += 1
                 self.mcmrp.threshold_passed(event.key)
             case events.CountersRead():
                 self.mcmrp.sources.on_counters(event.counters)

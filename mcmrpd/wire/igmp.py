@@ -12,6 +12,7 @@ from mcmrpd.wire.ip import checksum
 ALL_SYSTEMS = Address.parse("224.0.0.1")
 ALL_ROUTERS = Address.parse("224.0.0.2")
 ALL_V3_ROUTERS = Address.parse("224.0.0.22")
+V1_RESPONSE_TIME = 10.0
 QUERY_OVERHEAD = 24 + 12  # the IP header with Router Alert, and a query with no sources
 
 _QUERY, _V1_REPORT, _V2_REPORT, _LEAVE, _V3_REPORT = 0x11, 0x12, 0x16, 0x17, 0x22
@@ -100,7 +101,7 @@ def _decode_query(data: bytes, code: int, group: Address) -> Query:
     """The length tells the version (RFC 3376 section 7.1)."""
     about = group if any(group) else None
     if len(data) == _HEAD.size:
-        return Query(2, about, code / 10) if code else Query(1, None, 10.0)
+        return Query(2, about, code / 10) if code else Query(1, None, V1_RESPONSE_TIME)
     if len(data) < _HEAD.size + _V3_QUERY.size:
         raise malformed(f"no IGMP version has a query of {len(data)} bytes")
     flags, interval, count = _V3_QUERY.unpack_from(data, _HEAD.size)

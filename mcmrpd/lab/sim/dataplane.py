@@ -6,7 +6,7 @@ from collections.abc import Callable
 from mcmrpd.lab.sim.wires import Packet
 from mcmrpd.model.address import PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
-from mcmrpd.model.forwarding import Counters, Forwarding, Key, Notify
+from mcmrpd.model.forwarding import GUARD_TIME, Counters, Forwarding, Key, Notify
 from mcmrpd.model.qos import ClassTable
 from mcmrpd.wire import ip
 
@@ -26,9 +26,11 @@ class SimulatedPlane:
         self._counters: dict[Key, Counters] = {}
         self._watched: Counter[Key] = Counter()
         self._noticed: dict[Key, float] = {}
-        self._seen: dict[tuple[Key, bytes], int] = {}
+        self._written: dict[Key, float] = {}
+        self._seen: dict[tuple[Key, bytes], tuple[int, int]] = {}  # interface and TTL
 
-    def set_entry(self, key: Key, forwarding: Forwarding | None) -> None:
+    def set_entry(self, key: Key, forwarding: Forwarding | None, now: float) -> None:
+        self._written[key] = now
         if forwarding is None:
             self.entries.pop(key, None)
             self._counters.pop(key, None)
@@ -51,8 +53,17 @@ class SimulatedPlane:
             forwarded = bool(entry and is_accepted and (entry.oifs or entry.copy_to))
             enclosed = to_bytes(packet) if wanted is Notify.PACKETS else b""
             self._notify(SourceSeen(key, enclosed, forwarded))
-        if entry is None or not self._admit(matched, entry, is_accepted, key, iif, packet):
+        if entry is None:
             return []
+        packets, size, wrong_iif = self.counters(matched)
+        if not is_accepted:
+            self._counters[matched] = Counters(packets, size, wrong_iif + 1)
+            return []
+        if entry.deduplicate or now < self._written[matched] + GUARD_TIME:
+            first_iif, first_ttl = self._seen.setdefault((key, packet.payload), (iif, packet.ttl))
+            if first_iif != iif or first_ttl > packet.ttl:
+                return []
+        self._counters[matched] = Counters(packets + 1, size + packet.size + 28, wrong_iif)
         if entry.watch_after:
             self._watched[key] += 1
             if self._watched[key] >= entry.watch_after and self._is_due(key, now):
@@ -65,18 +76,6 @@ class SimulatedPlane:
                 remarked = onward._replace(dscp=self.classes.marking(klass))
                 copies += [(oif, remarked) for oif in other.oifs]
         return copies
-
-    def _admit(
-        self, matched: Key, entry: Forwarding, is_accepted: bool, key: Key, iif: int, packet: Packet
-    ) -> bool:
-        packets, size, wrong_iif = self.counters(matched)
-        if not is_accepted:
-            self._counters[matched] = Counters(packets, size, wrong_iif + 1)
-            return False
-        if entry.deduplicate and self._seen.setdefault((key, packet.payload), iif) != iif:
-            return False
-        self._counters[matched] = Counters(packets + 1, size + packet.size + 28, wrong_iif)
-        return True
 
     def _is_due(self, key: Key, now: float) -> bool:
         if now < self._noticed.get(key, -1.0) + 1:

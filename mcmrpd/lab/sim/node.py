@@ -156,7 +156,7 @@ class Node:
                 case actions.SendRouted(source, destination, payload):
                     self._route(Packet(Kind.CONTROL, source, destination, payload, ttl=64))
                 case actions.SetEntry():
-                    self.plane.set_entry(*action)
+                    self.plane.set_entry(*action, self._clock.now)
                 case actions.SetRoute(klass, prefix, next_hop):
                     self._set_route((klass, prefix), next_hop)
                 case actions.RoutesComplete():

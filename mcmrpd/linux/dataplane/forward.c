@@ -140,7 +140,15 @@ VERIFIED_ONCE int notify(skb_t *skb, u32 offset, const struct notice *head, u32 
 	return 0;
 }
 
-/* While a branch moves: has this packet been forwarded already, coming from another interface? */
+INLINE int is_guarded(struct entry *entry)
+{
+	if (entry->guard_until_ns && bpf_ktime_get_ns() > entry->guard_until_ns)
+		entry->guard_until_ns = 0;
+	return entry->guard_until_ns || entry->deduplicate;
+}
+
+/* Have we just forwarded this packet, when it came by another interface or with more TTL? A source
+ * that repeats itself, byte for byte, comes the same way each time and passes. */
 INLINE int is_duplicate(skb_t *skb, u32 offset, const struct ip *ip, u32 klass, u32 arrival)
 {
 	struct fingerprint print = {{ip->source, ip->group, klass}, ip->id, ip->fragment, ip->length};
@@ -152,13 +160,16 @@ INLINE int is_duplicate(skb_t *skb, u32 offset, const struct ip *ip, u32 klass, 
 	OPAQUE(length);
 	if (length > 0 && length <= sizeof(print.payload))
 		bpf_skb_load_bytes(skb, offset, print.payload, length);
-	if (!bpf_map_update_elem(&seen, &print, &arrival, BPF_NOEXIST))
+	struct sighting now = {bpf_ktime_get_ns(), arrival, ip->ttl};
+	if (!bpf_map_update_elem(&seen, &print, &now, BPF_NOEXIST))
 		return 0;
-	u32 *first = bpf_map_lookup_elem(&seen, &print);
-	if (!first || *first == arrival)
+	struct sighting *first = bpf_map_lookup_elem(&seen, &print);
+	if (!first)
 		return 0;
-	bpf_map_delete_elem(&seen, &print);
-	return 1;
+	if (first->at_ns + SECOND > now.at_ns && (first->arrival != arrival || first->ttl > now.ttl))
+		return 1;
+	*first = now;
+	return 0;
 }
 
 /* Fragments. A redirect does not fragment, and the packet must stay whole for the other ports.
@@ -366,7 +377,7 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 	struct notice notice = {key, skb->gso_size ? 0 : length};
 	struct job job = {key.klass, length, .arrival = skb->ifindex};
 
-	const struct entry *entry = bpf_map_lookup_elem(&entries, &key);
+	struct entry *entry = bpf_map_lookup_elem(&entries, &key);
 	const struct home *home = 0;
 	u32 from = job.arrival, is_new = !entry;
 	if (!entry || entry->notify || is_sent_here)
@@ -405,7 +416,7 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 		total->wrong_iif++;
 		return PASS;
 	}
-	if (entry->deduplicate && is_duplicate(skb, offset, &ip, key.klass, from)) {
+	if (is_guarded(entry) && is_duplicate(skb, offset, &ip, key.klass, from)) {
 		total->duplicate++;
 		return PASS;
 	}

@@ -31,6 +31,7 @@ enum { NOTIFY_NOTHING, NOTIFY_FLOW, NOTIFY_PACKETS };
 
 struct entry {
 	u64 oifs[MAX_PORTS / 64]; /* a bit for each port */
+	u64 guard_until_ns;       /* see GUARD_TIME in model/forwarding.py */
 	u32 iif, also_iif;
 	u32 slot; /* in `counters`, which so survive a rewrite of the entry */
 	u32 watch_after;
@@ -75,6 +76,11 @@ struct fingerprint {
 	u8 payload[36];
 };
 
+struct sighting {
+	u64 at_ns;
+	u32 arrival, ttl;
+};
+
 enum { NOTICE_SOURCE, NOTICE_THRESHOLD };
 
 struct notice {
@@ -101,7 +107,7 @@ MAP(homes, LPM_TRIE, struct prefix, struct home, 16384, BPF_F_NO_PREALLOC);
 MAP(totals, PERCPU_ARRAY, u32, struct totals, MAX_CLASSES, 0);
 MAP(flows, LRU_HASH, struct key, struct window, 32768, 0);
 MAP(budgets, ARRAY, u32, struct window, MAX_PORTS + 1, 0); /* the last: not from one of our own */
-MAP(seen, LRU_HASH, struct fingerprint, u32, 32768, 0);
+MAP(seen, LRU_HASH, struct fingerprint, struct sighting, 32768, 0);
 
 struct {
 	int (*type)[BPF_MAP_TYPE_RINGBUF];
@@ -115,7 +121,6 @@ typedef struct __sk_buff skb_t;
 
 HELPER(void *, map_lookup_elem, void *map, const void *key);
 HELPER(long, map_update_elem, void *map, const void *key, const void *value, u64 flags);
-HELPER(long, map_delete_elem, void *map, const void *key);
 HELPER(u64, ktime_get_ns, void);
 HELPER(void *, ringbuf_reserve, void *ring, u64 size, u64 flags);
 HELPER(void, ringbuf_submit, void *data, u64 flags);

@@ -3,6 +3,7 @@
 import logging
 import os
 import struct
+import time
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,7 +16,7 @@ from mcmrpd.linux.links import Device
 from mcmrpd.linux.process import missing_capabilities, require_capabilities
 from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
-from mcmrpd.model.forwarding import Counters, Forwarding, Key, Notify, Origin
+from mcmrpd.model.forwarding import GUARD_TIME, Counters, Forwarding, Key, Notify, Origin
 from mcmrpd.model.network import MAX_INTERFACES, homes
 from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 
@@ -26,7 +27,8 @@ LAYOUT = 1
 _U32 = struct.Struct("=I")
 _SETTINGS = struct.Struct("=III64s8s")
 _KEY = struct.Struct("=4s4sI")
-_ENTRY = struct.Struct("=QQIIIIBBBBB3x")
+_ENTRY = struct.Struct("=QQQIIIIBBBBB3x")
+_SLOT = 5
 _COUNTERS = struct.Struct("=QQQ")
 _PORT = struct.Struct("=II6s2x")
 _PREFIX = struct.Struct("=I4s")
@@ -76,7 +78,7 @@ class TcPlane:
         self._last_port = max(self._port_of.values(), default=-1)
         self._attached: set[int] = set()
         self._home_values = {key: self._homes[key] for key in self._homes}
-        self._slots = {key: _ENTRY.unpack(self._entries[key])[4] for key in self._entries}
+        self._slots = {key: _ENTRY.unpack(self._entries[key])[_SLOT] for key in self._entries}
         self._fresh_slot = max(self._slots.values(), default=-1) + 1
         self._free_slots = sorted(set(range(self._fresh_slot)) - set(self._slots.values()))
         self._is_reused = bool(inherited)
@@ -119,7 +121,7 @@ class TcPlane:
             slot = self._new_slot()
         oifs = sum(1 << self._port_of[i] for i in forwarding.oifs if i in self._port_of)
         self._entries[packed] = _ENTRY.pack(
-            *(oifs & 2**64 - 1, oifs >> 64),
+            *(oifs & 2**64 - 1, oifs >> 64, int((time.monotonic() + GUARD_TIME) * 1e9)),
             *(forwarding.iif, forwarding.also_iif, slot, forwarding.watch_after),
             sum(1 << klass for klass in forwarding.copy_to),
             *(forwarding.notify, forwarding.local, forwarding.deduplicate, forwarding.origin),
@@ -182,7 +184,7 @@ class TcPlane:
         return {}
 
     def _read_entry(self, key: bytes) -> Forwarding:
-        low, high, iif, also_iif, _, watch_after, copy_to, notify, local, deduplicate, origin = (
+        low, high, _, iif, also_iif, _, watch_after, copy_to, notify, local, deduplicate, origin = (
             _ENTRY.unpack(self._entries[key])
         )
         ports = high << 64 | low

@@ -86,6 +86,8 @@ class Link:
         state = self.groups.get(group) or Group()
         before = len(state.sources)
         until = context.now + settings.membership_interval
+        if version == 1:  # such a host ignores the response time that the query gives
+            until += max(0, igmp.V1_RESPONSE_TIME - settings.response_interval)
         doubt = state.hear(version, record.type, self._admit(state, record), context.now, until)
         self._source_count += len(state.sources) - before
         if state.is_empty:

@@ -88,10 +88,14 @@ class Interest:
         if any(p.interface == iif and rank is Rank.COPY for p, rank in entry.claims.items()):
             return [], False  # what comes there in this class are copies, for somebody else
         members = [index for index in self.marked() if self.members[index].exclude]
+        wanted = {*members, *self.inherited(entry)}.intersection(shared.won)
         taken = {peer.interface for peer in entry.claims}
-        wanted = {*members, *self.inherited(entry)} - taken
-        oifs = [index for index in shared.won if index in wanted]
-        return oifs, bool(oifs) or iif in members or LOOPBACK in members
+        # A source tree's branch may exist only for the RP, and the RP joins only for us. If we
+        # pruned because that branch serves our link, it would go, and come back, without end.
+        kept = {
+            peer.interface for peer, rank in entry.claims.items() if rank is not Rank.SOURCE_BRANCH
+        }
+        return sorted(wanted - taken), bool(wanted - kept) or iif in members or LOOPBACK in members
 
     def admits_copies(self, index: int, klass: int, is_root: bool) -> bool:
         """Every host on a link hears what is sent there, so all its members must have asked.

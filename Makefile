@@ -1,0 +1,45 @@
+PYTHON ?= python3
+SEEDS ?= 10000
+VENV := .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/*.[ch])
+export PYTHON
+
+.PHONY: demo lab test lint soak clean
+
+demo: $(VENV)/installed
+	@$(BIN)/mcmrp-lab run labs/demo.toml
+
+lab: $(VENV)/installed
+	@test -n "$(LAB)" || { echo "usage: make lab LAB=labs/NAME.toml" >&2; exit 2; }
+	@tools/need nftables
+	@$(BIN)/mcmrp-lab run "$(LAB)"
+
+test: lint
+	@tools/need nftables git
+	$(BIN)/pytest --numprocesses 2
+
+lint: $(VENV)/dev-installed
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+soak: $(VENV)/dev-installed
+	$(BIN)/python -m tests.stories $(SEEDS)
+
+clean:
+	rm -rf $(VENV) mcmrpd/linux/dataplane/forward.o
+
+$(BIN)/pip:
+	@tools/need python3-venv iproute2 libbpf1
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(PIP) --editable .
+	@touch $@
+
+$(VENV)/dev-installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(PIP) --editable '.[dev]'
+	@touch $@ $(VENV)/installed

@@ -1,0 +1,44 @@
+import os
+from itertools import count
+
+import pytest
+
+from mcmrpd.lab.real.network import RealNetwork
+from tests.kernel.rig import RealRig
+
+_labs = count()
+
+
+@pytest.fixture(autouse=True)
+def _as_root():
+    assert os.geteuid() == 0, "these tests make network namespaces, which needs root"
+
+
+@pytest.fixture
+def build():
+    """Makes a lab's namespaces, and starts no daemon. Afterwards prints the logs and cleans up."""
+    networks = []
+
+    def build(plan):
+        networks.append(network := RealNetwork(plan, f"test{os.getpid()}-{next(_labs)}"))
+        network.build()
+        return RealRig(plan, network)
+
+    yield build
+    logs = ""
+    for network in networks:
+        logs += "".join(f"== {f.stem}\n{f.read_text()}" for f in network.directory.glob("*.log"))
+        network.close()
+    print(logs)
+    assert "Traceback" not in logs
+
+
+@pytest.fixture
+def start(build):
+    def start(plan):
+        rig = build(plan)
+        rig.network.start()
+        rig.settle()
+        return rig
+
+    return start
