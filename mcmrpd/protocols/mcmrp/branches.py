@@ -82,7 +82,8 @@ class Branches:
             adopted = not entry.graft and entry.forwarding and entry.forwarding.origin
             carries_copies = entry.remarked or adopted is Origin.REMARKED
             return Cause.CLASS_CARRIES_COPIES if carries_copies and not entry.flow else None
-        if entry.flow:
+        # One class stays open to the source, for the branches by which news reaches the others.
+        if entry.flow or all(each.remarked for each in entry.channel.entries if each is not entry):
             return Cause.SOURCE_USES_CLASS
         rule = source and best_rule(self._roots.settings.grants, source, group)
         return Cause.POLICY if not source or (rule and entry.klass not in rule.classes) else None

@@ -1,0 +1,116 @@
+"""Bytes from the wire, into every decoder and on into a running router.
+
+Hypothesis drives these targets in the tests. For a longer run with atheris: `make fuzz`.
+"""
+
+import sys
+from contextlib import suppress
+
+from mcmrpd.model.events import ControlReceived, IgmpReceived
+from mcmrpd.wire import coslsp, igmp, ip, packet, records
+from mcmrpd.wire.errors import RejectedError
+from mcmrpd.wire.mcmrp import Envelope
+from tests.labs import line, simulate
+from tests.wire.samples import DATA, GROUP, MESSAGES, SOURCE
+
+RECORDS = [records.encode(message) for message in MESSAGES]
+IGMP = [
+    igmp.encode_query(igmp.Query(3, GROUP, 1, (SOURCE,), False, 2, 125)),
+    igmp.encode_query(igmp.Query(2, GROUP, 1)),
+    igmp.encode_report(igmp.Report(2, (igmp.Record(igmp.RecordType.IS_EXCLUDE, GROUP),))),
+    *(igmp.encode_report(igmp.Report(3, ((kind, GROUP, (SOURCE,)),))) for kind in igmp.RecordType),
+]
+SAMPLES = [*RECORDS, *IGMP, DATA]
+
+
+def with_checksum(data, at):
+    data = data.ljust(at + 2, b"\0")
+    return (
+        data[:at] + ip.checksum(data[:at] + bytes(2) + data[at + 2 :]).to_bytes(2) + data[at + 2 :]
+    )
+
+
+def decode_everything(data):
+    """A decoder may reject, and must not fail in any other way."""
+    decoders = [
+        lambda: packet.decode(data, []),
+        lambda: packet.decode(with_checksum(b"\x01\x00\x00\x00" + data, 2), []),
+        lambda: packet.decode(with_checksum(b"\x01\x01\x00\x00" + data, 2), [b"key"]),
+        lambda: [records.decode(*record) for record in records.split(data)[0]],
+        lambda: coslsp.ADVERTISEMENT.decode(data),
+        lambda: igmp.decode(with_checksum(data, 2)),
+        lambda: ip.fragments(ip.forwarded(with_checksum(data[:20], 10) + data[20:]) or b"", 68),
+    ]
+    for decode in decoders:
+        with suppress(RejectedError):
+            decode()
+
+
+class Victim:
+    """Router b, in a working network, hears whatever a neighbour with the key might say."""
+
+    def __init__(self):
+        self.rig = rig = simulate(line(rp="b"))
+        rig.join()
+        rig.send(rate=1)
+        self.node, self.liar = rig.network.nodes["b"], rig.network.nodes["a"]
+        self.port = rig.plan.port("b", "a-b")
+        self.counter = 1 << 32
+
+    def hear(self, way, data):
+        router, liar, now = self.node.router, self.liar.router, self.rig.network.now()
+        self.counter += 1
+        header = packet.Header(liar.context.router_id, liar.context.epoch, self.counter)
+        adjacencies = liar.coslsp.adjacencies
+        neighbor = next(iter(adjacencies.neighbors.values()), None)
+        if way == "igmp":
+            router.handle(IgmpReceived(self.port.index, SOURCE, with_checksum(data, 2)), now)
+        elif way == "stream" and neighbor is not None:
+            neighbor.stream.write(data[:2].ljust(2) + len(data[4:]).to_bytes(2) + data[4:])
+            adjacencies.write(neighbor, coslsp.Synchronized())
+        else:
+            if way == "routed":
+                data = records.encode(Envelope(router.context.epoch)) + data
+            elif neighbor is not None:
+                data = data.replace((11).to_bytes(8), neighbor.session.peer_token.to_bytes(8))
+            router.handle(
+                ControlReceived(self.port.index, 255, packet.encode(header, data, [])), now
+            )
+        self.node.wake()
+        self.liar.wake()
+        self.rig.network.run_until(now + 0.02)
+
+    def look(self):
+        for view in ("mroute", "routes", "links", "lsdb", "igmp", "wishes", "sources", "neighbors"):
+            self.rig.show("b", view)
+
+
+WAYS = ("igmp", "stream", "routed", "direct")
+
+
+def main():
+    import tempfile
+    from pathlib import Path
+
+    import atheris
+
+    atheris.instrument_all()
+    victims = [Victim()]
+
+    def target(data):
+        decode_everything(data[1:])
+        if victims[0].counter % 500 == 499:
+            victims.pop().look()
+            victims.append(Victim())
+        victims[0].hear(WAYS[sum(data[:1]) % len(WAYS)], data[1:])
+
+    corpus = Path(tempfile.mkdtemp(prefix="mcmrpd-corpus-"))
+    for number, sample in enumerate(SAMPLES):
+        for way in range(len(WAYS)):
+            (corpus / f"{number}-{way}").write_bytes(bytes([way]) + sample)
+    atheris.Setup([*sys.argv, f"-artifact_prefix={corpus}/", str(corpus)], target)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+"""The checker must be able to fail: each case spoils a good network's state in one way."""
+
+import pytest
+
+from mcmrpd.lab.promises import Promise, check
+from tests.labs import CHANNEL, diamond, link, simulate
+
+
+@pytest.mark.parametrize(
+    ("changes", "promise", "words"),
+    [
+        ({"b": {"oifs": []}}, Promise.ONCE, "0 times"),
+        ({"d": {"oifs": ["to-rcv", "to-idle"]}}, Promise.ONCE, "do not want it"),
+        ({"d": {"iif": "to-c", "upstream": "10.255.0.4"}}, Promise.DIRECTED, "hangs on"),
+        ({"a": {"flags": ["root", "registering"]}}, Promise.IN_THE_KERNEL, "to the daemon"),
+        ({"d": {"flags": ["degraded"]}}, Promise.EXPLAINED, "meets its bounds"),
+        ({"d": {"flags": ["joining"]}}, Promise.SETTLES, "still joining"),
+        ({"b": {"downstream": ["10.255.0.3", "10.255.0.1"]}}, Promise.SETTLES, "stray branch"),
+        ({"b": {"group": "232.9.9.9"}}, Promise.SETTLES, "after the last leave"),
+        (
+            {"b": {"oifs": ["to-d", "lan8"]}, "d": {"oifs": ["to-rcv", "lan8"]}},
+            Promise.ONCE,
+            "twice",
+        ),
+        (
+            {"b": {"iif": "lan8"}, "a": {"oifs": ["lan8"]}, "d": {"oifs": ["lan8"]}},
+            Promise.ONCE,
+            "loops",
+        ),
+    ],
+)
+def test_a_broken_promise_is_found(changes, promise, words):
+    rig = simulate(diamond(link("d idle"), link("a b d", cost=99), hosts="src rcv idle"))
+    rig.join(group=CHANNEL, source="src")
+    rig.send(group=CHANNEL, dscp="EF")
+    rig.settle()
+    snapshot = rig.director.snapshot()
+
+    for router, change in changes.items():
+        next(row for row in snapshot[router]["mroute"] if row["class"] == "gold").update(change)
+
+    found = check(rig.director.facts, snapshot)
+    assert any(each.promise is promise and words in each.text for each in found), found

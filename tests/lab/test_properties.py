@@ -1,0 +1,51 @@
+"""Seeded stories in the simulator. `make soak` plays many more."""
+
+from itertools import pairwise
+
+import networkx as nx
+import pytest
+
+from tests.stories import Story
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_promises_hold_through_churn_and_lost_and_reordered_messages(seed):
+    Story(seed, faults=False).play()
+
+
+@pytest.mark.parametrize("seed", range(100, 200))
+def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
+    Story(seed).play()
+
+
+def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
+    compared = 0
+    for seed in range(40):
+        story = Story(seed, faults=False, bounded=False)
+        story.round()
+        graph, ids = nx.MultiDiGraph(), story.plan.router_ids
+        for port in story.plan.ports:
+            for other in story.facts.neighbors(port):
+                cost = port.link.interface_keys(port.node)["cost"]
+                graph.add_edge(str(ids[port.node]), str(ids[other.node]), weight=cost)
+        upstreams = {
+            (str(ids[router]), row["class"], row["source"], row["group"]): row["upstream"]
+            for router, views in story.director.snapshot().items()
+            for row in views["mroute"]
+            if row["source"] != "*" and row["path"]
+        }
+        for router, *tree in upstreams:
+            path = [router]
+            while upstream := upstreams[(path[0], *tree)]:
+                path.insert(0, upstream)
+            cost = sum(min(e["weight"] for e in graph[u][v].values()) for u, v in pairwise(path))
+            assert cost == nx.shortest_path_length(graph, path[0], router, "weight")
+            compared += len(path) > 2
+    assert compared > 30
+
+
+def test_a_seed_gives_the_same_run_every_time():
+    logs = [], []
+    for log in logs:
+        Story(7, log=log.append).play()
+    assert logs[0] == logs[1]

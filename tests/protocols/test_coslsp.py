@@ -1,0 +1,185 @@
+"""Adjacencies, flooding and authentication, between simulated routers."""
+
+import pytest
+
+from mcmrpd.lab.sim.wires import Kind, Weather
+from mcmrpd.model.events import ControlReceived
+from tests.labs import CHANNEL, diamond, line, link, plan, simulate
+
+
+def pass_time(rig, seconds):
+    rig.network.run_until(rig.network.now() + seconds)
+
+
+def states(rig, router):
+    return [row["state"] for row in rig.show(router, "neighbors")]
+
+
+def counts(rig, router):
+    return rig.network.nodes[router].router.context.counts
+
+
+def intercept(rig, router, keep):
+    """`keep` sees each packet for the router, and says whether it arrives."""
+    receivers = rig.network.wires.receivers
+    receive = receivers[router]
+    receivers[router] = lambda port, packet: keep(port, packet) and receive(port, packet)
+
+
+@pytest.fixture
+def key_file(tmp_path):
+    (tmp_path / "keys").write_text("old secret\n")
+    return tmp_path / "keys"
+
+
+def test_a_link_that_works_one_way_is_not_used():
+    rig = simulate(diamond())
+    rig.do("drop", "a", link="a-b", share="100%")
+    rig.settle()
+    assert sorted(states(rig, "a")) == ["init", "up"]
+    assert {row["interface"] for row in rig.show("a", "routes")} == {"to-c"}
+
+
+def test_a_vanished_routers_advertisement_ages_out_and_a_living_ones_is_renewed():
+    rig = simulate(line(coslsp={"lifetime": "30s", "measure": False}))
+    rig.do("down", link="b-c")
+    pass_time(rig, 1)
+    assert [row["reachable"] for row in rig.show("a", "lsdb")] == [True, True, False]
+    pass_time(rig, 100)
+    assert [row["router_id"] for row in rig.show("a", "lsdb")] == ["10.255.0.1", "10.255.0.2"]
+
+
+def test_an_advertisement_larger_than_the_mtu_is_flooded_through_heavy_loss():
+    spokes = [link(f"hub s{n}", mtu=576) for n in range(40)]
+    rig = simulate(plan([link("src hub"), link("s0 rcv"), *spokes], coslsp={"measure": False}))
+    rig.network.wires.weather = Weather(loss=0.2, jitter=0.01)
+    rig.do("down", link="hub-s39")
+    rig.settle()
+    assert len(rig.show("s0", "routes", class_="gold")) == 1 + 38 + 1 + 38
+
+
+def test_metrics_are_advertised_for_each_direction_and_class():
+    special = {"gold": {"loss": "0.1%", "bandwidth": "1Mbit"}}
+    rig = simulate(diamond(cheap={"loss": ["5%", "0%"], "class": [special, {}], "delay": "3ms"}))
+    rows = [
+        r for r in rig.show("c", "links") if {r["from"], *r["to"]} == {"10.255.0.2", "10.255.0.3"}
+    ]
+    assert [(r["loss_ppm"], r["delay_us"], r["bandwidth_bps"]) for r in rows] == [
+        (1000, 3000, 10**6),
+        (50_000, 3000, None),
+        *[(0, 3000, None)] * 2,
+    ]
+
+
+def test_show_routes_says_which_routes_break_the_bounds():
+    rig = simulate(
+        plan([link("src a"), link("a b", loss="0.7%"), link("b c", loss="0.7%"), link("c rcv")])
+    )
+    feasible = {row["prefix"]: row["feasible"] for row in rig.show("a", "routes", class_="gold")}
+    assert (feasible["10.255.0.2/32"], feasible["10.255.0.3/32"]) == (True, False)
+
+
+def test_a_silent_daemon_keeps_its_links_for_the_grace_period_only():
+    rig = simulate(diamond())
+    rig.do("kill", "b")
+    pass_time(rig, 30)
+    assert sorted(states(rig, "a")) == ["restarting", "up"]
+    pass_time(rig, 6)
+    assert states(rig, "a") == ["up"]
+
+
+def test_where_echoes_are_filtered_hellos_alone_decide():
+    rig = simulate(line())
+    intercept(rig, "b", lambda _, packet: packet.kind is not Kind.ECHO)
+    pass_time(rig, 3)
+    rig.settle()
+    pass_time(rig, 20)
+    assert counts(rig, "a")["neighbor", "down"] == 1
+    rig.do("kill", "b")
+    pass_time(rig, 6)
+    assert states(rig, "a") == []
+
+
+def test_nothing_is_accepted_from_off_the_link_or_on_a_passive_interface():
+    rig, heard = simulate(line()), []
+    intercept(rig, "b", lambda _, packet: heard.append(packet) or True)
+    pass_time(rig, 1)
+    hello = next(p for p in heard if p.kind is Kind.CONTROL and p.destination.is_multicast)
+    router = rig.network.nodes["c"].router
+
+    router.handle(
+        ControlReceived(rig.plan.port("c", "b-c").index, 254, hello.payload), rig.network.now()
+    )
+    router.handle(
+        ControlReceived(rig.plan.port("c", "c-rcv").index, 255, hello.payload), rig.network.now()
+    )
+
+    assert (
+        counts(rig, "c")["rejected", "off_link"]
+        == counts(rig, "c")["rejected", "passive_interface"]
+        == 1
+    )
+    assert states(rig, "c") == ["up"]
+
+
+@pytest.mark.parametrize("restarted", ["", "a", "b", "ab"])
+def test_replaying_all_that_was_ever_said_changes_nothing(key_file, restarted):
+    rig, heard = (
+        simulate(plan([link("src a"), link("a b"), link("b rcv")], key_file=str(key_file))),
+        [],
+    )
+    intercept(rig, "a", lambda port, packet: heard.append((port, packet)) or True)
+    rig.do("stop", "b")
+    rig.do("start", "b")
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    rig.do("leave", "rcv", group=CHANNEL, source="src")
+    rig.do("stop", "b")
+    rig.do("start", "b")
+    for router in restarted:
+        rig.do("kill", router)
+        rig.do("start", router)
+    pass_time(rig, 20)
+    rig.settle()
+    before, database = counts(rig, "a").copy(), [row["sequence"] for row in rig.show("a", "lsdb")]
+
+    for port, packet in [each for each in heard if each[1].kind is Kind.CONTROL]:
+        rig.network.nodes["a"].receive(port, packet)
+        pass_time(rig, 0.001)
+
+    after = counts(rig, "a") - before
+    assert after["rejected", "replay"] and after["rejected", "unknown_sender"]
+    assert after["sent", "join_ack"] == after["neighbor", "down"] == 0
+    assert [row["sequence"] for row in rig.show("a", "lsdb")] == database
+    assert states(rig, "a") == ["up"]
+
+
+def test_a_join_request_is_answered_once_however_often_it_is_replayed():
+    rig, heard = simulate(line()), []
+    intercept(rig, "a", lambda port, packet: heard.append((port, packet)) or True)
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    acks = counts(rig, "a")["sent", "join_ack"]
+
+    rig.network.nodes["a"].receive(*next(each for each in heard if each[1].ttl == 63))
+
+    assert (counts(rig, "a")["rejected", "replay"], counts(rig, "a")["sent", "join_ack"]) == (
+        1,
+        acks,
+    )
+
+
+@pytest.mark.parametrize(
+    ("limit", "value"),
+    [("routers", 3), ("neighbors_per_interface", 2), ("packets_per_second", 100)],
+)
+def test_past_a_limit_there_is_a_counter_and_one_log_line(limit, value):
+    lines = []
+    rig = simulate(plan([link("src a"), link("a b c d e f g"), link("b rcv")]), log=lines.append)
+    rig.do("configure", "a", config={"limits": {limit: value}})
+    rig.do("stop", "a")
+    rig.do("start", "a")
+    pass_time(rig, 10)
+
+    assert counts(rig, "a")["limit", limit] > 1
+    assert sum(f"limit {limit} reached" in line for line in lines) == 1

@@ -1,0 +1,207 @@
+"""Cases of MCMRP that random stories would not single out."""
+
+import pytest
+
+from mcmrpd.lab.sim.wires import Kind
+from mcmrpd.wire import packet as control
+from mcmrpd.wire import records
+from tests.labs import CHANNEL, EF, GROUP, diamond, line, link, plan, simulate
+
+GOLD = {"receiver": [{"class": "gold"}]}
+
+
+def lose_first(rig, name):
+    """The first packet with such a message never arrives. Gives a list that it then appears in."""
+    lost, send = [], rig.network.wires.send
+
+    def unreliable(port, packet, next_hop=None):
+        if packet.kind is Kind.CONTROL and not lost:
+            messages = control.decode(packet.payload, ())[1]
+            for data in [message.data for message in messages if hasattr(message, "data")]:
+                messages += [records.decode(*record) for record in records.split(data)[0]]
+            if name in [records.NAMES[type(message)] for message in messages]:
+                lost.append(packet)
+                return
+        send(port, packet, next_hop)
+
+    rig.network.wires.send = unreliable
+    return lost
+
+
+@pytest.mark.parametrize(
+    "name", ["join_request", "join_ack", "register", "register_stop", "rpt_prune", "prune"]
+)
+def test_a_lost_message_is_made_up_for_and_costs_no_packet(name):
+    rig = simulate(diamond(rp="c"))
+    lost = lose_first(rig, name)
+    rig.join()
+    rig.settle()
+
+    flow = rig.send()
+
+    rig.wait(lambda: rig.path(flow) == "a b d")
+    rig.settle()
+    assert lost
+    assert rig.damage(flow) == (0, 0)
+
+
+def test_with_one_class_there_is_one_directed_tree():
+    links = [
+        link("a b", cost=[1, 9]),
+        link("b d", cost=[1, 9]),
+        link("a c", cost=[9, 1]),
+        link("c d", cost=[9, 1]),
+    ]
+    rig = simulate(plan([*links, link("src a"), link("d rcv")], rp="a", **{"class": []}))
+    rig.join()
+    rig.settle()
+
+    assert [(row["class"], row["iif"]) for row in rig.show("d", "mroute")] == [
+        ("best-effort", "to-b")
+    ]
+    assert rig.show("c", "mroute") == []
+
+
+def test_a_branch_that_is_not_refreshed_expires():
+    rig = simulate(line(mcmrp={"refresh_interval": "2s"}))
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    rig.network.run_until(30)
+    assert len(rig.show("a", "mroute")) == 2
+
+    rig.do("freeze", "c")
+
+    rig.wait(lambda: rig.show("a", "mroute") == [], patience=10)
+
+
+def test_a_planned_move_between_paths_of_unequal_delay_loses_and_doubles_nothing():
+    rig = simulate(diamond(cheap={"loss": "0.5%"}))
+    rig.network.wires.latency[rig.plan.port("c", "c-d")] = 0.03
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    flow = rig.send(group=CHANNEL, dscp="EF", rate=1000)
+
+    for bound, path in (("0.1%", "a c d"), ("1%", "a b d")):
+        for router in "abcd":
+            rig.do(
+                "configure",
+                router,
+                config={"class": [{"name": "gold", "dscp": ["EF"], "max_loss": bound}]},
+            )
+        rig.settle()
+        assert rig.path(flow) == path
+
+    rig.receive(flow, 100)
+    assert rig.damage(flow) == (0, 0)
+
+
+def test_a_late_member_gets_a_registered_source_and_the_longest_rp_match_wins():
+    rps = [{"address": "c"}, {"address": "b", "groups": "239.1.0.0/16"}]
+    rig = simulate(
+        plan(
+            [link("src a"), link("a b"), link("b c"), link("c rcv")],
+            overrides=dict.fromkeys("abc", {"rp": rps}),
+        )
+    )
+    flow = rig.send(rate=10)
+    rig.network.run_until(300)
+    assert [(row["state"], row["rp"]) for row in rig.show("b", "sources")] == [
+        ("registered", "10.255.0.2")
+    ]
+    assert rig.show("b", "mroute") == []
+
+    rig.join()
+
+    rig.wait(lambda: rig.numbers(flow), patience=0.5)
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        [link("src a"), link("a b other"), link("b c"), link("c rcv")],
+        [link("src a"), link("a b"), link("b c d rcv"), link("d other")],
+    ],
+    ids=["members on the way", "a branch on the asker's link"],
+)
+def test_copies_are_refused_where_hosts_that_did_not_ask_would_hear_them(links):
+    askers = "c" if links[1]["nodes"][-1] == "other" else "b"
+    rig = simulate(
+        plan(links, "src rcv other", overrides={askers: GOLD}, mcmrp={"refresh_interval": "2s"})
+    )
+    rig.join(group=CHANNEL, source="src")
+    flow = rig.send(group=CHANNEL)
+    rig.wait(lambda: rig.arrivals(flow) and rig.arrivals(flow)[-1].dscp == EF)
+
+    rig.join("other", CHANNEL, source="src")
+
+    rig.settle()
+    assert rig.show(askers, "wishes")[0]["reason"] == "copies would reach hosts that did not ask"
+    assert rig.is_clean(flow, count=600) and rig.is_clean(flow, "other")
+    assert rig.arrivals(flow)[-1].dscp == 0
+    rig.do("leave", "other", group=CHANNEL, source="src")
+    rig.wait(lambda: rig.arrivals(flow)[-1].dscp == EF)
+
+
+def test_no_copy_leaks_down_the_shared_tree_while_its_branch_is_being_built():
+    rig = simulate(
+        line(link("b plain"), hosts="src rcv plain", rp="a", mcmrp={"switch_after": "never"})
+    )
+    for host in ("rcv", "plain"):
+        rig.join(host)
+    rig.settle()
+    flow = rig.send(rate=5000)
+    lose_first(rig, "join_ack")
+
+    rig.join("c", class_="gold")
+
+    rig.wait(lambda: rig.arrivals(flow) and rig.arrivals(flow)[-1].dscp == EF)
+    assert {arrival.dscp for arrival in rig.arrivals(flow, "plain")} == {0}
+
+
+def test_a_wish_for_the_only_class_shuts_nobody_out():
+    wish = {"receiver": [{"class": "best-effort"}]}
+    rig = simulate(
+        line(link("b other"), hosts="src rcv other", overrides={"c": wish}, **{"class": []})
+    )
+    for host in ("rcv", "other"):
+        rig.join(host, CHANNEL, source="src")
+    rig.settle()
+
+    flow = rig.send(group=CHANNEL)
+
+    assert rig.damage(flow) == rig.damage(flow, "other") == (0, 0)
+
+
+def test_a_full_table_turns_new_channels_away_and_keeps_the_old():
+    timers = {"query_interval": "3s", "response_interval": "1s"}
+    rig = simulate(
+        line(
+            overrides={"b": {"limits": {"entries": 8}}},
+            igmp=timers,
+            mcmrp={"refresh_interval": "2s"},
+        )
+    )
+    groups = [f"232.0.0.{n}" for n in range(1, 6)]
+    for group in groups:
+        rig.join(group=group, source="src")
+        rig.network.run_until(rig.network.now() + 0.1)
+    first, last = rig.send(group=groups[0]), rig.send(group=groups[-1])
+
+    assert rig.is_clean(first, count=1000)
+    assert rig.numbers(last) == []
+    assert rig.network.nodes["b"].router.context.counts["limit", "entries"]
+    rig.do("leave", "rcv", group=groups[1], source="src")
+    rig.wait(lambda: rig.numbers(last))
+
+
+def test_a_source_that_starts_during_a_restart_is_not_forgotten():
+    rig = simulate(line(rp="b"))
+    rig.join(group=GROUP)
+    rig.settle()
+    rig.do("kill", "a")
+    flow = rig.send()
+    rig.network.run_until(rig.network.now() + 2)
+
+    rig.do("start", "a")
+
+    assert rig.is_clean(flow)

@@ -1,0 +1,37 @@
+"""One of every message."""
+
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
+from mcmrpd.model.qos import Metrics
+from mcmrpd.wire import coslsp, ip, mcmrp
+
+A, B, C = (Address.parse(f"10.255.0.{n}") for n in (1, 2, 3))
+SOURCE, GROUP = Address.parse("10.0.1.101"), Address.parse("239.1.1.1")
+KEY = Key(1, SOURCE, GROUP)
+CHANNELS = ((SOURCE, GROUP), (None, GROUP))
+DATA = ip.encode(ip.Datagram(SOURCE, GROUP, ip.UDP, 0, 9, False, bytes(12)))
+LINK = Link(3, 10, (Metrics(5000, 20_000, 10**7), Metrics()), (LinkEnd(B, 4),))
+ADVERTISEMENT = Advertisement(C, 7, 9, (LINK,), (Subnet(SOURCE, Prefix.of(SOURCE, 24), 10, True),))
+
+MESSAGES = [
+    coslsp.Hello(3, A, 1500, 5000, (coslsp.Heard(B, 7, 4, 11, 12),)),
+    coslsp.Segment(11, 0, 2, b"data"),
+    coslsp.Probe(11, 1, 5, -6),
+    coslsp.ProbeReport(11, 6, (coslsp.Tally(5, 4, -3), coslsp.Tally(5, 5, 9))),
+    coslsp.Summary((coslsp.Version(A, 2, 3),), True),
+    coslsp.Update(2, 1800, coslsp.ADVERTISEMENT.write(ADVERTISEMENT)),
+    coslsp.Synchronized(),
+    mcmrp.Envelope(7),
+    mcmrp.JoinRequest(mcmrp.Purpose.AS_MARKED, (0, 1), CHANNELS),
+    mcmrp.JoinNack(mcmrp.Purpose.PREPARE_COPY, mcmrp.Cause.POLICY, 0, CHANNELS),
+    mcmrp.Register(KEY, 1, DATA),
+    mcmrp.RegisterStop(KEY),
+    mcmrp.JoinAck(mcmrp.Purpose.FOR_RP, 1, True, True, 9, A, (Hop(102, B), Hop(104, C)), CHANNELS),
+    mcmrp.Prune(KEY, 9),
+    mcmrp.RptPrune(KEY, True),
+    mcmrp.Refresh(1, CHANNELS),
+    mcmrp.Revoke(KEY, mcmrp.Cause.SHARED_LINK),
+    mcmrp.Status(KEY, False, True),
+    mcmrp.Claim(KEY, mcmrp.Rank.COPY),
+]

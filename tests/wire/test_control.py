@@ -1,0 +1,70 @@
+import hashlib
+import hmac
+
+import pytest
+from scapy.utils import checksum
+
+from mcmrpd.wire import coslsp, mcmrp, packet, records
+from mcmrpd.wire.errors import Reason, RejectedError
+from tests.wire.samples import ADVERTISEMENT, KEY, MESSAGES, A
+
+HEADER = packet.Header(A, 7, 1)
+
+
+def reason(data, keys):
+    with pytest.raises(RejectedError) as caught:
+        packet.decode(data, keys)
+    return caught.value.reason
+
+
+def test_every_message_survives_the_wire():
+    assert {type(message) for message in MESSAGES} == records.NAMES.keys()
+    data = packet.encode(HEADER, b"".join(map(records.encode, MESSAGES)), [b"key"])
+    assert packet.decode(data, [b"key"]) == (HEADER, MESSAGES)
+
+
+def test_the_bytes_are_those_that_the_specification_gives():
+    start = bytes.fromhex("01 01")
+    rest = bytes.fromhex("01 0aff0001  0000000000000007  0000000000000001")
+    rest += bytes.fromhex("0031 000f  01 01 0a000165 01 ef010101  00000009")
+    rest += hmac.new(b"key", start + rest, hashlib.sha256).digest()
+    expected = start + checksum(start + bytes(2) + rest).to_bytes(2) + rest
+
+    assert packet.encode(HEADER, records.encode(mcmrp.Prune(KEY, 9)), [b"key"]) == expected
+
+
+def test_an_older_router_skips_unknown_records_and_appended_fields():
+    prune = records.encode(mcmrp.Prune(KEY, 9))
+    longer = prune[:3] + bytes([prune[3] + 2]) + prune[4:] + b"!!"
+    data = packet.encode(HEADER, bytes.fromhex("7fff 0002 abcd") + longer, [])
+
+    assert packet.decode(data, [])[1] == [mcmrp.Prune(KEY, 9)]
+    assert (
+        coslsp.ADVERTISEMENT.decode(coslsp.ADVERTISEMENT.write(ADVERTISEMENT) + b"!")
+        == ADVERTISEMENT
+    )
+
+
+def test_any_key_verifies_and_nothing_else_does():
+    signed, plain = packet.encode(HEADER, b"", [b"new", b"old"]), packet.encode(HEADER, b"", [])
+
+    assert packet.decode(signed, [b"old", b"new"])[0] == HEADER
+    for data, keys in ((signed, [b"old"]), (signed, []), (plain, [b"new"])):
+        assert reason(data, keys) is Reason.AUTHENTICATION
+
+
+def test_a_change_that_keeps_the_checksum_is_caught_by_the_signature():
+    data = packet.encode(HEADER, records.encode(mcmrp.Prune(KEY, 9)), [b"key"])
+    swapped = data[:6] + data[8:10] + data[6:8] + data[10:]
+
+    assert reason(swapped, [b"key"]) is Reason.AUTHENTICATION
+    assert reason(data[:-1] + bytes([data[-1] ^ 1]), [b"key"]) is Reason.CHECKSUM
+    assert reason(b"\x02" + data[1:], [b"key"]) is Reason.VERSION
+
+
+@pytest.mark.parametrize("message", MESSAGES, ids=lambda message: type(message).__name__)
+def test_a_message_that_is_cut_short_is_rejected(message):
+    ((code, body),), _ = records.split(records.encode(message))
+    for size in range(len(body)):
+        with pytest.raises(RejectedError):
+            records.decode(code, body[:size])
