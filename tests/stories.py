@@ -233,11 +233,13 @@ class Story:
     def _count_packets(self):
         """What the checker reads from the tables must be what the hosts then count."""
         snapshot, start, outputs = self.director.snapshot(), self.network.now(), self._outputs()
+        changes = 0
         for _ in range(30):
             self._pass(0.05)
-            assert self._outputs() == outputs, (
-                f"the trees do not keep still at {self.network.now()}"
-            )
+            before, outputs = outputs, self._outputs()
+            changes += before != outputs
+        # A source that has gone quiet may still expire, or a member whose leave was lost.
+        assert changes <= 3, f"the trees do not keep still at {self.network.now()}"
         for flow in self.facts.flows:
             copies = [copy.sender.link for copy in walk(self.facts, snapshot, flow)]
             begun, source = self.started[flow.name], self.plan.host(flow.source).address

@@ -204,6 +204,7 @@ class Kernel(Table):
 class Limits(Table):
     groups_per_interface: int = Field(131_072, ge=1)
     sources_per_interface: int = Field(262_144, ge=1)
+    sources_per_group: int = Field(4096, ge=1)
     entries: int = Field(524_288, ge=MAX_CLASSES, le=1 << 24)
     neighbors_per_interface: int = Field(64, ge=2, le=1024)
     routers: int = Field(4096, ge=2)

@@ -66,39 +66,48 @@ class Kernel:
     def queueing(self, index: int) -> str:
         return self._queues.describe(index)
 
-    async def install(self, config: Config, router_id: Address) -> None:
-        """At the start and on a reload. Only what differs is written."""
+    async def install(self, config: Config, router_id: Address, keep: Config | None = None) -> None:
+        """At the start and on a reload. Only what differs is written.
+
+        The devices of `keep` stay as well, until the next `follow_devices`.
+        """
         await self._policy.install(config.class_table)
         self.config = config
         self.journal.save()
         self.dataplane.configure(config.class_table, config.limits.notices_per_second)
-        self.follow_devices(router_id)
+        self.follow_devices(router_id, keep)
 
     def listen(self) -> None:
         self._watch(self.sockets.routed.fileno(), self.sockets.read_routed)
         self._watch(self.dataplane.fileno(), lambda: iter(self.dataplane.read_notices()))
 
-    def follow_devices(self, router_id: Address) -> None:
-        """A listed device is ours from when it exists, so that it is ready when it comes up."""
+    def follow_devices(self, router_id: Address, keep: Config | None = None) -> None:
+        """A listed device is ours from when it exists, so that it is ready when it comes up.
+
+        One that cannot be set up keeps no other from it, and is tried again at the next call.
+        """
         devices = self.links.devices
-        ours = listed(self.config, [device.interface for device in devices.values()])
-        wanted = {each.index: devices[each.index] for each in ours[:MAX_INTERFACES]}
+        existing = [device.interface for device in devices.values()]
+        ours = [*listed(keep or self.config, existing), *listed(self.config, existing)]
+        indexes = list(dict.fromkeys(each.index for each in ours))[:MAX_INTERFACES]
+        wanted = {index: devices[index] for index in indexes}
         before, self._devices = self._devices, wanted
         for index in {*before, *map(int, self.journal.found)} - wanted.keys():
             self._release(index)
+        self.dataplane.set_devices(router_id, list(wanted.values()))
+        errors = []
         for index, device in wanted.items():
             if device != before.get(index):
                 self.routes.rewrite(index)
             if index not in before:
                 tuning.tune(device, self.journal)
-        self.dataplane.set_devices(router_id, list(wanted.values()))
-        for index, device in wanted.items():
-            is_new = index not in self.sockets.links
-            if device.works or not is_new:
-                with attempting(f"open the sockets of {device.name}"):
-                    link = self.sockets.set_device(device)
-                for handle, reader in link.readers.items() if is_new else ():
-                    self._watch(handle.fileno(), reader)
+            try:
+                self.dataplane.attach(device)
+                self._open_sockets(device)
+            except KernelError as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
 
     def interfaces(self) -> tuple[Interface, ...]:
         return self.links.working()
@@ -149,6 +158,14 @@ class Kernel:
     def _release(self, index: int) -> None:
         self._close_sockets(index)
         tuning.restore(index, self.links.devices.get(index), self.journal)
+
+    def _open_sockets(self, device: Device) -> None:
+        is_new = device.index not in self.sockets.links
+        if device.works or not is_new:
+            with attempting(f"open the sockets of {device.name}"):
+                link = self.sockets.set_device(device)
+            for handle, reader in link.readers.items() if is_new else ():
+                self._watch(handle.fileno(), reader)
 
     def _close_sockets(self, index: int) -> None:
         if link := self.sockets.links.get(index):

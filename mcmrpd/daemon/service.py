@@ -66,7 +66,7 @@ class Service:
         self._tasks: set[asyncio.Task[None]] = set()
         self._driver: Driver | None = None
         self._iproute = AsyncIPRoute()
-        self._links = Links(self._iproute, self._on_links_changed)
+        self._links = Links(self._on_links_changed)
         self._metrics = MetricsServer()
         self._control = ControlServer(Path(config.control_socket))
         self._kernel: Kernel
@@ -92,32 +92,41 @@ class Service:
             self._spawn(self._links.follow())
             if router_id := await self._await_router_id():
                 await self._start(router_id)
-            await self._stop(await self._ending)
+            ending = await self._ending
+            async with self._reloading:
+                await self._stop(ending)
 
     def end(self, ending: Ending) -> None:
         if not self._ending.done():
             self._ending.set_result(ending)
 
     async def reload(self) -> None:
-        """Everything that can be refused is, before anything changes."""
+        """The kernel goes first, since it may refuse. Then the old configuration is put back."""
         async with self._reloading:
             config, keys = read_configuration(self._path)
             if fixed := needs_restart(self._config, config):
                 raise ConfigError(f"{self._path}: a change of {' or '.join(fixed)} needs a restart")
-            await self._metrics.listen(config.metrics.listen)
-            if self._driver is not None:
-                router = self._driver.router
-                # The router first: its goodbyes need the sockets of the interfaces that it leaves.
-                router.reconfigure(config, keys, self._loop.time())
-                self._driver.perform(router.take_actions())
-                self._kernel.config = config
-                self._kernel.follow_devices(router.context.router_id)
-                await self._kernel.install(config, router.context.router_id)
-                await self._kernel.tend_queues()
-                self._driver.wake()
+            if self._ending.done():
+                raise KernelError("the daemon is stopping")
+            try:
+                await self._apply(config, keys)
+            except KernelError:
+                await self._apply(self._config, self._keys)
+                raise
             self._config, self._keys = config, keys
             self._links_changed.set()
             log.info("configuration: reloaded")
+
+    async def _apply(self, config: Config, keys: tuple[bytes, ...]) -> None:
+        await self._metrics.listen(config.metrics.listen)
+        if driver := self._driver:
+            router = driver.router
+            await self._kernel.install(config, router.context.router_id, keep=router.config)
+            router.reconfigure(config, keys, self._loop.time())
+            driver.perform(router.take_actions())  # its goodbyes, while their sockets are open
+            self._kernel.follow_devices(router.context.router_id)
+            driver.wake()
+            await self._kernel.tend_queues()
 
     def _refuse_foreign_router_id(self) -> None:
         """While a listed interface is still to come, so may the address be."""

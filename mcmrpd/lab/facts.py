@@ -79,10 +79,13 @@ class Facts:
             cost = table.cost if table else 1
             subnets.append(Subnet(port.address, port.subnet, cost, self.is_passive(port)))
             ends = [LinkEnd(self.plan.router_ids[n.node], n.index) for n in self.neighbors(port)]
-            metrics = [
-                Metrics(row["delay_us"], row["loss_ppm"], row["bandwidth_bps"] or UNLIMITED)
-                for row in rows
-                if row["interface"] == port.name
-            ]
-            links.append(Link(port.index, cost, tuple(metrics), tuple(sorted(ends))))
+            own = [row for row in rows if row["interface"] == port.name]
+            steering = tuple(_metrics(row["steering"]) for row in own if row["steering"])
+            links.append(
+                Link(port.index, cost, tuple(map(_metrics, own)), tuple(sorted(ends)), steering)
+            )
         return Advertisement(router_id, 0, 0, tuple(links), tuple(subnets))
+
+
+def _metrics(row: Row) -> Metrics:
+    return Metrics(row["delay_us"], row["loss_ppm"], row["bandwidth_bps"] or UNLIMITED)

@@ -4,10 +4,12 @@ import asyncio
 import errno
 import socket
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
 from pyroute2 import AsyncIPRoute
+from pyroute2.netlink.exceptions import NetlinkDumpInterrupted
 from pyroute2.netlink.rtnl import RTMGRP_IPV4_IFADDR, RTMGRP_LINK
 from pyroute2.netlink.rtnl.marshal import MarshalRtnl
 
@@ -17,6 +19,7 @@ from mcmrpd.model.network import LOOPBACK, Attachment, Interface
 _UP, _LOWER_UP = 0x1, 0x10000
 _ETHERNET = 1
 _HOST_SCOPE = 254
+_DUMP_PAUSE = 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,8 +40,7 @@ class Device:
 class Links:
     """`on_change` hears of every step, so that a quick flap is seen as one."""
 
-    def __init__(self, iproute: AsyncIPRoute, on_change: Callable[[], None]) -> None:
-        self._iproute = iproute
+    def __init__(self, on_change: Callable[[], None]) -> None:
         self._on_change = on_change
         self.devices: dict[int, Device] = {}
         self.resynchronizations = 0
@@ -55,15 +57,25 @@ class Links:
 
     async def read_all(self) -> None:
         """Events that come meanwhile are applied afterwards, so the newest state wins."""
-        while self._next_event() is not None:
-            pass
-        self._overrun.clear()
+        while True:
+            while self._next_event() is not None:
+                pass
+            self._overrun.clear()
+            try:
+                self.devices = await self._dump()
+                return
+            except NetlinkDumpInterrupted:
+                await asyncio.sleep(_DUMP_PAUSE)
+
+    async def _dump(self) -> dict[int, Device]:
+        """On a socket of its own, because an interrupted dump leaves its rest behind."""
         devices: dict[int, Device] = {}
-        async for message in await self._iproute.link("dump"):
-            _apply(devices, message)
-        async for message in await self._iproute.addr("dump", family=socket.AF_INET):
-            _apply(devices, message)
-        self.devices = devices
+        with closing(AsyncIPRoute()) as iproute:
+            async for message in await iproute.link("dump"):
+                _apply(devices, message)
+            async for message in await iproute.addr("dump", family=socket.AF_INET):
+                _apply(devices, message)
+        return devices
 
     async def follow(self) -> None:
         """When the kernel has had to drop events, read everything again."""
@@ -117,8 +129,9 @@ def _apply(devices: dict[int, Device], message: Any) -> None:
         devices[index] = Device(Interface(index, _text(name), attachments, mtu), works, mac)
     elif known and event.endswith("ADDR") and message["scope"] < _HOST_SCOPE:
         # On a point-to-point link IFA_ADDRESS is the peer's; elsewhere it is ours again.
-        subnet = Prefix.of(Address.parse(message.get("IFA_ADDRESS")), message["prefixlen"])
-        attachment = Attachment(Address.parse(message.get("IFA_LOCAL")), subnet)
+        ours = message.get("IFA_LOCAL") or "0.0.0.0"
+        subnet = Prefix.of(Address.parse(message.get("IFA_ADDRESS") or ours), message["prefixlen"])
+        attachment = Attachment(Address.parse(ours), subnet)
         attachments = known.interface.attachments
         if event == "RTM_DELADDR":
             attachments = tuple(each for each in attachments if each != attachment)

@@ -100,6 +100,7 @@ def _payload(packet: bytes) -> bytes:
 class LinkSockets:
     def __init__(self, device: Device, protocol: int, group: Address) -> None:
         self._index = index = device.index
+        self.addresses: set[Address] = set()
         self.control = _open_raw(protocol, index, (_TTL, True, ONE_HOP_TTL))
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, ONE_HOP_TTL)
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ONE_HOP_TTL)
@@ -151,7 +152,9 @@ class LinkSockets:
             # A packet socket comes before the kernel's own checks, which drop these silently too.
             with suppress(RejectedError):
                 datagram = ip.decode(packet)
-                if not datagram.is_fragment:
+                # No router forwards multicast IGMP. Unicast could come from anywhere.
+                is_for_us = datagram.destination in self.addresses and datagram.ttl == 1
+                if (datagram.destination.is_multicast or is_for_us) and not datagram.is_fragment:
                     yield IgmpReceived(self._index, datagram.source, datagram.payload)
 
 
@@ -174,6 +177,7 @@ class Sockets:
         if device.index not in self.links:
             self.links[device.index] = LinkSockets(device, self._protocol, self._group)
         self._devices[device.index] = device
+        self.links[device.index].addresses = {a for a, _ in device.interface.attachments}
         return self.links[device.index]
 
     def remove_device(self, index: int) -> None:

@@ -69,6 +69,7 @@ class Link:
     cost: int
     metrics: tuple[Metrics, ...]  # one for each class
     neighbors: tuple[LinkEnd, ...]
+    steering: tuple[Metrics, ...] = ()  # if any: choose paths by these, and judge them by `metrics`
 
 
 @dataclass(frozen=True, slots=True)

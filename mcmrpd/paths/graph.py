@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address
-from mcmrpd.model.network import Advertisement, Link, LinkEnd
+from mcmrpd.model.network import Advertisement, LinkEnd
 from mcmrpd.model.qos import PERFECT, Metrics
 
 
@@ -45,9 +45,19 @@ class Graph:
         self.nodes = {router: n for n, router in enumerate(self.routers) if router is not None}
         self.edges: list[list[Edge]] = [[] for _ in self.routers]
 
+        # The real metrics, of the few links that ask to be steered by others
+        self.endured = {
+            (self.nodes[end.router], end.link): _fitted(link.metrics, class_count)
+            for end, link in links.items()
+            if link.steering
+        }
+
         free = (PERFECT,) * class_count
         for end, link in links.items():
-            node, metrics = self.nodes[end.router], _fitted(link, class_count)
+            node, metrics = (
+                self.nodes[end.router],
+                _fitted(link.steering or link.metrics, class_count),
+            )
             lan = lan_of.get(end)
             if lan is not None:
                 self.edges[node].append(Edge(node, lan, link.cost, end.link, 0, metrics))
@@ -69,9 +79,8 @@ def _full_meshes(adjacent: dict[LinkEnd, list[LinkEnd]]) -> Iterator[list[LinkEn
                 yield sorted(lan)
 
 
-def _fitted(link: Link, class_count: int) -> tuple[Metrics, ...]:
+def _fitted(metrics: tuple[Metrics, ...], class_count: int) -> tuple[Metrics, ...]:
     """A router with other classes than ours is misconfigured, but must not break the search."""
-    if len(link.metrics) == class_count:
-        return link.metrics
-    filler = link.metrics[-1] if link.metrics else PERFECT
-    return (link.metrics + (filler,) * class_count)[:class_count]
+    if len(metrics) == class_count:
+        return metrics
+    return (metrics + (metrics[-1:] or (PERFECT,)) * class_count)[:class_count]

@@ -1,12 +1,12 @@
 """The domain as one router sees it at one moment: who is where, and by which way."""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
-from mcmrpd.model.network import Advertisement, Hop, Peer, Route
-from mcmrpd.model.qos import ClassTable, Metrics
+from mcmrpd.model.network import Advertisement, Hop, LinkEnd, Peer, Route
+from mcmrpd.model.qos import PERFECT, ClassTable, Metrics
 from mcmrpd.paths.feasible import class_tree
 from mcmrpd.paths.graph import Graph
 from mcmrpd.paths.shortest import Path, Tree, shortest_tree
@@ -69,6 +69,10 @@ class Topology:
             root = hop.router
         return True
 
+    def has_link(self, end: LinkEnd) -> bool:
+        router = self.routers.get(end.router)
+        return router is not None and any(link.link == end.link for link in router.links)
+
     def owner(self, address: Address) -> Address | None:
         """The reachable router that has this address."""
         return self._owners.get(address)
@@ -127,8 +131,12 @@ class Topology:
             if (head := routers[edge.head]) is not None:
                 route.append(Hop(link, head))
                 upstream = Peer(edge.head_link, sender)
-        feasible = self.classes[klass].bounds.admit(path.metrics)
-        return Branch(tuple(route), upstream, path.cost, path.metrics, feasible)
+        metrics = path.metrics
+        if endured := self._graph.endured:
+            real = (endured.get((e.tail, e.tail_link), e.metrics)[klass] for e in path.edges())
+            metrics = reduce(Metrics.then, real, PERFECT)
+        feasible = self.classes[klass].bounds.admit(metrics)
+        return Branch(tuple(route), upstream, path.cost, metrics, feasible)
 
     def _lists(self, router: Address, neighbor: Address, link: int | None = None) -> bool:
         return router in self.routers and any(

@@ -22,6 +22,7 @@ class Limits(NamedTuple):
 
     groups_per_interface: int
     sources_per_interface: int
+    sources_per_group: int
     entries: int
     neighbors_per_interface: int
     routers: int

@@ -72,8 +72,9 @@ class Router:
                 if quality := self.coslsp.qualities.get(event.interface):
                     quality.read_queues(event.queues, now)
             case events.InterfacesChanged():
-                self._all_interfaces = event.interfaces
-                self._apply_interfaces()
+                before, self._all_interfaces = self._concerns(), event.interfaces
+                if self._concerns() != before:
+                    self._apply_interfaces()
             case events.EntriesAdopted():
                 self.mcmrp.adopt(event.entries)
             case _:
@@ -136,6 +137,10 @@ class Router:
     def to_neighbor(self, peer: Peer, message: HopMessage) -> None:
         self.coslsp.send(peer, message)
 
+    def is_silent(self, peer: Peer) -> bool:
+        neighbor = self.coslsp.adjacencies.neighbors.get(peer)
+        return neighbor is not None and neighbor.grace.is_set
+
     def to_router(self, router: Address, message: RoutedMessage) -> None:
         self._routed.append((router, message))
 
@@ -186,9 +191,15 @@ class Router:
             else:
                 self.coslsp.receive(event.interface, header, message, event.waited)
 
+    def _concerns(self) -> tuple[list[Interface], set[Address]]:
+        """Of all the machine's interfaces and addresses: ours, and those that make us an RP."""
+        addresses = settings.own_addresses(self._all_interfaces)
+        rps = {rp.address for rp in self.config.rps}.intersection(addresses)
+        return listed(self.config, self._all_interfaces), rps
+
     def _apply_interfaces(self) -> None:
         context, config = self.context, self.config
-        ours = listed(config, self._all_interfaces)
+        ours, rps = self._concerns()
         if len(ours) > MAX_INTERFACES:
             context.hit_limit("interfaces", f"only the first {MAX_INTERFACES} are used")
         wanted = {interface.index: interface for interface in ours[:MAX_INTERFACES]}
@@ -208,6 +219,5 @@ class Router:
             if table := config.interface(interface.name):
                 self.coslsp.set_interface(index, settings.for_link(config, table))
                 self.igmp.set_interface(index, settings.for_igmp(config, table))
-        rps = {rp.address for rp in config.rps} & set(settings.own_addresses(self._all_interfaces))
         self.coslsp.configure(settings.for_coslsp(config), rps)
         self.mcmrp.interfaces_changed()

@@ -109,6 +109,9 @@ class Views:
                         "class": classes[klass].name,
                         "cost": link.cost,
                         **self._judged(link.metrics[klass], klass),
+                        "steering": _metrics(link.steering[klass])
+                        if klass < len(link.steering)
+                        else None,
                         "measured": _metrics(quality.measured[klass].likely) if quality else None,
                     }
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import Advertisement, Link, LinkEnd, Subnet
-from mcmrpd.model.qos import MILLION, UNLIMITED, Metrics
+from mcmrpd.model.qos import MAX_CLASSES, MILLION, UNLIMITED, Metrics
 from mcmrpd.wire.fields import (
     BLOB,
     BOOL,
@@ -111,7 +111,10 @@ _METRICS = structure(
     checked(U32, lambda ppm: ppm <= MILLION, "a loss"),
     checked(U64, lambda bps: bps <= UNLIMITED, "a bandwidth"),
 )
-_LINK = structure(Link, U32, _COST, sequence(_METRICS), sequence(structure(LinkEnd, UNICAST, U32)))
+_BY_CLASS = sequence(_METRICS, most=MAX_CLASSES)
+_LINK = structure(
+    Link, U32, _COST, _BY_CLASS, sequence(structure(LinkEnd, UNICAST, U32)), _BY_CLASS
+)
 _SUBNET = structure(Subnet, UNICAST, PREFIX, U16, BOOL)
 ADVERTISEMENT = structure(
     Advertisement, UNICAST, U64, U32, sequence(sized(_LINK)), sequence(sized(_SUBNET))

@@ -104,7 +104,7 @@ PREFIX = Field[Prefix](lambda p: _write_address(p.network) + bytes([p.length]), 
 BLOB = Field[bytes](lambda value: U16.write(len(value)) + value, _read_blob)
 
 
-def sequence(item: Field[T]) -> Field[tuple[T, ...]]:
+def sequence(item: Field[T], most: int = 0xFFFF) -> Field[tuple[T, ...]]:
     """A 16-bit count, then that many items."""
 
     def write(values: tuple[T, ...]) -> bytes:
@@ -112,6 +112,8 @@ def sequence(item: Field[T]) -> Field[tuple[T, ...]]:
 
     def read(data: bytes, at: int) -> tuple[tuple[T, ...], int]:
         size, at = U16.read(data, at)
+        if size > most:
+            raise malformed(f"a list of {size} items, where {most} are allowed")
         values = []
         for _ in range(size):
             value, at = item.read(data, at)

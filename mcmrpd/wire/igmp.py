@@ -1,4 +1,4 @@
-"""IGMP versions 1 to 3 (RFC 1112, RFC 2236, RFC 3376 section 4)."""
+"""IGMP versions 1 to 3 (RFC 1112, RFC 2236, RFC 3376 section 4), and RFC 4286."""
 
 import struct
 from dataclasses import dataclass
@@ -12,10 +12,12 @@ from mcmrpd.wire.ip import checksum
 ALL_SYSTEMS = Address.parse("224.0.0.1")
 ALL_ROUTERS = Address.parse("224.0.0.2")
 ALL_V3_ROUTERS = Address.parse("224.0.0.22")
+ALL_SNOOPERS = Address.parse("224.0.0.106")
 V1_RESPONSE_TIME = 10.0
 QUERY_OVERHEAD = 24 + 12  # the IP header with Router Alert, and a query with no sources
 
 _QUERY, _V1_REPORT, _V2_REPORT, _LEAVE, _V3_REPORT = 0x11, 0x12, 0x16, 0x17, 0x22
+_ROUTER_ADVERTISEMENT, _ROUTER_SOLICITATION = 0x30, 0x31
 _HEAD = struct.Struct("!BBH4s")  # a group record starts in the same shape
 _V3_QUERY = struct.Struct("!BBH")
 
@@ -54,12 +56,19 @@ class Query:
     interval: int = 0
 
 
-def decode(data: bytes) -> Query | Report | None:
+@dataclass(frozen=True, slots=True)
+class Solicitation:
+    """A switch asks the routers to make themselves known."""
+
+
+def decode(data: bytes) -> Query | Report | Solicitation | None:
     """The message, or none for a type that is not ours to read."""
-    if len(data) < _HEAD.size:
-        raise malformed("an IGMP message is shorter than 8 bytes")
     if checksum(data):
         raise RejectedError(Reason.CHECKSUM, "wrong IGMP checksum")
+    if data[0] >= _ROUTER_ADVERTISEMENT:  # these may be as short as 4 bytes
+        return Solicitation() if data[0] == _ROUTER_SOLICITATION else None
+    if len(data) < _HEAD.size:
+        raise malformed("an IGMP message is shorter than 8 bytes")
     kind, code, _, group = _HEAD.unpack_from(data)
     if kind == _QUERY:
         return _decode_query(data, code, Address(group))
@@ -81,6 +90,12 @@ def encode_query(query: Query) -> bytes:
         _HEAD.pack(_QUERY, _to_code(tenths), 0, group)
         + _V3_QUERY.pack(flags, _to_code(query.interval), len(query.sources))
         + b"".join(query.sources)
+    )
+
+
+def encode_router_advertisement(interval: int, query_interval: int, robustness: int) -> bytes:
+    return _sealed(
+        struct.pack("!BBxxHH", _ROUTER_ADVERTISEMENT, interval, query_interval, robustness)
     )
 
 

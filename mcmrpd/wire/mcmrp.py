@@ -13,6 +13,7 @@ from mcmrpd.wire.fields import (
     GROUP,
     SOURCE,
     U8,
+    U16,
     U32,
     U64,
     UNICAST,
@@ -22,6 +23,9 @@ from mcmrpd.wire.fields import (
     sequence,
     structure,
 )
+
+MAX_CHANNELS = 100  # in one message, so that a routed packet stays under 1,280 bytes
+MAX_HOPS = 255
 
 ChannelId = tuple[Address | None, Address]  # source, or none for a shared tree; group
 
@@ -80,6 +84,7 @@ class JoinNack:
 @dataclass(frozen=True, slots=True)
 class Register:
     key: Key
+    hold_s: int
     number: int  # of the enclosed packet, so that the RP relays it once
     packet: bytes  # may be empty
 
@@ -118,6 +123,7 @@ class RptPrune:
 @dataclass(frozen=True, slots=True)
 class Refresh:
     klass: int
+    hold_s: int
     channels: tuple[ChannelId, ...]
 
 
@@ -161,14 +167,15 @@ def _read_channel(data: bytes, at: int) -> tuple[ChannelId, int]:
     return (source, group), at
 
 
-_CHANNELS = sequence(Field(lambda c: SOURCE.write(c[0]) + GROUP.write(c[1]), _read_channel))
+_CHANNEL = Field(lambda channel: SOURCE.write(channel[0]) + GROUP.write(channel[1]), _read_channel)
+_CHANNELS = sequence(_CHANNEL, most=MAX_CHANNELS)
 _KEY = structure(Key, U8, SOURCE, GROUP)
 _SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
 _PURPOSE = enumerated(Purpose)
 _CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
 _CLASSES = checked(sequence(U8), lambda c: len(c) == len(set(c)), "a set of classes")
 _ROUTE = checked(
-    sequence(structure(Hop, U32, UNICAST)),
+    sequence(structure(Hop, U32, UNICAST), most=MAX_HOPS),
     lambda route: len({hop.router for hop in route}) == len(route),
     "a route without loops",
 )
@@ -177,12 +184,12 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     32: (Envelope, (U64,)),
     33: (JoinRequest, (_PURPOSE, _CLASSES, _CHANNELS)),
     34: (JoinNack, (_PURPOSE, _CAUSE, U8, _CHANNELS)),
-    35: (Register, (_SOURCE_KEY, U64, BLOB)),
+    35: (Register, (_SOURCE_KEY, U16, U64, BLOB)),
     36: (RegisterStop, (_SOURCE_KEY,)),
     48: (JoinAck, (_PURPOSE, U8, BOOL, BOOL, U32, UNICAST, _ROUTE, _CHANNELS)),
     49: (Prune, (_KEY, U32)),
     50: (RptPrune, (_SOURCE_KEY, BOOL)),
-    51: (Refresh, (U8, _CHANNELS)),
+    51: (Refresh, (U8, U16, _CHANNELS)),
     52: (Revoke, (_KEY, _CAUSE)),
     53: (Status, (_SOURCE_KEY, BOOL, BOOL)),
     54: (Claim, (_KEY, enumerated(Rank))),

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from mcmrpd.ctl.client import ControlError
 from tests.labs import CHANNEL, CLASSES, diamond, line, link, plan
 
 # Runs a command with bpf() refused, as on a kernel without eBPF.
@@ -180,6 +181,25 @@ def test_a_reload_adds_and_removes_interfaces(start):
     rig.configure("a", interface=interfaces)
     rig.wait(lambda: rig.path(flow) == "a b d")
     assert rig.is_clean(flow)
+
+
+def test_a_reload_that_the_kernel_refuses_is_taken_back_and_can_be_tried_again(start):
+    rig = start(line())
+    rig.ip("b", "link add name extra up type veth peer name extra2")
+    rig.run("b", "tc qdisc add dev extra clsact")
+    rig.run(
+        "b", "tc filter add dev extra ingress prio 253 protocol all u32 match u32 0 0 classid 1:1"
+    )
+    interfaces = [{"name": "to-a", "cost": 77}, {"name": "to-c"}, {"name": "extra"}]
+
+    with pytest.raises(ControlError, match="cannot attach the eBPF program to extra"):
+        rig.configure("b", interface=interfaces)
+
+    assert [row["cost"] for row in rig.show("b", "interfaces")] == [10, 10]
+    assert rig.run("b", "tc filter show dev extra egress") == ""
+    rig.run("b", "tc filter del dev extra ingress")
+    rig.configure("b", interface=interfaces)
+    assert "mcmrpd_in" in rig.run("b", "tc filter show dev extra ingress")
 
 
 def test_a_bad_file_is_refused_and_the_old_configuration_stays(start):

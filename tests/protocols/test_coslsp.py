@@ -4,6 +4,8 @@ import pytest
 
 from mcmrpd.lab.sim.wires import Kind, Weather
 from mcmrpd.model.events import ControlReceived
+from mcmrpd.model.network import Advertisement
+from mcmrpd.wire.coslsp import ADVERTISEMENT, Update
 from tests.labs import CHANNEL, diamond, line, link, plan, simulate
 
 
@@ -47,6 +49,20 @@ def test_a_vanished_routers_advertisement_ages_out_and_a_living_ones_is_renewed(
     assert [row["reachable"] for row in rig.show("a", "lsdb")] == [True, True, False]
     pass_time(rig, 100)
     assert [row["router_id"] for row in rig.show("a", "lsdb")] == ["10.255.0.1", "10.255.0.2"]
+
+
+@pytest.mark.parametrize("sequence", [2**63 - 1, 2**63 + 1, 2**64 - 1])
+def test_a_router_outbids_any_advertisement_in_its_name(sequence):
+    rig = simulate(line())
+    forged = ADVERTISEMENT.write(Advertisement(rig.plan.router_ids["c"], 1, 0))
+    coslsp = rig.network.nodes["a"].router.coslsp
+
+    for step in (2**62, sequence):
+        coslsp.send(next(iter(coslsp.adjacencies.neighbors)), Update(step, 1800, forged))
+        pass_time(rig, 2)
+
+    rig.settle()
+    assert [row["reachable"] for row in rig.show("b", "lsdb")] == [True] * 3
 
 
 def test_an_advertisement_larger_than_the_mtu_is_flooded_through_heavy_loss():

@@ -41,7 +41,7 @@ class Lan:
     def until(self, moment):
         while True:
             for action in self.router.poll(self.now):
-                if isinstance(action, SendIgmp):
+                if isinstance(action, SendIgmp) and action.destination != igmp.ALL_SNOOPERS:
                     self.queries.append((self.now, igmp.decode(action.payload)))
             if self.now >= moment:
                 return
@@ -206,6 +206,16 @@ def test_past_a_limit_new_groups_and_sources_are_ignored_and_old_ones_stay():
         1,
         2,
     )
+
+
+def test_one_report_cannot_ask_for_hundreds_of_passes_over_a_group():
+    lan = Lan(limits={"sources_per_group": 3})
+    lan.report(Type.IS_EXCLUDE)
+    lan.report(Type.ALLOW, "abcd")
+
+    lan.hear(igmp.encode_report(igmp.Report(3, (igmp.Record(Type.TO_INCLUDE, G),) * 183)))
+
+    assert lan.asked() == ["G", "abc", "G"]
 
 
 def replay(path, address, looks=()):

@@ -63,15 +63,85 @@ def test_with_one_class_there_is_one_directed_tree():
 
 
 def test_a_branch_that_is_not_refreshed_expires():
-    rig = simulate(line(mcmrp={"refresh_interval": "2s"}))
+    rig = simulate(
+        line(
+            mcmrp={"refresh_interval": "2s"}, overrides={"c": {"mcmrp": {"refresh_interval": "9s"}}}
+        )
+    )
     rig.join(group=CHANNEL, source="src")
     rig.settle()
-    rig.network.run_until(30)
+    rig.network.run_until(60)
     assert len(rig.show("a", "mroute")) == 2
+    assert rig.network.nodes["b"].router.context.counts["sent", "revoke"] == 0
 
-    rig.do("freeze", "c")
+    router = rig.network.nodes["c"].router
+    router.to_neighbor = router.to_router = lambda destination, message: None
 
-    rig.wait(lambda: rig.show("a", "mroute") == [], patience=10)
+    rig.wait(lambda: rig.show("a", "mroute") == [], patience=35)
+
+
+def test_a_branch_outlasts_its_hold_time_while_its_router_may_be_restarting():
+    rig = simulate(line(mcmrp={"refresh_interval": "3s"}))
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    flow = rig.send(group=CHANNEL)
+
+    rig.do("kill", "c")
+
+    assert rig.is_clean(flow, count=3000)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rp_lets_go_of_a_source_that_has_stopped(seed):
+    """The source's tree to the RP runs through the RP's only branch."""
+    rig = simulate(
+        plan(
+            [link("src a"), link("a b"), link("b c"), link("b rcv")],
+            rp="c",
+            mcmrp={"source_timeout": "3s", "switch_after": "never"},
+        ),
+        seed,
+    )
+    rig.join()
+    rig.send(count=100)
+
+    rig.network.run_until(20)
+
+    assert rig.show("c", "sources") == []
+    assert rig.network.nodes["c"].router.context.counts["sent", "join_request"] < 5
+
+
+def test_a_group_that_a_reload_makes_source_specific_loses_its_shared_tree():
+    rig = simulate(diamond(rp="a", igmp={"query_interval": "2s", "response_interval": "1s"}))
+    rig.join()
+    rig.settle()
+
+    rig.do("configure", "d", config={"mcmrp": {"source_specific": ["239.1.0.0/16"]}})
+
+    rig.wait(lambda: rig.show("d", "igmp") == [])
+    rig.do("down", link="b-d")
+    rig.settle()
+    assert rig.show("a", "mroute") == []
+
+
+def test_a_claim_that_a_full_table_dropped_is_made_again():
+    links = [link("src a"), link("a b"), link("a c"), link("b c rcv"), link("c other")]
+    rig = simulate(plan(links, "src rcv other", overrides={"c": {"limits": {"entries": 8}}}))
+    groups = [f"232.0.0.{n}" for n in range(1, 5)]
+    for group in groups:
+        rig.join("other", group, source="src")
+    rig.settle()
+    rig.join(group=CHANNEL, source="src")
+    flow = rig.send(group=CHANNEL, rate=10)
+    rig.receive(flow, 5)
+    rig.do("leave", "other", group=groups[0], source="src")
+    rig.receive(flow, 30)
+
+    rig.join("c", CHANNEL, source="src", link="b-c-rcv")
+
+    rig.wait(lambda: rig.show("c", "mroute", group=CHANNEL))
+    rig.receive(flow, 5)
+    assert rig.is_clean(flow)
 
 
 def test_a_planned_move_between_paths_of_unequal_delay_loses_and_doubles_nothing():
@@ -100,7 +170,7 @@ def test_a_late_member_gets_a_registered_source_and_the_longest_rp_match_wins():
     rig = simulate(
         plan(
             [link("src a"), link("a b"), link("b c"), link("c rcv")],
-            overrides=dict.fromkeys("abc", {"rp": rps}),
+            overrides={router: {"rp": rps} for router in "abc"},
         )
     )
     flow = rig.send(rate=10)

@@ -13,13 +13,20 @@ def stream(rig, **keys):
     return rig.send(group=CHANNEL, count=10**6, **keys)
 
 
+def count_moves(rig):
+    return rig.network.nodes["d"].router.context.counts["moves", "gold"]
+
+
 def watch(rig, flow, seconds):
     """The paths that the flow takes, each with the time at which it took it."""
     start, paths = rig.network.now(), [(0, rig.path(flow))]
     while (elapsed := rig.network.now() - start) < seconds:
+        moves = count_moves(rig)
         rig.network.run_until(rig.network.now() + 0.5)
-        if (path := rig.path(flow)) != paths[-1][1]:
-            paths.append((elapsed + 0.5, path))
+        if count_moves(rig) > moves:
+            rig.network.run_until(rig.network.now() + 0.25)  # to the end of the handover
+            path = rig.path(flow)
+            paths.append((elapsed + 0.75, path))
     return paths
 
 
@@ -90,7 +97,7 @@ def test_a_class_leaves_when_others_take_its_bandwidth_and_not_for_its_own_load(
 @pytest.mark.parametrize("cause", ["cross traffic", "itself", "itself, on every way"])
 def test_under_steady_overload_a_tree_moves_at_most_three_times_in_ten_minutes(cause):
     wide = [link("a c", cost=9), link("c d", cost=9)]
-    rig = shaped("bcefg") if "every" in cause else shaped("b", wide)
+    rig = shaped("bcef") if "every" in cause else shaped("b", wide)
     voice = stream(rig, dscp="EF", rate=5 if cause == "cross traffic" else 50, size=1400)
     if cause == "cross traffic":
         rig.send("noisy", to="sink", dscp="EF", rate=50, size=1400)

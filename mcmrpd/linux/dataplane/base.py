@@ -30,7 +30,10 @@ class DataPlane(Protocol):
     def configure(self, classes: ClassTable, notices_per_second: int) -> None: ...
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
-        """Forward between exactly these, whether they are up or down."""
+        """Exactly these are ours, whether they are up or down."""
+
+    def attach(self, device: Device) -> None:
+        """Begin to forward what comes in on one of them, if that has not begun."""
 
     def set_entry(self, key: Key, forwarding: Forwarding | None) -> None: ...
 

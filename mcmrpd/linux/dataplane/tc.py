@@ -94,7 +94,7 @@ class TcPlane:
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
         indexes = {device.index for device in devices}
-        for index in (self._attached | self._hooks.inherited | self._port_of.keys()) - indexes:
+        for index in (self._hooks.inherited | self._port_of.keys()) - indexes:
             self._release(index)
         for device in devices:
             port = self._port_of.get(device.index)
@@ -103,11 +103,12 @@ class TcPlane:
             self._ports[_U32.pack(port)] = described
         with attempting("tell the data plane our subnets"):
             self._set_homes(router_id, devices)
-        for device in devices:
-            if device.index not in self._attached:
-                with attempting(f"attach the eBPF program to {device.name}"):
-                    self._attached.add(device.index)
-                    self._hooks.attach(device, self._program)
+
+    def attach(self, device: Device) -> None:
+        if device.index not in self._attached:
+            with attempting(f"attach the eBPF program to {device.name}"):
+                self._hooks.attach(device, self._program)
+            self._attached.add(device.index)
 
     def set_entry(self, key: Key, forwarding: Forwarding | None) -> None:
         packed = _pack(key)
@@ -165,7 +166,7 @@ class TcPlane:
         return events
 
     async def remove(self) -> None:
-        for index in self._attached | self._hooks.inherited:
+        for index in self._hooks.inherited | self._port_of.keys():
             self._release(index)
 
     def _inherit(self, indexes: Iterable[int]) -> dict[str, Map]:

@@ -86,13 +86,17 @@ class Adjacencies:
             return
 
         session.counter, session.address = header.counter, hello.address
-        session.hold.set(context.now + hello.hold_ms / 1000)
         if peer_token != session.peer_token:
             session.peer_token = peer_token
             self._trigger_hello(index)
         if heard and heard.echo == session.token and session.token not in self.by_token:
             self._bind(session)
-        if neighbor := self.by_token.get(session.token):
+        # Only a neighbour may ask to be held for long: one-way sessions must not fill the limit.
+        neighbor, hold_time = self.by_token.get(session.token), hello.hold_ms / 1000
+        session.hold.set(
+            context.now + (hold_time if neighbor else min(hold_time, self.settings.hold_time))
+        )
+        if neighbor is not None:
             mtu = min(hello.mtu, context.interfaces[index].mtu, _LARGEST_MTU)
             neighbor.stream.segment_size = max(mtu, _SMALLEST_MTU) - _SEGMENT_OVERHEAD
             if neighbor.grace.is_set:

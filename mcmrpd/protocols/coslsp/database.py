@@ -13,13 +13,13 @@ from mcmrpd.wire.coslsp import ADVERTISEMENT, Summary, Synchronized, Update, Ver
 from mcmrpd.wire.errors import malformed
 
 _SUMMARY_SIZE = 1000
-_LAST_SEQUENCE = 2**63  # no router counts this far, so there is no wrap-around to handle
+_SEQUENCES = 2**64
 
 
 @dataclass(slots=True)
 class Stored:
     advertisement: Advertisement
-    version: Version  # of two, the greater is newer; the digest settles equal sequence numbers
+    version: Version
     body: bytes
     expiry: Alarm
 
@@ -35,7 +35,7 @@ class Database:
         self._summaries: dict[Neighbor, dict[Address, Version]] = {}
 
     def originate(self, advertisement: Advertisement, lifetime: float) -> None:
-        self._own_sequence += 1
+        self._own_sequence = (self._own_sequence + 1) % _SEQUENCES
         body = ADVERTISEMENT.write(advertisement)
         self._store(advertisement, Update(self._own_sequence, round(lifetime), body), sender=None)
 
@@ -58,22 +58,21 @@ class Database:
         theirs.update((v.origin, v) for v in summary.versions if v.origin in self.stored)
         if summary.last:
             for origin, stored in self.stored.items():
-                if origin not in theirs or theirs[origin] < stored.version:
+                if origin not in theirs or _is_newer(stored.version, theirs[origin]):
                     self._adjacencies.write(neighbor, self._as_update(stored))
             self._adjacencies.write(neighbor, Synchronized())
             self.end_exchange(neighbor)
 
     def receive_update(self, neighbor: Neighbor, update: Update) -> None:
         context = self._context
-        if update.sequence >= _LAST_SEQUENCE:
-            raise malformed(f"sequence number {update.sequence}")
         advertisement = ADVERTISEMENT.decode(update.body)
         origin = advertisement.origin
         known = self.stored.get(origin)
-        if known is not None and _version(origin, update) <= known.version:
+        if known is not None and not _is_newer(_version(origin, update), known.version):
             return
         if origin == context.router_id:
-            self._own_sequence = max(self._own_sequence, update.sequence)
+            if _is_newer(_version(origin, update), Version(origin, self._own_sequence, -1)):
+                self._own_sequence = update.sequence
             self.foreign_self = advertisement
         elif known is None and len(self.stored) >= context.limits.routers:
             context.hit_limit("routers", "ignoring the advertisements of further routers")
@@ -99,6 +98,12 @@ class Database:
     def _expire(self, origin: Address) -> None:
         del self.stored[origin]
         self.changed = True
+
+
+def _is_newer(one: Version, other: Version) -> bool:
+    """Sequence numbers wrap around (RFC 1982), so any can be outbid. The digest settles a tie."""
+    ahead = (one.sequence - other.sequence) % _SEQUENCES
+    return ahead < _SEQUENCES // 2 if ahead else one.digest > other.digest
 
 
 def _version(origin: Address, update: Update) -> Version:

@@ -1,7 +1,11 @@
 """The steady beat of echoes and probes to every neighbour."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
 
+from mcmrpd.model.address import Address
+from mcmrpd.model.qos import UNBOUNDED
+from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.coslsp.adjacency import Adjacencies
 from mcmrpd.protocols.coslsp.neighbor import Neighbor, State
@@ -28,10 +32,27 @@ class Monitor:
         self._adjacencies = adjacencies
         self._qualities = qualities
         self._on_change = on_change
+        self._broken: list[set[tuple[Address, int]]] = [set() for _ in context.classes.numbers]
+        self._breaches = [deque[float](maxlen=2) for _ in context.classes.numbers]
         self._round = 0
         self._judged_at = -NEVER
         self._beat = context.after(adjacencies.settings.echo_interval, self._tick)
         self._attention = context.alarm(self._probe_attentively)
+
+    def note_breaches(self, topology: Topology) -> None:
+        """Remember when links of the domain go out of a class's bounds."""
+        for klass, each in enumerate(self._context.classes.classes):
+            if each.bounds == UNBOUNDED:
+                continue
+            broken = {
+                (router, link.link)
+                for router, advertisement in topology.routers.items()
+                for link in advertisement.links
+                if not all(map(each.bounds.admit, link.metrics[klass : klass + 1]))
+            }
+            if broken - self._broken[klass]:
+                self._breaches[klass].append(self._context.now)
+            self._broken[klass] = broken
 
     def _tick(self) -> None:
         context, settings = self._context, self._adjacencies.settings
@@ -61,7 +82,8 @@ class Monitor:
             by_link.setdefault(neighbor.peer.interface, []).append(neighbor)
         for index, neighbors in by_link.items():
             probers = [neighbor.prober for neighbor in neighbors]
-            if self._qualities[index].update(probers, context.classes, hold_down, context.now):
+            quality = self._qualities[index]
+            if quality.update(probers, context.classes, hold_down, self._breaches, context.now):
                 self._on_change()
 
     def _probe_attentively(self) -> None:

@@ -232,7 +232,8 @@ class Coslsp:
         for index, quality in sorted(self.qualities.items()):
             cost, passive = quality.settings.cost, quality.settings.passive
             if index in ends and not passive:
-                links.append(Link(index, cost, quality.advertised, tuple(sorted(ends[index]))))
+                neighbors = tuple(sorted(ends[index]))
+                links.append(Link(index, cost, quality.advertised, neighbors, quality.steering))
             for address, prefix in context.interfaces[index].attachments:
                 subnets.append(Subnet(address, prefix, cost, passive))
         while True:
@@ -260,5 +261,6 @@ class Coslsp:
             if advertisement.classes != digest and router != context.router_id:
                 context.warn("classes", f"{router} has other classes or bounds than we have")
                 break
+        self._monitor.note_breaches(self.topology)
         self.routes.update(self.topology, self.adjacencies.neighbors)
         self._listener.topology_changed(self.topology)

@@ -31,6 +31,12 @@ class LinkQuality:
     def advertised(self) -> tuple[Metrics, ...]:
         return tuple(damper.advertised for damper in self._dampers)
 
+    @property
+    def steering(self) -> tuple[Metrics, ...]:
+        if all(damper.steering is None for damper in self._dampers):
+            return ()
+        return tuple(damper.steering or damper.advertised for damper in self._dampers)
+
     def resume(self, advertised: Sequence[Metrics]) -> None:
         """Go on from what our last run advertised, or trees would return to a bad link."""
         for damper, metrics in zip(self._dampers, advertised, strict=False):
@@ -43,7 +49,12 @@ class LinkQuality:
             self._loads = [_load(*pair, now - then) for pair in zip(before, queues, strict=True)]
 
     def update(
-        self, probers: Sequence[Prober], classes: ClassTable, hold_down: float, now: float
+        self,
+        probers: Sequence[Prober],
+        classes: ClassTable,
+        hold_down: float,
+        breaches: Sequence[Sequence[float]],
+        now: float,
     ) -> bool:
         """Say whether `advertised` has changed. On a LAN the worst neighbour counts."""
         changed = False
@@ -57,7 +68,8 @@ class LinkQuality:
                 sure=declared.worst(Metrics(delay_us, loss.at_least, available)),
                 offered_bps=offered,
             )
-            changed |= self._dampers[klass].update(measured, classes[klass].bounds, hold_down, now)
+            damper, bounds = self._dampers[klass], classes[klass].bounds
+            changed |= damper.update(measured, bounds, hold_down, breaches[klass], now)
         return changed
 
     def _queue_loss(self, klass: int) -> Loss:

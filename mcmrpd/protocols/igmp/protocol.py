@@ -9,6 +9,7 @@ destination, and with or without Router Alert. The RFC allows stricter checks, a
 turn away honest hosts.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from typing import NamedTuple
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.igmp.discovery import Discovery
 from mcmrpd.protocols.igmp.group import Doubt, Group
 from mcmrpd.protocols.igmp.querier import Querier
 from mcmrpd.protocols.igmp.settings import IgmpSettings
@@ -24,6 +26,8 @@ from mcmrpd.wire import igmp
 from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.igmp import RecordType
 
+_PASSES_PER_REPORT = 2
+_PARTIAL_RECORDS = (RecordType.IS_INCLUDE, RecordType.ALLOW, RecordType.BLOCK)
 _ANY_SOURCE_RECORDS = (RecordType.IS_EXCLUDE, RecordType.TO_EXCLUDE)
 
 
@@ -44,11 +48,13 @@ class Link:
         self.local: set[Address] = set()
         self.changed: dict[Address, None] = {}
         self.querier = Querier(context, index, settings, self.groups)
+        self.discovery = Discovery(context, index, lambda: self.querier.settings)
         self._alarms: dict[Address, Alarm] = {}
         self._source_count = 0
 
     def close(self) -> None:
         self.querier.stop()
+        self.discovery.stop()
         for alarm in self._alarms.values():
             alarm.cancel()
 
@@ -61,7 +67,13 @@ class Link:
 
     def hear_report(self, sender: Address, report: igmp.Report) -> None:
         is_local = sender == self._context.address_on(self._index)
+        # A record that states a whole filter costs a pass over the group's sources. No host has
+        # reason to put hundreds for one group into one report.
+        passes: Counter[Address] = Counter()
         for record in report.records:
+            passes[record.group] += record.type not in _PARTIAL_RECORDS
+            if passes[record.group] > _PASSES_PER_REPORT:
+                continue
             if record.group.is_routable_group and self._accepts(sender, report.version, record):
                 self._apply(report.version, record)
                 if is_local and record.group in self.groups:
@@ -105,12 +117,16 @@ class Link:
     def _admit(self, state: Group, record: igmp.Record) -> list[Address]:
         """The record's sources, as far as there is room. Known ones always stay."""
         sources = [source for source in record.sources if source.is_unicast]
-        room = max(0, self._context.limits.sources_per_interface - self._source_count)
+        limits = self._context.limits
+        room, limit = min(
+            (limits.sources_per_interface - self._source_count, "sources_per_interface"),
+            (limits.sources_per_group - len(state.sources), "sources_per_group"),
+        )
         if len(sources) > room:
-            refused = set([source for source in sources if source not in state.sources][room:])
+            refused = set([s for s in sources if s not in state.sources][max(0, room) :])
             if refused:
                 where = self._context.interface_name(self._index)
-                self._context.hit_limit("sources_per_interface", f"ignoring sources on {where}")
+                self._context.hit_limit(limit, f"ignoring further sources on {where}")
                 return [source for source in sources if source not in refused]
         return sources
 
@@ -149,6 +165,8 @@ class Igmp:
         if isinstance(message, igmp.Report):
             self._context.counts["received", "igmp_report"] += 1
             link.hear_report(sender, message)
+        elif isinstance(message, igmp.Solicitation):
+            link.discovery.solicited()
         elif message is not None and sender != self._context.address_on(index):
             self._context.counts["received", "igmp_query"] += 1
             link.hear_query(sender, message)

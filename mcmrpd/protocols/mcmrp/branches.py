@@ -47,6 +47,7 @@ class Branches:
         self._roots = roots
         self._post = post
         self.peers: dict[int, list[Peer]] = {}  # by interface
+        self.hold_times: dict[Peer, int] = {}  # each neighbour's own, from its last Refresh
         self._serial = context.random.getrandbits(32)
 
     # At the root
@@ -157,7 +158,7 @@ class Branches:
         yet would take them for the source's own packets, and send them to everybody.
         """
         self._serial = (self._serial + 1) & 0xFFFFFFFF
-        expires = self._context.now + self._roots.settings.hold_time
+        expires = self._context.now + self.hold_times.get(peer, self._roots.settings.hold_s)
         alone = [{peer: Downstream(self._serial, expires, pending)} for pending in (False, True)]
         commits = ack.purpose is Purpose.COMMIT_COPY and ack.flowing
         onward: dict[bool, list[ChannelId]] = {}
@@ -312,7 +313,8 @@ class Branches:
             self._table.touch(entry.channel)
 
     def on_refresh(self, peer: Peer, refresh: Refresh) -> None:
-        expires = self._context.now + self._roots.settings.hold_time
+        self.hold_times[peer] = refresh.hold_s
+        expires = self._context.now + refresh.hold_s
         renewed: dict[Downstream, dict[Peer, Downstream]] = {}
         for source, group in refresh.channels:
             channel = self._table.get(source, group)

@@ -75,10 +75,8 @@ class Mcmrp:
 
     def configure(self, settings: McmrpSettings) -> None:
         if settings != self.roots.settings:
-            self.roots.settings = settings
-            self.roots.update(self.roots.topology)
+            self.roots.configure(settings)
             self.upkeep.settings_changed()
-            self.table.touch_all()
 
     def interfaces_changed(self) -> None:
         self.roots.update(self.roots.topology)

@@ -102,6 +102,8 @@ class Reconciler:
                 self._sources.end(entry)
             if entry.flow:
                 self._sources.keep_registered(entry, entry.flow, is_root)
+            if entry.registration and entry.attached and not (entry.active or entry.remarked):
+                self._sources.answer(entry, entry.registration, has_stopped=True)
             if is_root and entry.graft and entry.upstream is None:
                 self._review_at_root(entry)
         # Copies first: whether they flow decides who still needs the stream as marked.
@@ -122,9 +124,8 @@ class Reconciler:
         for entry in entries:
             if entry.flow and entry.flow.waiting and not _is_holding(entry):
                 self._sources.release(entry, entry.flow)
-            registration = entry.registration
-            if registration and registration.owes_stop and entry.request is None:
-                self._sources.send_stop(entry, registration)
+            if entry.registration and entry.request is None:
+                self._sources.answer(entry, entry.registration)
         return interest.is_listed
 
     def _review_at_root(self, entry: Entry) -> None:

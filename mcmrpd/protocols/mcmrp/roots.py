@@ -38,8 +38,14 @@ class Roots:
         self._by_source: dict[Address, Place] = {}
         self._by_rp: dict[Address | None, Place] = {}
 
+    def configure(self, settings: McmrpSettings) -> None:
+        self.settings = settings
+        self._by_rp.clear()
+        self._table.touch_all()
+        self.update(self.topology)
+
     def update(self, topology: Topology) -> None:
-        """Take in a new topology, settings or interfaces, and touch the channels that care."""
+        """Take in a new topology or interfaces, and touch the channels that care."""
         self.topology = topology
         self._homes = PrefixMap(homes(self._context.router_id, self._context.interfaces.values()))
         rps, designated = self._reachable_rps(), set(filter(self._elect, self._context.interfaces))
@@ -120,7 +126,8 @@ class Roots:
         ]
         for link in topology.routers[us].links:
             if link.link == index:
-                contenders += [(False, us), *((False, end.router) for end in link.neighbors)]
+                others = [end.router for end in link.neighbors if topology.has_link(end)]
+                contenders += [(False, router) for router in (us, *others)]
         return min(contenders)[1] if contenders else us
 
     def _elect(self, index: int) -> bool:

@@ -1,5 +1,6 @@
 """MCMRP's settings. Times are in seconds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,8 +30,8 @@ class McmrpSettings:
     source_timeout: float
 
     @property
-    def hold_time(self) -> float:
-        return 3.5 * self.refresh_interval
+    def hold_s(self) -> int:
+        return math.ceil(3.5 * self.refresh_interval)
 
     def is_source_specific(self, group: Address) -> bool:
         return any(prefix.covers(group) for prefix in self.source_specific)

@@ -110,7 +110,10 @@ class Sources:
         flow = entry and entry.flow
         if entry and flow and flow.alarm and flow.rp and flow.rp[0] == sender:
             flow.attempt = 0
-            flow.alarm.set(self._context.now + self._roots.settings.refresh_interval)
+            # Once more soon: news that the source had stopped may have crossed our first Register.
+            is_new = flow.phase is not Phase.SETTLED
+            delay = _LONGEST_START if is_new else self._roots.settings.refresh_interval
+            flow.alarm.set(self._context.now + delay)
             self._settle(entry, flow)
 
     def _begin(self, entry: Entry, seen: SourceSeen, is_root: bool, shares_link: bool) -> Flow:
@@ -148,7 +151,9 @@ class Sources:
         if packet and not self._enclosures.allows(context.now, context.limits.registers_per_second):
             context.hit_limit("registers_per_second", "new sources lose their first packets")
         elif flow.rp is not None:
-            self._post.to_router(flow.rp[0], Register(entry.key, number, packet))
+            self._post.to_router(
+                flow.rp[0], Register(entry.key, self._roots.settings.hold_s, number, packet)
+            )
 
     # Noticing that a source has stopped
 
@@ -206,15 +211,20 @@ class Sources:
             self._branches.reconsider(entry)
         registration = entry.registration
         registration.first_hop, registration.owes_stop = sender, True
-        registration.expiry.set(context.now + self._roots.settings.hold_time)
+        registration.expiry.set(context.now + register.hold_s)
         if not register.packet or register.number == registration.relayed:
             return None
         registration.relayed = register.number
         return None if entry.graft and not entry.remarked else entry
 
-    def send_stop(self, entry: Entry, registration: Registration) -> None:
-        registration.owes_stop = False
-        self._post.to_router(registration.first_hop, RegisterStop(entry.key))
+    def answer(self, entry: Entry, registration: Registration, has_stopped: bool = False) -> None:
+        """Call once we have the source's branch, or need none."""
+        if registration.owes_stop:
+            registration.owes_stop = False
+            self._post.to_router(registration.first_hop, RegisterStop(entry.key))
+        if has_stopped:
+            registration.expiry.cancel()
+            self._forget(entry)
 
     def _forget(self, entry: Entry) -> None:
         entry.registration = None

@@ -41,10 +41,20 @@ class Upkeep:
         self._next_round = context.after(roots.settings.refresh_interval, self._begin_round)
 
     def settings_changed(self) -> None:
-        self._next_round.set_by(self._context.now + self._roots.settings.refresh_interval)
+        """Refresh at once, so that no branch is held by a time that we no longer keep to."""
+        for peers in self._branches.peers.values():
+            for peer in peers:
+                self._state_hold_time(peer)
+        self._next_round.set(self._context.now)
+
+    def _state_hold_time(self, peer: Peer) -> None:
+        self._post.to_neighbor(peer, Refresh(0, self._roots.settings.hold_s, ()))
 
     def on_claim(self, peer: Peer, claim: Claim) -> None:
         if entry := self._table.open_entry(claim.key):
+            if claim.rank and peer not in entry.claims and peer.interface in entry.claimed:
+                # It may have had no room for our claim when we made it.
+                self._post.to_neighbor(peer, Claim(claim.key, entry.claimed[peer.interface]))
             entry.claims = without(entry.claims, peer)
             if claim.rank is not Rank.NONE:
                 entry.claims = {**entry.claims, peer: claim.rank}
@@ -63,6 +73,7 @@ class Upkeep:
         peers = self._branches.peers.setdefault(peer.interface, [])
         if peer not in peers:
             peers.append(peer)
+        self._state_hold_time(peer)
         for entry in self._entries_on(peer.interface):
             self._forget_what_we_said(entry, peer)
             if peer.interface in entry.claimed:
@@ -82,6 +93,7 @@ class Upkeep:
         if not peers:
             del self._branches.peers[peer.interface]
         self._stale.pop(peer, None)
+        self._branches.hold_times.pop(peer, None)
         self._discard(peer, self._said_by(peer))
         for entry in self._entries_on(peer.interface):
             self._forget_what_we_said(entry, peer)
@@ -130,6 +142,17 @@ class Upkeep:
             entry.pruned_by -= {peer}
             self._table.touch(entry.channel)
 
+    def _is_restarting(self, peer: Peer) -> bool:
+        return peer in self._stale or self._post.is_silent(peer)
+
+    def _say_again(self, entry: Entry) -> None:
+        """A neighbour whose table was full has not kept these."""
+        if entry.pruned_at:
+            self._post.to_neighbor(entry.pruned_at, RptPrune(entry.key, pruned=True))
+        for index, rank in entry.claimed.items():
+            for peer in self._branches.peers.get(index, ()):
+                self._post.to_neighbor(peer, Claim(entry.key, rank))
+
     def _begin_round(self) -> None:
         self._next_round.set(self._context.now + self._roots.settings.refresh_interval)
         self._round = self._round or list(self._table)
@@ -142,13 +165,15 @@ class Upkeep:
             for entry in channel.entries:
                 if entry.attached and (upstream := entry.upstream):
                     refreshes.setdefault((upstream, entry.klass), []).append(channel.id)
+                if entry.claimed or entry.pruned_at:
+                    self._say_again(entry)
                 for peer, branch in entry.downstream.items():
-                    if branch.expires < now and peer not in self._stale:
+                    if branch.expires < now and not self._is_restarting(peer):
                         self._branches.revoke(entry, [peer], Cause.UNKNOWN_BRANCH)
                         self._table.touch(channel)
         del self._round[-_CHANNELS_PER_SLICE:]
         for (peer, klass), channels in refreshes.items():
             for batch in batches(channels):
-                self._post.to_neighbor(peer, Refresh(klass, batch))
+                self._post.to_neighbor(peer, Refresh(klass, self._roots.settings.hold_s, batch))
         if self._round:
             self._slice.set(now + _SLICE_SPACING)
