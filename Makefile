@@ -1,19 +1,19 @@
 PYTHON ?= python3
 SEEDS ?= 10000
+SECONDS ?= 600
 VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/*.[ch])
 export PYTHON
 
-.PHONY: demo lab test lint soak clean
+.PHONY: demo lab test lint bench soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run labs/demo.toml
 
 lab: $(VENV)/installed
 	@test -n "$(LAB)" || { echo "usage: make lab LAB=labs/NAME.toml" >&2; exit 2; }
-	@tools/need nftables
 	@$(BIN)/mcmrp-lab run "$(LAB)"
 
 test: lint
@@ -25,6 +25,13 @@ lint: $(VENV)/dev-installed
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: $(VENV)/installed
+	@$(BIN)/mcmrp-lab bench $(BENCH) $(if $(RUNS),--runs $(RUNS))
+
+fuzz: $(VENV)/dev-installed
+	$(PIP) atheris
+	$(BIN)/python -m tests.fuzzing -max_total_time=$(SECONDS)
 
 soak: $(VENV)/dev-installed
 	$(BIN)/python -m tests.stories $(SEEDS)

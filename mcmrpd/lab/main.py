@@ -2,11 +2,8 @@
 
 import argparse
 import os
-import shutil
-import signal
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,42 +12,17 @@ from mcmrpd.config.files import ConfigError
 from mcmrpd.config.values import nearest, parse_group, parse_unicast
 from mcmrpd.ctl.client import ControlError
 from mcmrpd.lab import probe
+from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
 from mcmrpd.lab.director import Director, Outcome
 from mcmrpd.lab.plan import LabError, Plan, load, slug
 from mcmrpd.lab.real import namespaces
 from mcmrpd.lab.real.daemons import Daemon
-from mcmrpd.lab.real.network import HOME, RealNetwork, prefix_of, require_root, take_down
+from mcmrpd.lab.real.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
 from mcmrpd.lab.report import describe_network, report
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.model.qos import parse_dscp
 
 T = TypeVar("T")
-
-_INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-
-
-@contextmanager
-def _real_network(plan: Plan, name: str, keep: bool, logs: Path | None) -> Iterator[RealNetwork]:
-    """Cleans up however it ends; with `keep`, only if it fails."""
-    network = RealNetwork(plan, name)
-    for number in _INTERRUPTS:
-        signal.signal(number, signal.default_int_handler)
-    try:
-        network.build()
-        network.start()
-        yield network
-    except BaseException:
-        keep = False
-        raise
-    finally:
-        for number in _INTERRUPTS:
-            signal.signal(number, signal.SIG_IGN)
-        try:
-            for file in network.directory.glob("*.log") if logs else ():
-                shutil.copy(file, str(logs))
-        finally:
-            if not keep:
-                network.close()
 
 
 def _conclude(plan: Plan, outcome: Outcome) -> int:
@@ -69,7 +41,7 @@ def _run(arguments: argparse.Namespace) -> int:
     plan, name = load(arguments.file), f"{slug(arguments.file.stem)}-{os.getpid()}"
     if arguments.logs:
         arguments.logs.mkdir(parents=True, exist_ok=True)
-    with _real_network(plan, name, keep=False, logs=arguments.logs) as network:
+    with running(RealNetwork(plan, name), logs=arguments.logs) as network:
         _announce(plan, "in network namespaces with real daemons")
         outcome = Director(plan, network).play()
     return _conclude(plan, outcome)
@@ -84,7 +56,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
 def _up(arguments: argparse.Namespace) -> int:
     plan, file = load(arguments.file), arguments.file
-    with _real_network(plan, slug(file.stem), keep=True, logs=None) as network:
+    with running(RealNetwork(plan, slug(file.stem)), keep=True) as network:
         if violations := Director(plan, network).settle():
             raise LabError(f"the network did not come up: {violations[0].text}")
     print(describe_network(plan))
@@ -117,6 +89,15 @@ def _execute(arguments: argparse.Namespace) -> int:
     }
     command = arguments.command or [os.environ.get("SHELL", "sh")]
     os.execve(namespaces.tool("ip"), ["ip", "netns", "exec", namespace, *command], environment)
+
+
+def _bench(arguments: argparse.Namespace) -> int:
+    for name in arguments.names:
+        if name not in BENCHMARKS:
+            hint = nearest(name, list(BENCHMARKS), "benchmarks")
+            raise LabError(f"there is no benchmark {name!r}; {hint}")
+    run_benchmarks(arguments.names, arguments.runs)
+    return 0
 
 
 def _send(arguments: argparse.Namespace) -> int:
@@ -169,6 +150,9 @@ def _parser() -> argparse.ArgumentParser:
     add("node", metavar="NODE")
     add("command", nargs=argparse.REMAINDER, metavar="COMMAND")
     command("down", _down, "end the daemons, and remove the namespaces")
+    add = command("bench", _bench, "run benchmarks, and print their figures", takes_file=False)
+    add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
+    add("--runs", type=_positive, default=5, help="samples for each figure (default: 5)")
     add = command("send", _send, "send UDP packets to a group; for use with exec", takes_file=False)
     add("group", type=_argument(parse_group), metavar="GROUP")
     add("--dscp", type=_argument(parse_dscp), default=0)

@@ -79,7 +79,7 @@ def test_a_source_that_repeats_itself_exactly_is_not_taken_for_a_loop(start):
         rig.wait(lambda: len(tap.data(CHANNEL)) == 5)
 
 
-@pytest.mark.parametrize("rp", ["b", None])
+@pytest.mark.parametrize("rp", ["b", ""])
 def test_a_flow_that_nobody_wants_costs_the_daemon_nothing_per_packet(start, rp):
     rig = start(line(rp=rp))
     flow = rig.send(rate=2000)

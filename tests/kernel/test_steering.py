@@ -68,6 +68,7 @@ def test_loss_beyond_our_interface_moves_only_the_class_that_cannot_bear_it(star
     rig.settle()
     assert rig.is_clean(voice, count=300)
     assert rig.path(slides) == "a b d"
+    assert rig.damage(slides)[0] > 10
     assert own_link(rig, "d", "to-b", "gold")["loss_ppm"] == 0
     assert (
         rig.metric("b", "neighbor_losses_total")

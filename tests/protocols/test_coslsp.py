@@ -9,10 +9,6 @@ from mcmrpd.wire.coslsp import ADVERTISEMENT, Update
 from tests.labs import CHANNEL, diamond, line, link, plan, simulate
 
 
-def pass_time(rig, seconds):
-    rig.network.run_until(rig.network.now() + seconds)
-
-
 def states(rig, router):
     return [row["state"] for row in rig.show(router, "neighbors")]
 
@@ -45,9 +41,9 @@ def test_a_link_that_works_one_way_is_not_used():
 def test_a_vanished_routers_advertisement_ages_out_and_a_living_ones_is_renewed():
     rig = simulate(line(coslsp={"lifetime": "30s", "measure": False}))
     rig.do("down", link="b-c")
-    pass_time(rig, 1)
+    rig.pause(1)
     assert [row["reachable"] for row in rig.show("a", "lsdb")] == [True, True, False]
-    pass_time(rig, 100)
+    rig.pause(100)
     assert [row["router_id"] for row in rig.show("a", "lsdb")] == ["10.255.0.1", "10.255.0.2"]
 
 
@@ -59,7 +55,7 @@ def test_a_router_outbids_any_advertisement_in_its_name(sequence):
 
     for step in (2**62, sequence):
         coslsp.send(next(iter(coslsp.adjacencies.neighbors)), Update(step, 1800, forged))
-        pass_time(rig, 2)
+        rig.pause(2)
 
     rig.settle()
     assert [row["reachable"] for row in rig.show("b", "lsdb")] == [True] * 3
@@ -98,28 +94,28 @@ def test_show_routes_says_which_routes_break_the_bounds():
 def test_a_silent_daemon_keeps_its_links_for_the_grace_period_only():
     rig = simulate(diamond())
     rig.do("kill", "b")
-    pass_time(rig, 30)
+    rig.pause(30)
     assert sorted(states(rig, "a")) == ["restarting", "up"]
-    pass_time(rig, 6)
+    rig.pause(6)
     assert states(rig, "a") == ["up"]
 
 
 def test_where_echoes_are_filtered_hellos_alone_decide():
     rig = simulate(line())
     intercept(rig, "b", lambda _, packet: packet.kind is not Kind.ECHO)
-    pass_time(rig, 3)
+    rig.pause(3)
     rig.settle()
-    pass_time(rig, 20)
+    rig.pause(20)
     assert counts(rig, "a")["neighbor", "down"] == 1
     rig.do("kill", "b")
-    pass_time(rig, 6)
+    rig.pause(6)
     assert states(rig, "a") == []
 
 
 def test_nothing_is_accepted_from_off_the_link_or_on_a_passive_interface():
     rig, heard = simulate(line()), []
     intercept(rig, "b", lambda _, packet: heard.append(packet) or True)
-    pass_time(rig, 1)
+    rig.pause(1)
     hello = next(p for p in heard if p.kind is Kind.CONTROL and p.destination.is_multicast)
     router = rig.network.nodes["c"].router
 
@@ -155,13 +151,13 @@ def test_replaying_all_that_was_ever_said_changes_nothing(key_file, restarted):
     for router in restarted:
         rig.do("kill", router)
         rig.do("start", router)
-    pass_time(rig, 20)
+    rig.pause(20)
     rig.settle()
     before, database = counts(rig, "a").copy(), [row["sequence"] for row in rig.show("a", "lsdb")]
 
     for port, packet in [each for each in heard if each[1].kind is Kind.CONTROL]:
         rig.network.nodes["a"].receive(port, packet)
-        pass_time(rig, 0.001)
+        rig.pause(0.001)
 
     after = counts(rig, "a") - before
     assert after["rejected", "replay"] and after["rejected", "unknown_sender"]
@@ -195,7 +191,7 @@ def test_past_a_limit_there_is_a_counter_and_one_log_line(limit, value):
     rig.do("configure", "a", config={"limits": {limit: value}})
     rig.do("stop", "a")
     rig.do("start", "a")
-    pass_time(rig, 10)
+    rig.pause(10)
 
     assert counts(rig, "a")["limit", limit] > 1
     assert sum(f"limit {limit} reached" in line for line in lines) == 1

@@ -125,7 +125,8 @@ def test_the_lowest_address_queries_and_the_next_takes_over():
     lan.hear(general, "10.0.0.1")
 
     lan.until(400)
-    assert [moment for moment, _ in lan.queries[3:]] == [200 + 3 * 20 + 5, 390]
+    taken_over = [(moment, query.response_time) for moment, query in lan.queries[3:]]
+    assert taken_over == [(200 + 3 * 20 + 5, 1), (390, 10)]  # before any membership runs out
 
 
 def test_a_router_that_is_not_the_querier_follows_the_queriers_questions():

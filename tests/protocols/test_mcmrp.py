@@ -254,7 +254,7 @@ def test_a_full_table_turns_new_channels_away_and_keeps_the_old():
     groups = [f"232.0.0.{n}" for n in range(1, 6)]
     for group in groups:
         rig.join(group=group, source="src")
-        rig.network.run_until(rig.network.now() + 0.1)
+        rig.pause(0.1)
     first, last = rig.send(group=groups[0]), rig.send(group=groups[-1])
 
     assert rig.is_clean(first, count=1000)
@@ -270,7 +270,7 @@ def test_a_source_that_starts_during_a_restart_is_not_forgotten():
     rig.settle()
     rig.do("kill", "a")
     flow = rig.send()
-    rig.network.run_until(rig.network.now() + 2)
+    rig.pause(2)
 
     rig.do("start", "a")
 

@@ -22,9 +22,9 @@ def watch(rig, flow, seconds):
     start, paths = rig.network.now(), [(0, rig.path(flow))]
     while (elapsed := rig.network.now() - start) < seconds:
         moves = count_moves(rig)
-        rig.network.run_until(rig.network.now() + 0.5)
+        rig.pause(0.5)
         if count_moves(rig) > moves:
-            rig.network.run_until(rig.network.now() + 0.25)  # to the end of the handover
+            rig.pause(0.25)  # to the end of the handover
             path = rig.path(flow)
             paths.append((elapsed + 0.75, path))
     return paths

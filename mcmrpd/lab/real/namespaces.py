@@ -13,7 +13,8 @@ from mcmrpd.model.qos import MILLION
 
 NETNS = Path("/run/netns")
 _CLONE_NEWNET = 0x40000000
-_PACKAGES = {"ip": "iproute2", "nft": "nftables"}
+_PACKAGES = {"ip": "iproute2", "tc": "iproute2", "nft": "nftables"}
+_LOAD_RANDOM, _GO_ON, _DROP = "32 0 0 4294963256", "6 0 0 4294967295", "6 0 0 2"  # classic BPF
 
 
 def tool(name: str) -> str:
@@ -63,7 +64,7 @@ def remove(prefix: str) -> None:
 
 
 class Namespaces:
-    """Only slugs and numbers go into the scripts for `ip` and `nft`, never a name from the file."""
+    """Only slugs and numbers go into the scripts for `ip` and `tc`, never a name from the file."""
 
     def __init__(self, plan: Plan, prefix: str) -> None:
         self._plan = plan
@@ -104,13 +105,17 @@ class Namespaces:
         self._batch(self.of[port.node], script)
 
     def set_drop(self, port: Port, ppm: int) -> None:
-        """nftables' egress hook comes before the port's queues, so they count none of it."""
-        table = f"table netdev lab{port.index}"
-        rule = "drop" if ppm >= MILLION else f"numgen random mod {MILLION} < {ppm} drop"
-        hook = f'type filter hook egress device "{port.name}" priority 0'
-        script = f"add {table}\ndelete {table}\n"
-        script += f"{table} {{\nchain wire {{\n{hook}\n{rule}\n}}\n}}\n" if ppm else ""
-        run("ip", "netns", "exec", self.of[port.node], tool("nft"), "-f", "-", script=script)
+        """A tc filter at egress, which comes before the port's queues, so they count none of it.
+
+        nftables will not do: what tc redirects skips netfilter's egress hook.
+        """
+        keep_from = min(2**32 * ppm // MILLION, 2**32 - 1)
+        program = f"4,{_LOAD_RANDOM},53 0 1 {keep_from},{_GO_ON},{_DROP}"
+        script = (
+            f"qdisc replace dev {port.name} clsact\n"
+            f"filter replace dev {port.name} egress prio 1 handle 1 bpf da bytecode '{program}'\n"
+        )
+        run("tc", "-n", self.of[port.node], "-batch", "-", script=script)
 
     def _end(self, port: Port) -> str:
         return f"name {port.name} index {port.index} mtu {port.link.mtu} netns {self.of[port.node]}"

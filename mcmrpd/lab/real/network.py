@@ -4,7 +4,8 @@ import os
 import shutil
 import signal
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 
 HOME = Path("/run/mcmrp-lab")
+_INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _ENDINGS = {"stop": signal.SIGTERM, "kill": signal.SIGKILL, "detach": signal.SIGUSR1}
 
 
@@ -122,3 +124,29 @@ class RealNetwork:
         self.daemons[router].write_config(self._plan.config_data(router, changes))
         if self.daemons[router].process is not None:
             self.ask(router, {"command": "reload"})
+
+
+@contextmanager
+def running(
+    network: RealNetwork, keep: bool = False, logs: Path | None = None
+) -> Iterator[RealNetwork]:
+    """Build and start it. Clean up however it ends; with `keep`, only if it fails."""
+    before = {number: signal.signal(number, signal.default_int_handler) for number in _INTERRUPTS}
+    try:
+        network.build()
+        network.start()
+        yield network
+    except BaseException:
+        keep = False
+        raise
+    finally:
+        for number in _INTERRUPTS:
+            signal.signal(number, signal.SIG_IGN)
+        try:
+            for file in network.directory.glob("*.log") if logs else ():
+                shutil.copy(file, str(logs))
+        finally:
+            if not keep:
+                network.close()
+            for number, handler in before.items():
+                signal.signal(number, handler)

@@ -107,14 +107,16 @@ class Querier:
                 self._send(group, response_time, tuple(asked[start : start + most]), suppress)
 
     def _send_general_query(self) -> None:
+        settings = self.settings = self._configured
+        response_time = settings.response_interval
+        # At the start we know of no member. On taking over, each has half a response time left.
+        if self.other is not None or self._startup_queries == settings.robustness:
+            response_time = max(0.1, min(settings.last_member_interval, response_time / 4))
         if self.other is not None:
             where = self._context.interface_name(self._index)
             self._context.info("igmp", f"{self.other} fell silent; we are the querier on {where}")
-            self.other, self.settings = None, self._configured
-        settings = self.settings
-        # The very first query asks for quick answers: until they come, we know of no member.
-        is_first = self._startup_queries == settings.robustness
-        self._send(None, settings.last_member_interval if is_first else settings.response_interval)
+            self.other = None
+        self._send(None, response_time)
         self._startup_queries = max(0, self._startup_queries - 1)
         delay = settings.query_interval / (4 if self._startup_queries else 1)
         self._alarm.set(self._context.now + delay)
