@@ -3,7 +3,8 @@
 import asyncio
 import logging
 from collections.abc import Iterable
-from typing import assert_never
+from itertools import groupby
+from typing import cast
 
 from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.model import actions
@@ -41,15 +42,20 @@ class Driver:
             self._timer.cancel()
 
     def perform(self, todo: Iterable[actions.Action]) -> None:
+        for kind, run in groupby(todo, type):
+            if kind is actions.SetEntry:
+                try:
+                    self._kernel.dataplane.set_entries(cast("Iterable[actions.SetEntry]", run))
+                except OSError as error:
+                    log.warning("data plane: cannot write entries: %s", error.strerror)
+            else:
+                self._perform_each(run)
+        self._kernel.routes.flush()
+
+    def _perform_each(self, todo: Iterable[actions.Action]) -> None:
         kernel = self._kernel
         for action in todo:
             match action:
-                case actions.SetEntry():
-                    try:
-                        kernel.dataplane.set_entry(*action)
-                    except OSError as error:
-                        what = self.router.context.describe_key(action.key)
-                        log.warning("data plane: cannot write %s: %s", what, error.strerror)
                 case actions.SendOnLink() | actions.SendEcho() | actions.SendIgmp():
                     kernel.sockets.send(action)
                 case actions.SendRouted():
@@ -65,9 +71,6 @@ class Driver:
                     self.feed([CountersRead({key: kernel.counters(key) for key in action.keys})])
                 case actions.Log():
                     log.log(action.level, "%s", action.text)
-                case _:
-                    assert_never(action)
-        kernel.routes.flush()
 
     def _arm(self, when: float, is_due: bool) -> None:
         if self._timer is not None:
@@ -82,6 +85,8 @@ class Driver:
         if now - when > _LATE and not was_due:
             self.wake()  # we were not running: hear the neighbours before timing them out
             return
-        self.perform(self.router.poll(now))
+        for event in self._kernel.sockets.read_patient():
+            self.router.handle(event, self._loop.time())
+        self.perform(self.router.poll(self._loop.time()))
         if not self._is_due:
             self._arm(max(now, self.router.deadline), is_due=False)

@@ -23,7 +23,7 @@ from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.daemon.metrics import MetricsServer
 from mcmrpd.linux.errors import KernelError
 from mcmrpd.linux.links import Links
-from mcmrpd.linux.process import lock_namespace, require_capabilities
+from mcmrpd.linux.process import lock_namespace, raise_file_limit, require_capabilities
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import EntriesAdopted, Event, InterfacesChanged
 from mcmrpd.router.core import Router
@@ -74,6 +74,7 @@ class Service:
     async def run(self) -> None:
         """An error that nobody expected ends the daemon as a crash would: still forwarding."""
         require_capabilities("CAP_NET_ADMIN", "CAP_NET_RAW")
+        raise_file_limit()
         self._loop.set_exception_handler(self._on_unexpected_error)
         for number in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(number, self.end, Ending.WITHDRAW)
@@ -177,7 +178,10 @@ class Service:
         )
         self._metrics.report_on(driver, kernel)
         self._spawn(self._tend_queues())
+        # The tables form no garbage cycles, and a full collection of large ones takes a second.
+        gc.collect()
         gc.freeze()
+        gc.set_threshold(10_000, 1, 1_000_000)
 
     async def _stop(self, ending: Ending) -> None:
         await self._cancel_tasks()

@@ -1,6 +1,7 @@
 """What a daemon must have before it touches anything: privileges, and the namespace to itself."""
 
 import errno
+import resource
 import socket
 from pathlib import Path
 
@@ -25,6 +26,12 @@ def missing_capabilities(*names: str) -> list[str]:
 def require_capabilities(*names: str) -> None:
     if missing := missing_capabilities(*names):
         raise KernelError(f"needs {' and '.join(missing)}; run it as root")
+
+
+def raise_file_limit() -> None:
+    """Each interface has five sockets."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def lock_namespace() -> socket.socket:

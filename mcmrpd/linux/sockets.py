@@ -5,6 +5,7 @@ comes near the kernel's limit of 20 memberships.
 """
 
 import ctypes
+import selectors
 import socket
 import struct
 import time
@@ -28,7 +29,7 @@ _IP_PKTINFO, _IP_MTU_DISCOVER = 8, 10
 _ETH_P_IP = 0x0800
 _ROUTER_ALERT = b"\x94\x04\x00\x00"
 _BUFFER = 4 << 20
-_PACKETS_PER_TURN = 32
+_PACKETS_PER_TURN, _BACKLOG = 32, 256
 _TAG_LOOP_BACK, _TAG_DONE = 13, 15  # as in forward.c
 _ECHO_REQUEST, _ECHO_REPLY = 8, 0
 _ECHO = struct.Struct("!BxH4xQQ")
@@ -36,7 +37,7 @@ _TIMESPEC = struct.Struct("ll")
 
 # Classic BPF: what to load, for the conditions of `_filter`.
 _BYTE, _WORD = 0x30, 0x20
-_TTL, _PROTOCOL, _ICMP_TYPE = (_BYTE, 8), (_BYTE, 9), (_BYTE, 20)
+_TOS, _TTL, _PROTOCOL, _ICMP_TYPE = (_BYTE, 1), (_BYTE, 8), (_BYTE, 9), (_BYTE, 20)
 _PACKET_TYPE, _IFINDEX = (_WORD, 0xFFFFF004), (_WORD, 0xFFFFF008)
 
 _Condition = tuple[tuple[int, int], bool, int]  # what to load, whether it must be equal, to what
@@ -83,9 +84,9 @@ def _join(handle: socket.socket, group: Address, index: int) -> None:
     handle.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
 
 
-def _drain(handle: socket.socket) -> Iterator[tuple[bytes, bytes]]:
+def _drain(handle: socket.socket, most: int = _PACKETS_PER_TURN) -> Iterator[tuple[bytes, bytes]]:
     """Some waiting packets, each with its one piece of ancillary data."""
-    for _ in range(_PACKETS_PER_TURN):
+    for _ in range(most):
         try:
             packet, ancillary, _, _ = handle.recvmsg(0xFFFF, 64)
         except OSError:  # nothing more, or the link has gone down
@@ -101,7 +102,10 @@ class LinkSockets:
     def __init__(self, device: Device, protocol: int, group: Address) -> None:
         self._index = index = device.index
         self.addresses: set[Address] = set()
-        self.control = _open_raw(protocol, index, (_TTL, True, ONE_HOP_TTL))
+        from_neighbor, control_tos = (_TTL, True, ONE_HOP_TTL), CONTROL_DSCP << 2
+        self._probes = _open_raw(protocol, index, from_neighbor, (_TOS, False, control_tos))
+        self._probes.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self.control = _open_raw(protocol, index, from_neighbor, (_TOS, True, control_tos))
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, ONE_HOP_TTL)
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ONE_HOP_TTL)
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
@@ -126,24 +130,30 @@ class LinkSockets:
         self._reports.bind((device.name, _ETH_P_IP))
 
         self.readers: dict[socket.socket, Reader] = {
-            self.control: self._read_control,
-            self.echo: self._read_echoes,
+            self.control: lambda: self._read_control(self.control),
             self.igmp: lambda: self._read_igmp(self.igmp),
             self._reports: lambda: self._read_igmp(self._reports),
         }
+        # These are the most frequent, and are not worth waking up for: a timer acts on them.
+        self.patient_readers: dict[socket.socket, Reader] = {
+            self._probes: lambda: self._read_control(self._probes, most=_BACKLOG),
+            self.echo: self._read_echoes,
+        }
 
     def close(self) -> None:
-        for handle in self.readers:
+        for handle in (*self.readers, *self.patient_readers):
             handle.close()
 
-    def _read_control(self) -> Iterator[Event]:
-        for packet, stamp in _drain(self.control):
+    def _read_control(
+        self, handle: socket.socket, most: int = _PACKETS_PER_TURN
+    ) -> Iterator[Event]:
+        for packet, stamp in _drain(handle, most):
             seconds, nanoseconds = _TIMESPEC.unpack(stamp)
             waited = max(0.0, time.time() - seconds - nanoseconds / 1e9)
             yield ControlReceived(self._index, packet[8], _payload(packet), waited)
 
     def _read_echoes(self) -> Iterator[Event]:
-        for packet, _ in _drain(self.echo):
+        for packet, _ in _drain(self.echo, _BACKLOG):
             if len(message := _payload(packet)) == _ECHO.size:
                 yield EchoReturned(*_ECHO.unpack(message)[2:])
 
@@ -166,6 +176,7 @@ class Sockets:
         self._group = group
         self._mark_shift = mark_shift
         self.links: dict[int, LinkSockets] = {}
+        self._patient = selectors.EpollSelector()
         self._devices: dict[int, Device] = {}
         self.send_errors: Counter[str] = Counter()
         self.routed = _open_raw(protocol, 0, (_TTL, False, ONE_HOP_TTL))
@@ -175,20 +186,24 @@ class Sockets:
 
     def set_device(self, device: Device) -> LinkSockets:
         if device.index not in self.links:
-            self.links[device.index] = LinkSockets(device, self._protocol, self._group)
+            link = self.links[device.index] = LinkSockets(device, self._protocol, self._group)
+            for handle, reader in link.patient_readers.items():
+                self._patient.register(handle, selectors.EVENT_READ, reader)
         self._devices[device.index] = device
         self.links[device.index].addresses = {a for a, _ in device.interface.attachments}
         return self.links[device.index]
 
     def remove_device(self, index: int) -> None:
         del self._devices[index]
-        self.links.pop(index).close()
+        link = self.links.pop(index)
+        for handle in link.patient_readers:
+            self._patient.unregister(handle)
+        link.close()
 
-    def close(self) -> None:
-        for index in list(self.links):
-            self.remove_device(index)
-        self.routed.close()
-        self._relay.close()
+    def read_patient(self) -> Iterator[Event]:
+        """Call before any timer runs."""
+        for key, _ in self._patient.select(0):
+            yield from key.data()
 
     def read_routed(self) -> Iterator[Event]:
         for packet, info in _drain(self.routed):

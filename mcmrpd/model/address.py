@@ -67,10 +67,11 @@ class Prefix(NamedTuple):
         return cls(Address(network.to_bytes(len(address))), length)
 
     def covers(self, address: Address) -> bool:
-        if len(address) != len(self.network):
+        network, length = self
+        whole = length >> 3
+        if len(address) != len(network) or address[:whole] != network[:whole]:
             return False
-        difference = int.from_bytes(address) ^ int.from_bytes(self.network)
-        return difference >> (8 * len(address) - self.length) == 0
+        return not length & 7 or (address[whole] ^ network[whole]) >> (8 - (length & 7)) == 0
 
     def __str__(self) -> str:
         return f"{self.network}/{self.length}"

@@ -44,6 +44,7 @@ class Topology:
         everyone = {router_id: Advertisement(router_id, 0, 0), **advertisements}
         self._graph = Graph(everyone.values(), len(classes))
         self.routers = {router: everyone[router] for router in self._reachable()}
+        self._intact: dict[tuple[Address, Route], bool] = {}
         self._trees: dict[tuple[Address, int], Tree] = {}
         self._branches: dict[tuple[Address, int, Address], Branch] = {}
 
@@ -63,11 +64,13 @@ class Topology:
 
     def is_intact(self, root: Address, route: Route) -> bool:
         """Whether every link of `route` is still there."""
-        for hop in route:
-            if not (self._lists(root, hop.router, hop.link) and self._lists(hop.router, root)):
-                return False
-            root = hop.router
-        return True
+        if (root, route) not in self._intact:
+            senders = (root, *(hop.router for hop in route))
+            self._intact[root, route] = all(
+                self._lists(sender, hop.router, hop.link) and self._lists(hop.router, sender)
+                for sender, hop in zip(senders, route, strict=False)
+            )
+        return self._intact[root, route]
 
     def has_link(self, end: LinkEnd) -> bool:
         router = self.routers.get(end.router)

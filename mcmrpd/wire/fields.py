@@ -1,7 +1,7 @@
 """The field types that messages are made of. Each checks what it reads."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, Generic, TypeVar
@@ -24,6 +24,7 @@ class Field(Generic[T]):
 
     write: Callable[[T], bytes]
     read: Callable[[bytes, int], tuple[T, int]]
+    code: str = ""  # for `struct`, if it is a plain number
 
     def decode(self, data: bytes) -> T:
         """Bytes left over are a newer router's additions."""
@@ -36,7 +37,7 @@ class Field(Generic[T]):
 def _integer(code: str) -> Field[int]:
     layout = struct.Struct("!" + code)
     size, unpack = layout.size, layout.unpack_from
-    return Field(layout.pack, lambda data, at: (unpack(data, at)[0], at + size))
+    return Field(layout.pack, lambda data, at: (unpack(data, at)[0], at + size), code)
 
 
 U8, U16, U32, U64, I64 = map(_integer, "BHIQq")
@@ -127,6 +128,8 @@ def structure(kind: type[T], *parts: Field[Any]) -> Field[T]:
     """A dataclass or named tuple, with one part for each of its fields, in order."""
     described: Any = kind
     names = getattr(kind, "_fields", None) or [field.name for field in fields(described)]
+    if parts and all(part.code for part in parts):
+        return _numbers(kind, names, struct.Struct("!" + "".join(part.code for part in parts)))
     writers = [(name, part.write) for name, part in zip(names, parts, strict=True)]
     readers = [part.read for part in parts]
 
@@ -141,6 +144,15 @@ def structure(kind: type[T], *parts: Field[Any]) -> Field[T]:
         return kind(*values), at
 
     return Field(write, read)
+
+
+def _numbers(kind: type[T], names: Sequence[str], layout: struct.Struct) -> Field[T]:
+    """The same for numbers alone, in one step."""
+    size, pack, unpack = layout.size, layout.pack, layout.unpack_from
+    return Field(
+        lambda value: pack(*[getattr(value, name) for name in names]),
+        lambda data, at: (kind(*unpack(data, at)), at + size),
+    )
 
 
 def sized(field: Field[T]) -> Field[T]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any
 
 from mcmrpd.model.address import Address
@@ -161,14 +162,22 @@ RoutedMessage = JoinRequest | JoinNack | Register | RegisterStop
 HopMessage = JoinAck | Prune | RptPrune | Refresh | Revoke | Status | Claim
 
 
+_source = lru_cache(maxsize=1024)(SOURCE.decode)  # many channels have the same few sources
+
+
 def _read_channel(data: bytes, at: int) -> tuple[ChannelId, int]:
-    source, at = SOURCE.read(data, at)
-    group, at = GROUP.read(data, at)
-    return (source, group), at
+    middle = at + (5 if data[at] else 1)
+    group = Address(data[middle + 1 : middle + 5])
+    if data[middle] != 1 or len(group) != 4 or not group.is_routable_group:
+        GROUP.read(data, middle)  # says what is wrong with it
+    return (_source(data[at:middle]), group), middle + 5
 
 
-_CHANNEL = Field(lambda channel: SOURCE.write(channel[0]) + GROUP.write(channel[1]), _read_channel)
-_CHANNELS = sequence(_CHANNEL, most=MAX_CHANNELS)
+def _write_channel(channel: ChannelId) -> bytes:
+    return SOURCE.write(channel[0]) + GROUP.write(channel[1])
+
+
+_CHANNELS = sequence(Field(_write_channel, _read_channel), most=MAX_CHANNELS)
 _KEY = structure(Key, U8, SOURCE, GROUP)
 _SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
 _PURPOSE = enumerated(Purpose)

@@ -1,14 +1,13 @@
 """Looking into a lab that runs on the real kernel."""
 
-import http.client
 import socket
 import subprocess
 from contextlib import contextmanager, suppress
 
-from prometheus_client.parser import text_string_to_metric_families
 from scapy.layers.inet import IP
 from scapy.layers.l2 import Ether
 
+from mcmrpd.lab.bench import usage
 from mcmrpd.lab.real.namespaces import inside, run, tool
 from tests.labs import BIN, Rig
 
@@ -76,16 +75,11 @@ class RealRig(Rig):
         return self.network.daemons[router].log.read_text()
 
     def scrape(self, router):
-        with self.inside(router):
-            connection = http.client.HTTPConnection("127.0.0.1", 19253, timeout=60)
-            connection.request("GET", "/metrics")
-            text = connection.getresponse().read().decode()
-        return [s for family in text_string_to_metric_families(text) for s in family.samples]
+        return usage.scrape(self.namespace(router))
 
     def metric(self, router, name, **labels):
         labels = {key.rstrip("_"): value for key, value in labels.items()}
-        samples = [s for s in self.scrape(router) if s.name == f"mcmrpd_{name}"]
-        return sum(s.value for s in samples if labels.items() <= s.labels.items())
+        return usage.metric(self.namespace(router), name, **labels)
 
     def socket(self, node, *arguments):
         with self.inside(node):

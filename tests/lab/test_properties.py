@@ -5,6 +5,8 @@ from itertools import pairwise
 import networkx as nx
 import pytest
 
+from mcmrpd.protocols.mcmrp.plain import PlainChannels
+from mcmrpd.protocols.mcmrp.reconcile import Reconciler
 from tests.stories import Story
 
 
@@ -42,6 +44,31 @@ def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
             assert cost == nx.shortest_path_length(graph, path[0], router, "weight")
             compared += len(path) > 2
     assert compared > 30
+
+
+def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
+    short_cut, whole, taken = PlainChannels.reconcile, Reconciler.reconcile, []
+
+    def state(channel):
+        return [[getattr(entry, name) for name in entry.__slots__] for entry in channel.entries]
+
+    def reconcile(reconciler, channel):
+        def checked(plain, source, channel, place):
+            is_listed = short_cut(plain, source, channel, place)
+            if is_listed is not None:
+                taken.append(state(channel))
+                assert reconciler.reconcile_source(source, channel) == is_listed
+                assert state(channel) == taken[-1]
+            return is_listed
+
+        monkeypatch.setattr(PlainChannels, "reconcile", checked)
+        whole(reconciler, channel)
+
+    monkeypatch.setattr(Reconciler, "reconcile", reconcile)
+    monkeypatch.setattr("tests.stories.GROUPS", ["232.1.1.1", "232.2.2.2"])
+    for seed in range(300, 330):
+        Story(seed).play()
+    assert len(taken) > 200
 
 
 def test_a_seed_gives_the_same_run_every_time():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from mcmrpd.lab.bench import faults
+from mcmrpd.lab.bench import faults, scale
 from mcmrpd.lab.bench.figures import Figure, tabulate
 
 BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
@@ -10,6 +10,9 @@ BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "congestion": faults.congestion,
     "moves": faults.planned_moves,
     "restarts": faults.restarts,
+    "idle": scale.idle,
+    "channels": scale.many_channels,
+    "repair": scale.repair,
 }
 
 

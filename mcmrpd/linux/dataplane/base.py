@@ -1,9 +1,10 @@
 """What every data plane offers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from mcmrpd.linux.links import Device
+from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import Event
 from mcmrpd.model.forwarding import Counters, Forwarding, Key
@@ -35,7 +36,7 @@ class DataPlane(Protocol):
     def attach(self, device: Device) -> None:
         """Begin to forward what comes in on one of them, if that has not begun."""
 
-    def set_entry(self, key: Key, forwarding: Forwarding | None) -> None: ...
+    def set_entries(self, changes: Iterable[SetEntry]) -> None: ...
 
     def entries(self) -> dict[Key, Forwarding]:
         """As the kernel has them."""

@@ -31,13 +31,13 @@ enum { NOTIFY_NOTHING, NOTIFY_FLOW, NOTIFY_PACKETS };
 
 struct entry {
 	u64 oifs[MAX_PORTS / 64]; /* a bit for each port */
-	u64 guard_until_ns;       /* see GUARD_TIME in model/forwarding.py */
 	u32 iif, also_iif;
-	u32 slot; /* in `counters`, which so survive a rewrite of the entry */
 	u32 watch_after;
 	u8 copy_to; /* a bit for each class */
 	u8 notify, local, deduplicate;
-	u8 origin, padding[3];
+	u8 origin, padding[7];
+	u64 guard_until_ns; /* see GUARD_TIME in model/forwarding.py */
+	u32 slot;           /* in `counters`, which so survive a rewrite of the entry */
 };
 
 struct counters {

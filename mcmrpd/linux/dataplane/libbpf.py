@@ -79,6 +79,13 @@ class Map:
     def __setitem__(self, key: bytes, value: bytes) -> None:
         _checked(self._library.bpf_map_update_elem(self.descriptor, key, value, 0))
 
+    def update(self, items: Mapping[bytes, bytes]) -> None:
+        """In order, with one system call."""
+        keys, values, count = b"".join(items), b"".join(items.values()), c_uint32(len(items))
+        _checked(
+            self._library.bpf_map_update_batch(self.descriptor, keys, values, byref(count), None)
+        )
+
     def __getitem__(self, key: bytes) -> bytes:
         _checked(self._library.bpf_map_lookup_elem(self.descriptor, key, self._value))
         return self._value.raw

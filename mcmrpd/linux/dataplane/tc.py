@@ -14,6 +14,7 @@ from mcmrpd.linux.dataplane.libbpf import Map, Program, Ring
 from mcmrpd.linux.errors import KernelError, attempting
 from mcmrpd.linux.links import Device
 from mcmrpd.linux.process import missing_capabilities, require_capabilities
+from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
 from mcmrpd.model.forwarding import GUARD_TIME, Counters, Forwarding, Key, Notify, Origin
@@ -27,8 +28,9 @@ LAYOUT = 1
 _U32 = struct.Struct("=I")
 _SETTINGS = struct.Struct("=III64s8s")
 _KEY = struct.Struct("=4s4sI")
-_ENTRY = struct.Struct("=QQQIIIIBBBBB3x")
-_SLOT = 5
+_ENTRY = struct.Struct("=QQIIIBBBBB7x")  # then a _U64, the guard's end, and a _SLOT
+_U64 = struct.Struct("=Q")
+_SLOT = struct.Struct("=I4x")
 _COUNTERS = struct.Struct("=QQQ")
 _PORT = struct.Struct("=II6s2x")
 _PREFIX = struct.Struct("=I4s")
@@ -78,7 +80,9 @@ class TcPlane:
         self._last_port = max(self._port_of.values(), default=-1)
         self._attached: set[int] = set()
         self._home_values = {key: self._homes[key] for key in self._homes}
-        self._slots = {key: _ENTRY.unpack(self._entries[key])[_SLOT] for key in self._entries}
+        self._slots = {
+            key: _SLOT.unpack(self._entries[key][-_SLOT.size :])[0] for key in self._entries
+        }
         self._fresh_slot = max(self._slots.values(), default=-1) + 1
         self._free_slots = sorted(set(range(self._fresh_slot)) - set(self._slots.values()))
         self._is_reused = bool(inherited)
@@ -110,24 +114,28 @@ class TcPlane:
                 self._hooks.attach(device, self._program)
             self._attached.add(device.index)
 
-    def set_entry(self, key: Key, forwarding: Forwarding | None) -> None:
-        packed = _pack(key)
-        if forwarding is None:
-            if packed in self._slots:
-                del self._entries[packed]
-                self._free_slots.append(self._slots.pop(packed))
-            return
-        slot = self._slots.get(packed)
-        if slot is None:
-            slot = self._new_slot()
-        oifs = sum(1 << self._port_of[i] for i in forwarding.oifs if i in self._port_of)
-        self._entries[packed] = _ENTRY.pack(
-            *(oifs & 2**64 - 1, oifs >> 64, int((time.monotonic() + GUARD_TIME) * 1e9)),
-            *(forwarding.iif, forwarding.also_iif, slot, forwarding.watch_after),
-            sum(1 << klass for klass in forwarding.copy_to),
-            *(forwarding.notify, forwarding.local, forwarding.deduplicate, forwarding.origin),
-        )
-        self._slots[packed] = slot
+    def set_entries(self, changes: Iterable[SetEntry]) -> None:
+        guard_until, slots = _U64.pack(int((time.monotonic() + GUARD_TIME) * 1e9)), self._slots
+        written: dict[bytes, bytes] = {}
+        described: dict[Forwarding, bytes] = {}  # most are alike
+        removed: dict[bytes, None] = {}
+        for key, forwarding in changes:
+            packed = _pack(key)
+            if forwarding is None:
+                removed[packed] = None
+                written.pop(packed, None)
+                continue
+            removed.pop(packed, None)
+            if forwarding not in described:
+                described[forwarding] = self._describe(forwarding) + guard_until
+            written[packed] = described[forwarding]
+        for packed in removed:
+            self._remove(packed)
+        for packed in written:
+            if packed not in slots:
+                slots[packed] = self._new_slot()
+            written[packed] += _SLOT.pack(slots[packed])
+        self._entries.update(written)
 
     def entries(self) -> dict[Key, Forwarding]:
         return {_unpack(*_KEY.unpack(key)): self._read_entry(key) for key in self._entries}
@@ -184,9 +192,23 @@ class TcPlane:
             os.close(each.descriptor)
         return {}
 
+    def _describe(self, forwarding: Forwarding) -> bytes:
+        oifs = sum(1 << self._port_of[i] for i in forwarding.oifs if i in self._port_of)
+        return _ENTRY.pack(
+            *(oifs & 2**64 - 1, oifs >> 64),
+            *(forwarding.iif, forwarding.also_iif, forwarding.watch_after),
+            sum(1 << klass for klass in forwarding.copy_to),
+            *(forwarding.notify, forwarding.local, forwarding.deduplicate, forwarding.origin),
+        )
+
+    def _remove(self, key: bytes) -> None:
+        if key in self._slots:
+            self._free_slots.append(self._slots.pop(key))
+            del self._entries[key]
+
     def _read_entry(self, key: bytes) -> Forwarding:
-        low, high, _, iif, also_iif, _, watch_after, copy_to, notify, local, deduplicate, origin = (
-            _ENTRY.unpack(self._entries[key])
+        low, high, iif, also_iif, watch_after, copy_to, notify, local, deduplicate, origin = (
+            _ENTRY.unpack_from(self._entries[key])
         )
         ports = high << 64 | low
         return Forwarding(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.timers import NEVER
 
 # After one lost echo, this many more follow within `_BURST_INTERVALS` echo intervals. So many,
 # because a link that merely loses much must not be taken for dead.
@@ -21,6 +22,7 @@ class Liveness:
         self._on_dead = on_dead
         self.works = False  # a firewall may drop echoes; then only hellos count
         self._sent = self._answered = self._unanswered = 0
+        self.last_loss = -NEVER
         self._spacing = 0.0
         self._burst = context.alarm(self._insist)
 
@@ -29,6 +31,7 @@ class Liveness:
             return
         self._spacing = interval * _BURST_INTERVALS / _BURST
         if self.works and self._unanswered:
+            self.last_loss = self._context.now
             self._insist()
         else:
             self._echo()

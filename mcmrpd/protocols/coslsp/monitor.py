@@ -14,7 +14,7 @@ from mcmrpd.protocols.timers import NEVER
 
 # A quiet link gets a few probes in one go, only to notice a first loss. Then they come one
 # round at a time: a burst would exaggerate what a full queue drops.
-_QUIET_PROBES = 4
+_QUIET_PROBES = 3
 _ATTENTIVE_SPACING = 0.02
 _ATTENTIVE_TIME = 5.0
 _QUIET_VERDICTS = 0.9  # seconds between looks at the figures, while nothing is being lost
@@ -65,12 +65,12 @@ class Monitor:
                 self._adjacencies.send(session, report)
         if not settings.measure:
             return
+        self._round += 1
         for neighbor in self._measurable():
             if self._is_losing(neighbor):
                 self._attention.set_by(context.now)
             else:
-                for _ in range(-(-_QUIET_PROBES // len(context.classes))):
-                    self._probe(neighbor)
+                self._probe(neighbor, max(_QUIET_PROBES, len(context.classes)))
         if self._attention.is_set or context.now >= self._judged_at + _QUIET_VERDICTS:
             self._judge()
 
@@ -89,12 +89,12 @@ class Monitor:
     def _probe_attentively(self) -> None:
         self._round += 1
         for neighbor in filter(self._is_losing, self._measurable()):
-            self._probe(neighbor)
+            self._probe(neighbor, len(self._context.classes))
             self._attention.set(self._context.now + _ATTENTIVE_SPACING)
 
-    def _probe(self, neighbor: Neighbor) -> None:
+    def _probe(self, neighbor: Neighbor, count: int) -> None:
         classes, session = self._context.classes, neighbor.session
-        for turn in classes.numbers:
+        for turn in range(count):
             klass = (self._round + turn) % len(classes)
             probe = neighbor.prober.next_probe(session.peer_token, klass, self._now_us())
             self._adjacencies.send(session, probe, classes.marking(klass))
@@ -103,7 +103,8 @@ class Monitor:
         return [n for n in self._adjacencies.neighbors.values() if n.state is State.UP]
 
     def _is_losing(self, neighbor: Neighbor) -> bool:
-        return self._context.now < neighbor.prober.last_loss + _ATTENTIVE_TIME
+        last_loss = max(neighbor.prober.last_loss, neighbor.liveness.last_loss)
+        return self._context.now < last_loss + _ATTENTIVE_TIME
 
     def _now_us(self) -> int:
         return round(self._context.now * 1e6)

@@ -10,6 +10,7 @@ from mcmrpd.wire.coslsp import Probe, ProbeReport, Tally
 _NO_SAMPLE = 2**63 - 1
 _LOSS_WINDOWS = (1.5, 4.0, 12.0)  # seconds: short for large losses, long for small ones
 _ENOUGH_PROBES = 60
+_PROBES_PER_REPORT = 9
 _CONFIDENCE = 2.5  # standard deviations
 _DELAY_WINDOW = 2.0  # the least delay in this time counts, so a scheduling hiccup does not
 _OVERDUE = 2.0  # a probe that is this old and has not arrived is lost
@@ -40,11 +41,13 @@ class ProbeCounter:
     def __init__(self, class_count: int) -> None:
         self._tallies = [Tally(0, 0, _NO_SAMPLE)] * class_count
         self._recent = [0] * class_count  # bit n: probe `highest - n` has arrived
-        self._is_used = False
+        self._arrived = 0  # since the last report
+        self._saw_gap = False
 
     def count(self, probe: Probe, arrived_us: int) -> None:
         highest, received, transit = self._tallies[probe.klass]
         recent, behind = self._recent[probe.klass], highest - probe.number
+        self._saw_gap |= behind < -1
         if behind < 0:
             recent, highest, behind = recent << min(-behind, 64), probe.number, 0
         if behind >= 64 or recent >> behind & 1:
@@ -52,11 +55,13 @@ class ProbeCounter:
         self._recent[probe.klass] = (recent | 1 << behind) & (2**64 - 1)
         transit = max(-_NO_SAMPLE, min(transit, arrived_us - probe.sent_us))
         self._tallies[probe.klass] = Tally(highest, received + 1, transit)
-        self._is_used = True
+        self._arrived += 1
 
     def report(self, token: int, now_us: int) -> ProbeReport | None:
-        if not self._is_used:
+        """None while there is nothing that the sender should hear of yet."""
+        if not (self._saw_gap or self._arrived >= _PROBES_PER_REPORT):
             return None
+        self._arrived, self._saw_gap = 0, False
         tallies = tuple(self._tallies)
         self._tallies = [Tally(highest, received, _NO_SAMPLE) for highest, received, _ in tallies]
         return ProbeReport(token, now_us, tallies)

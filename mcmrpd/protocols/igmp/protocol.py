@@ -71,9 +71,10 @@ class Link:
         # reason to put hundreds for one group into one report.
         passes: Counter[Address] = Counter()
         for record in report.records:
-            passes[record.group] += record.type not in _PARTIAL_RECORDS
-            if passes[record.group] > _PASSES_PER_REPORT:
-                continue
+            if record.type not in _PARTIAL_RECORDS:
+                passes[record.group] += 1
+                if passes[record.group] > _PASSES_PER_REPORT:
+                    continue
             if record.group.is_routable_group and self._accepts(sender, report.version, record):
                 self._apply(report.version, record)
                 if is_local and record.group in self.groups:

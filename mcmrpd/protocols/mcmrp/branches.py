@@ -54,7 +54,7 @@ class Branches:
 
     def on_request(self, requester: Address, request: JoinRequest) -> None:
         """Answer with a Join-Ack for each class, along that class's path to the requester."""
-        us, purpose = self._context.router_id, request.purpose
+        us, purpose, remarked = self._context.router_id, request.purpose, request.purpose.remarked
         ours = [channel for channel in request.channels if self._roots.root(*channel) == us]
         channels = [(channel, self._table.open(*channel)) for channel in ours]
         for klass in request.classes:
@@ -66,10 +66,10 @@ class Branches:
             for name, channel in channels:
                 if channel is None:
                     refused.setdefault(Cause.LIMIT, []).append(name)
-                elif cause := self.objection(entry := channel.entries[klass], purpose.remarked):
+                elif cause := self.objection(entry := channel.entries[klass], remarked):
                     refused.setdefault(cause, []).append(name)
                 else:
-                    granted.setdefault(self.is_active(entry, purpose.remarked), []).append(entry)
+                    granted.setdefault(self.is_active(entry, remarked), []).append(entry)
             for active, entries in granted.items():
                 ack = JoinAck(purpose, klass, active, True, 0, us, branch.route, ())
                 self._graft(entries, ack, Graft(us, None, (), 0))
@@ -78,7 +78,6 @@ class Branches:
 
     def objection(self, entry: Entry, remarked: bool) -> Cause | None:
         """One tree cannot carry both copies and a source's own packets: nobody could part them."""
-        source, group = entry.channel.id
         if not remarked:
             adopted = not entry.graft and entry.forwarding and entry.forwarding.origin
             carries_copies = entry.remarked or adopted is Origin.REMARKED
@@ -86,6 +85,7 @@ class Branches:
         # One class stays open to the source, for the branches by which news reaches the others.
         if entry.flow or all(each.remarked for each in entry.channel.entries if each is not entry):
             return Cause.SOURCE_USES_CLASS
+        source, group = entry.channel.id
         rule = source and best_rule(self._roots.settings.grants, source, group)
         return Cause.POLICY if not source or (rule and entry.klass not in rule.classes) else None
 
@@ -115,7 +115,8 @@ class Branches:
             self._nack(routers[-1], JoinNack(ack.purpose, Cause.LIMIT, ack.klass, batch))
 
     def _graft(self, entries: Sequence[Entry], ack: JoinAck, graft: Graft) -> None:
-        moving = [entry for entry in entries if self._attach(entry, ack, graft)]
+        remarked = ack.purpose.remarked
+        moving = [entry for entry in entries if self._attach(entry, ack, graft, remarked)]
         if moving:
             handovers = [(entry, entry.handover) for entry in moving]
             self._context.after(HANDOVER_STEP, partial(self._advance_handovers, handovers))
@@ -124,29 +125,31 @@ class Branches:
             if peer in self.peers.get(peer.interface, ()):
                 self._extend(entries, ack, peer)
 
-    def _attach(self, entry: Entry, ack: JoinAck, graft: Graft) -> bool:
+    def _attach(self, entry: Entry, ack: JoinAck, graft: Graft, remarked: bool) -> bool:
         """Make the Join-Ack's sender our one upstream. Say whether a handover has begun."""
-        remarked, old = ack.purpose.remarked, entry.graft
+        old, handover = entry.graft, None
         if remarked and not entry.remarked:
             self.revoke(entry, list(entry.downstream), Cause.CLASS_CARRIES_COPIES)
         is_move = old is not None and old.upstream != graft.upstream
         if is_move:
             self._context.counts["moves", self._context.classes[entry.klass].name] += 1
-        handover = self._plan_handover(entry, ack, graft) if is_move or old is None else None
+        if graft.upstream and (entry.attached if is_move else old is None):
+            handover = self._plan_handover(entry, ack, graft.upstream)
         entry.graft, entry.attached = graft, True
-        if is_move or ack.purpose is Purpose.FOR_RP:
+        if entry.handover and (is_move or ack.purpose is Purpose.FOR_RP):
             self._end_handover(entry)
         if handover:
             entry.handover = handover
         elif is_move:
             self._prune(entry, old)
 
-        if (entry.remarked, entry.active) != (remarked, ack.active):
+        if entry.remarked != remarked or entry.active != ack.active:
             self.announce(entry, remarked, ack.active)
         entry.flowing = ack.flowing
         entry.committed = remarked and (entry.committed or ack.flowing)
         entry.switching = False
-        entry.channel.heard &= not remarked
+        if remarked:
+            entry.channel.heard = False
         if entry.refusals:
             entry.refusals = without(entry.refusals, remarked)
         return handover is not None
@@ -176,10 +179,8 @@ class Branches:
 
     # Moving without loss
 
-    def _plan_handover(self, entry: Entry, ack: JoinAck, graft: Graft) -> Handover | None:
+    def _plan_handover(self, entry: Entry, ack: JoinAck, upstream: Peer) -> Handover | None:
         """None where the old way brings nothing that is worth waiting for."""
-        if graft.upstream is None or ack.purpose is Purpose.FOR_RP:
-            return None
         feed: Entry | None = entry
         if entry.graft is None:
             shared = entry.channel.source and self._table.get(None, entry.channel.group)
@@ -187,8 +188,9 @@ class Branches:
         if feed is None or feed.graft is None or feed.upstream is None or not feed.attached:
             return None
         if (
-            feed.remarked != ack.purpose.remarked
-            or feed.upstream.interface == graft.upstream.interface
+            ack.purpose is Purpose.FOR_RP
+            or feed.remarked != ack.purpose.remarked
+            or feed.upstream.interface == upstream.interface
             or not self._roots.topology.is_intact(feed.graft.root, feed.graft.route)
         ):
             return None
@@ -302,7 +304,7 @@ class Branches:
             self._post.to_neighbor(peer, Revoke(entry.key, cause))
 
     def _prune(self, entry: Entry, graft: Graft | None) -> None:
-        if graft is not None and graft.upstream is not None:
+        if graft and graft.upstream and graft.upstream.interface in self.peers:
             self._post.to_neighbor(graft.upstream, Prune(entry.key, graft.serial))
 
     def on_prune(self, peer: Peer, prune: Prune) -> None:

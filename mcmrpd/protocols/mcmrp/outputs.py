@@ -32,8 +32,11 @@ class Outputs:
                 if len(self._interned) >= _MAX_INTERNED:
                     self._interned.clear()
                 forwarding = self._interned.setdefault(forwarding, forwarding)
-            entry.forwarding = forwarding
-            self._context.actions.append(SetEntry(entry.key, forwarding))
+            self.write(entry, forwarding)
+
+    def write(self, entry: Entry, forwarding: Forwarding | None) -> None:
+        entry.forwarding = forwarding
+        self._context.actions.append(SetEntry(entry.key, forwarding))
 
     def claim(self, entry: Entry, ranks: Mapping[int, Rank], members: Mapping[int, object]) -> None:
         """On a link between two routers and no members, there is never a second forwarder."""

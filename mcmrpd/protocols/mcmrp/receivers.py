@@ -18,6 +18,7 @@ class Receivers:
         self._table = table
         self._roots = roots
         self._learned: dict[Address, Mapping[int, SourceFilter]] = {}  # by group, then interface
+        self._last: Mapping[int, SourceFilter] = EMPTY
         self._local: dict[Address, set[int]] = {}
         self.static: dict[Address, list[StaticMember]] = {}
 
@@ -62,10 +63,24 @@ class Receivers:
             rule.groups.covers(group) for rule in self._roots.settings.wishes
         )
 
+    def are_plain(self, group: Address) -> bool:
+        """Whether the group has only hosts that name their sources, and wish for nothing."""
+        settings = self._roots.settings
+        return (
+            settings.is_source_specific(group)
+            and not (group in self.static or group in self._local)
+            and not (settings.wishes and self.may_wish(group))
+        )
+
     def learn(self, index: int, group: Address, wanted: SourceFilter | None, local: bool) -> None:
         learned = self._learned.get(group, EMPTY)
         before, listened = learned.get(index), self.listens_locally(group)
-        self._learned[group] = {**learned, index: wanted} if wanted else without(learned, index)
+        if wanted is None:
+            self._learned[group] = without(learned, index)
+        elif wanted != before:
+            now = {**learned, index: wanted}
+            # The groups of one report are mostly alike, and can share one mapping.
+            self._learned[group] = self._last = self._last if now == self._last else now
         if not self._learned[group]:
             del self._learned[group]
         if local:

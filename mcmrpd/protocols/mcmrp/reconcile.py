@@ -14,6 +14,7 @@ from mcmrpd.protocols.mcmrp.adoption import Adoption
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.interest import Interest, winners
 from mcmrpd.protocols.mcmrp.outputs import Outputs
+from mcmrpd.protocols.mcmrp.plain import PlainChannels
 from mcmrpd.protocols.mcmrp.receivers import Receivers
 from mcmrpd.protocols.mcmrp.requests import Requests
 from mcmrpd.protocols.mcmrp.roots import Place, Roots
@@ -45,23 +46,28 @@ class Reconciler:
         self._sources = sources
         self._adoption = adoption
         self._outputs = outputs
+        self.plain = PlainChannels(context, roots, receivers, branches, requests, outputs)
 
     def interest(self, source: Address, channel: Channel) -> Interest:
         shared, home = self._table.get(None, channel.group), self._roots.place(channel).home
         return Interest(source, channel, shared, home, self._receivers)
 
     def reconcile(self, channel: Channel) -> None:
-        table = self._table
-        if channel.source is None:
-            del table.dirty[channel]
+        table, source = self._table, channel.source
+        shared = table.groups[channel.group].get(None)
+        if source and shared and shared in table.dirty:
+            self.reconcile(shared)
+        del table.dirty[channel]
+        is_wanted = None
+        if source is None:
             is_wanted = self._reconcile_shared(channel)
-        else:
-            shared = table.get(None, channel.group)
-            if shared is not None and shared in table.dirty:
-                self.reconcile(shared)
-            del table.dirty[channel]
-            is_wanted = self._reconcile_source(channel.source, channel)
-        if not is_wanted and not channel.heard and all(e.is_blank for e in channel.entries):
+        elif shared is None and not channel.heard and not self._adoption.is_frozen(channel):
+            is_wanted = self.plain.reconcile(source, channel, self._roots.place(channel))
+        if source and is_wanted is None:
+            is_wanted = self.reconcile_source(source, channel)
+        if is_wanted or channel.heard or channel.entries[0].graft:
+            return
+        if all(entry.is_blank for entry in channel.entries):
             self._roots.release(channel)
             table.close(channel)
 
@@ -94,7 +100,7 @@ class Reconciler:
 
     # Source trees
 
-    def _reconcile_source(self, source: Address, channel: Channel) -> bool:
+    def reconcile_source(self, source: Address, channel: Channel) -> bool:
         place, interest = self._roots.place(channel), self.interest(source, channel)
         is_root, entries = place.root == self._us, channel.entries
         for entry in entries:

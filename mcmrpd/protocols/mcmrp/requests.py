@@ -1,6 +1,6 @@
 """Sending Join-Requests: in batches, paced by the answers, and again until they are answered."""
 
-from collections import Counter, deque
+from collections import defaultdict, deque
 from functools import partial
 
 from mcmrpd.model.address import Address
@@ -23,13 +23,14 @@ class Requests:
     def __init__(self, context: Context, post: Post) -> None:
         self._context = context
         self._post = post
-        self._waiting: dict[_Lane, deque[tuple[Entry, Request]]] = {}
-        self._in_flight: Counter[_Lane] = Counter()
+        self._waiting: defaultdict[_Lane, deque[tuple[Entry, Request]]] = defaultdict(deque)
+        self._in_flight: defaultdict[_Lane, int] = defaultdict(int)
 
     def ask(self, entry: Entry, root: Address, purpose: Purpose, branch: Branch) -> None:
         old = entry.request
         if old is None or (old.root, old.purpose, old.route) != (root, purpose, branch.route):
-            self.drop(entry)
+            if old is not None:
+                self._land(old)
             patience = _FIRST_PATIENCE + 2 * branch.metrics.delay_us / 1e6
             entry.request = Request(root, purpose, branch.route, patience)
             self._enqueue(entry, entry.request)
@@ -41,16 +42,17 @@ class Requests:
 
     def flush(self) -> None:
         for lane, waiting in list(self._waiting.items()):
-            sending = []
-            while waiting and self._in_flight[lane] < _WINDOW:
+            sending: list[tuple[Entry, Request]] = []
+            room = _WINDOW - self._in_flight[lane]
+            while waiting and len(sending) < room:
                 entry, request = waiting.popleft()
                 if entry.request is request:
                     request.in_flight = True
-                    self._in_flight[lane] += 1
                     sending.append((entry, request))
             if not waiting:
                 del self._waiting[lane]
             if sending:
+                self._in_flight[lane] += len(sending)
                 self._send(lane[0], sending)
                 self._await_answers(sending, self._in_flight[lane])
 
@@ -66,13 +68,12 @@ class Requests:
                 self._post.to_router(root, JoinRequest(purpose, asked, batch))
 
     def _await_answers(self, sent: list[tuple[Entry, Request]], ahead: int) -> None:
-        by_patience: dict[float, list[tuple[Entry, Request]]] = {}
-        for entry, request in sent:
-            patience = request.patience + ahead * _PATIENCE_PER_ENTRY
-            patience = min(patience * 2 ** min(request.attempt, 10), _LONGEST_PATIENCE)
-            by_patience.setdefault(patience, []).append((entry, request))
-        for patience, batch in by_patience.items():
-            self._context.after(patience, partial(self._repeat, batch))
+        alike: defaultdict[tuple[float, int], list[tuple[Entry, Request]]] = defaultdict(list)
+        for each in sent:
+            alike[each[1].patience, each[1].attempt].append(each)
+        for (patience, attempt), batch in alike.items():
+            patience = (patience + ahead * _PATIENCE_PER_ENTRY) * 2 ** min(attempt, 10)
+            self._context.after(min(patience, _LONGEST_PATIENCE), partial(self._repeat, batch))
 
     def _repeat(self, sent: list[tuple[Entry, Request]]) -> None:
         for entry, request in sent:
@@ -82,8 +83,7 @@ class Requests:
                 self._enqueue(entry, request)
 
     def _enqueue(self, entry: Entry, request: Request) -> None:
-        lane = (request.root, request.attempt > 0)
-        self._waiting.setdefault(lane, deque()).append((entry, request))
+        self._waiting[request.root, request.attempt > 0].append((entry, request))
 
     def _land(self, request: Request) -> None:
         if request.in_flight:

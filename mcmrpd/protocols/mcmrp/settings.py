@@ -34,7 +34,10 @@ class McmrpSettings:
         return math.ceil(3.5 * self.refresh_interval)
 
     def is_source_specific(self, group: Address) -> bool:
-        return any(prefix.covers(group) for prefix in self.source_specific)
+        for prefix in self.source_specific:  # noqa: SIM110 - any() costs twice as much
+            if prefix.covers(group):
+                return True
+        return False
 
 
 def best_rule(rules: Sequence[ClassRule], source: Address, group: Address) -> ClassRule | None:

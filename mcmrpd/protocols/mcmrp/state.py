@@ -168,20 +168,25 @@ class Entry:
         return self.graft.upstream if self.graft else None
 
     @property
-    def is_blank(self) -> bool:
-        return not (
-            self.graft
-            or self.forwarding
-            or self.request
+    def is_special(self) -> bool:
+        """Whether there is more to it than a branch and a source."""
+        return bool(
+            self.handover
+            or self.remarked
+            or self.active
             or self.refusals
             or self.switching
             or self.pruned_by
             or self.pruned_at
             or self.claims
             or self.claimed
-            or self.flow
             or self.registration
+            or (self.flow and (self.flow.waiting or self.flow.rp))
         )
+
+    @property
+    def is_blank(self) -> bool:
+        return not (self.graft or self.forwarding or self.request or self.flow or self.is_special)
 
 
 class Channel:
@@ -223,7 +228,8 @@ class Table:
 
     def open(self, source: Address | None, group: Address) -> Channel | None:
         """The channel, made if need be and marked dirty; none if the table is full."""
-        channel = self.get(source, group)
+        channels = self.groups.get(group)
+        channel = channels.get(source) if channels else None
         if channel is None:
             context = self._context
             if (self.size + 1) * len(context.classes) > context.limits.entries:

@@ -14,12 +14,13 @@ from mcmrpd.wire.mcmrp import Cause, ChannelId, Claim, Rank, Refresh, RptPrune
 
 _CHANNELS_PER_SLICE = 1000
 _SLICE_SPACING = 0.01
+_LINGER, _LINGER_PER_BRANCH = 0.5, 0.0001
 _STALE_TIME = LONGEST_RELEARNING + 3
 
 
 @dataclass(slots=True)
 class _Stale:
-    """What a neighbour told us before it restarted, and has not said again."""
+    """What a neighbour told us before it restarted or went, and has not said again."""
 
     branches: dict[Entry, int] = field(default_factory=dict)  # with their serials
     claims: dict[Entry, None] = field(default_factory=dict)
@@ -79,35 +80,42 @@ class Upkeep:
             if peer.interface in entry.claimed:
                 self._post.to_neighbor(peer, Claim(entry.key, entry.claimed[peer.interface]))
         if restarted:
-            stale = self._stale[peer] = self._said_by(peer)
-
-            def expire() -> None:
-                if self._stale.get(peer) is stale:
-                    self._discard(peer, self._stale.pop(peer))
-
-            self._context.after(_STALE_TIME, expire)
+            self._discard_later(peer, self._said_by(peer), _STALE_TIME)
+        elif peer in self._stale:
+            self._discard(peer, self._stale.pop(peer))
 
     def peer_down(self, peer: Peer) -> None:
+        """Its branches linger for a moment. The routers above us are about to graft them on
+        somewhere else, and should not be kept busy taking those trees apart."""
         peers = self._branches.peers[peer.interface]
         peers.remove(peer)
         if not peers:
             del self._branches.peers[peer.interface]
-        self._stale.pop(peer, None)
         self._branches.hold_times.pop(peer, None)
-        self._discard(peer, self._said_by(peer))
-        for entry in self._entries_on(peer.interface):
+        said = self._said_by(peer)
+        self._discard(peer, _Stale(claims=said.claims))
+        self._discard_later(peer, said, _LINGER + _LINGER_PER_BRANCH * len(said.branches))
+        for entry in self._entries_on(peer.interface, with_outputs=False):
             self._forget_what_we_said(entry, peer)
 
-    def _entries_on(self, index: int) -> Iterator[Entry]:
+    def _discard_later(self, peer: Peer, stale: _Stale, delay: float) -> None:
+        def expire() -> None:
+            if self._stale.get(peer) is stale:
+                self._discard(peer, self._stale.pop(peer))
+
+        self._stale[peer] = stale
+        self._context.after(delay, expire)
+
+    def _entries_on(self, index: int, with_outputs: bool = True) -> Iterator[Entry]:
         """The entries that may have to do with this interface; their channels are touched."""
         for channel in self._table:
             for entry in channel.entries:
-                upstream, forwarding = entry.upstream, entry.forwarding
+                graft, forwarding = entry.graft, entry.forwarding
                 if (
-                    (upstream and upstream.interface == index)
-                    or (forwarding and index in forwarding.oifs)
+                    (graft and graft.upstream and graft.upstream.interface == index)
+                    or (with_outputs and forwarding and index in forwarding.oifs)
                     or (entry.pruned_at and entry.pruned_at.interface == index)
-                    or index in entry.claimed
+                    or (entry.claimed and index in entry.claimed)
                 ):
                     self._table.dirty[channel] = None
                     yield entry

@@ -1,0 +1,85 @@
+"""Many source-specific channels at once.
+
+One socket for each would cost the hosts' kernels more than the routers. So the receiver writes
+its IGMP reports itself and listens on a packet socket, and the sender goes round the groups.
+"""
+
+import socket
+import time
+from contextlib import suppress
+from typing import Self
+
+from mcmrpd.lab.bench.figures import RealRig
+from mcmrpd.lab.plan import LabError
+from mcmrpd.lab.real.namespaces import inside
+from mcmrpd.lab.real.traffic import PORT, sending_socket
+from mcmrpd.model.address import Address
+from mcmrpd.wire import igmp, ip
+
+_RECORDS_PER_REPORT = 120
+_BATCH = 500
+_SO_RCVBUFFORCE = 33
+_ROUTER_ALERT = b"\x94\x04\x00\x00"
+
+
+class Channels:
+    """From `src` to `rcv`, in the default class."""
+
+    def __init__(self, rig: RealRig, count: int) -> None:
+        self._source, namespaces = rig.plan.host("src").address, rig.network.namespaces.of
+        self.groups = [Address((0xE8020001 + number).to_bytes(4)) for number in range(count)]
+        self._sender = sending_socket(namespaces["src"], self._source, 0)
+        with inside(namespaces["rcv"]):
+            self._reports = socket.socket(socket.AF_INET, socket.SOCK_RAW, ip.IGMP)
+            self._tap = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self._reports.setsockopt(socket.IPPROTO_IP, socket.IP_OPTIONS, _ROUTER_ALERT)
+        self._tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 32 << 20)
+        self._tap.bind(("eth0", 0x0800))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for handle in (self._sender, self._reports, self._tap):
+            handle.close()
+
+    def join(self) -> None:
+        records = [igmp.Record(igmp.RecordType.ALLOW, g, (self._source,)) for g in self.groups]
+        for start in range(0, len(records), _RECORDS_PER_REPORT):
+            report = igmp.Report(3, tuple(records[start : start + _RECORDS_PER_REPORT]))
+            self._reports.sendto(igmp.encode_report(report), (str(igmp.ALL_V3_ROUTERS), 0))
+
+    def silent(self, groups: list[Address]) -> list[Address]:
+        """Send one packet to each, and give those whose packet did not arrive."""
+        self._arrived()
+        heard: set[bytes] = set()
+        for start in range(0, len(groups), _BATCH):
+            for group in groups[start : start + _BATCH]:
+                self._sender.sendto(b"", (socket.inet_ntoa(group), PORT))
+            heard |= self._arrived()
+        return [group for group in groups if group not in heard]
+
+    def await_all(self, patience: float, pause: float) -> int:
+        """Wait until a packet of each has arrived. Give the number that are still silent.
+
+        The routers share the machine with this search, so it looks at a sample until that flows.
+        """
+        deadline, waiting = time.monotonic() + patience, self.groups
+        while waiting and time.monotonic() < deadline:
+            if not self.silent(waiting[:: -max(1, len(waiting) // 50)]):
+                waiting = self.silent(waiting)
+            time.sleep(pause * bool(waiting))
+        return len(self.silent(waiting))
+
+    def require_all(self, patience: float, pause: float) -> None:
+        if silent := self.await_all(patience, pause):
+            raise LabError(f"{silent} of {len(self.groups)} channels do not flow")
+
+    def _arrived(self) -> set[bytes]:
+        heard = set()
+        with suppress(BlockingIOError):
+            while True:
+                header = self._tap.recv(20)
+                if header[9] == ip.UDP:
+                    heard.add(header[16:20])
+        return heard

@@ -1,0 +1,125 @@
+"""Time, CPU and memory with many channels, with default timers.
+
+A channel has an entry in every class, so each figure is taken with one class and with three.
+"""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from mcmrpd.lab.bench.channels import Channels
+from mcmrpd.lab.bench.figures import Figure, RealRig, stage
+from mcmrpd.lab.bench.usage import cpu_seconds, metric, resident_kib
+from mcmrpd.lab.rig import CLASSES, Keys, diamond, line
+
+THREE_CLASSES: Keys = {
+    "class": [CLASSES[0], {"name": "silver", "dscp": ["AF21"], "max_loss": "4%"}, CLASSES[1]]
+}
+CONFIGURATIONS: dict[str, Keys] = {"one class": {"class": []}, "three classes": THREE_CLASSES}
+_IDLE_TIME, _STEADY_TIME = (
+    10,
+    70,
+)  # in the second, every branch is refreshed and every source looked at
+
+
+def _pids(rig: RealRig) -> list[int]:
+    return [daemon.process.pid for daemon in rig.network.daemons.values() if daemon.process]
+
+
+def _busiest(rig: RealRig, seconds: float) -> float:
+    """The percentage of a core that the busiest daemon uses in that time."""
+    before = [cpu_seconds([pid]) for pid in _pids(rig)]
+    rig.pause(seconds)
+    used = (cpu_seconds([pid]) - start for pid, start in zip(_pids(rig), before, strict=True))
+    return 100 * max(used) / seconds
+
+
+def _await_rest(rig: RealRig) -> None:
+    rig.wait(lambda: _busiest(rig, 0.5) < 10)
+
+
+def _set_up(rig: RealRig, channels: Channels) -> tuple[float, float]:
+    """The seconds until all flow, and the CPU seconds of all routers until they rest."""
+    start, cpu = time.monotonic(), cpu_seconds(_pids(rig))
+    channels.join()
+    channels.require_all(patience=300, pause=0.05)
+    seconds = time.monotonic() - start
+    _await_rest(rig)
+    return seconds, cpu_seconds(_pids(rig)) - cpu
+
+
+def _ctl(rig: RealRig, router: str, *words: str) -> float:
+    program, start = Path(sys.executable).with_name("mcmrpctl"), time.monotonic()
+    socket = str(rig.network.daemons[router].socket)
+    subprocess.run([program, "--socket", socket, *words], stdout=subprocess.DEVNULL, check=True)
+    return 1000 * (time.monotonic() - start)
+
+
+def in_each_configuration(
+    benchmark: Callable[[int, Keys], Iterator[Figure]],
+) -> Callable[[int], Iterator[Figure]]:
+    return lambda runs: (
+        figure._replace(work=f"{figure.work}; {name}")
+        for name, config in CONFIGURATIONS.items()
+        for figure in benchmark(runs, config)
+    )
+
+
+@in_each_configuration
+def idle(runs: int, config: Keys) -> Iterator[Figure]:
+    with stage(line(**config)) as rig:
+        rig.pause(5)
+        yield Figure(
+            "idle, with two neighbours",
+            "% of a core",
+            [_busiest(rig, _IDLE_TIME) for _ in range(runs)],
+            1,
+        )
+        yield Figure("idle memory", "MiB", [resident_kib(pid) / 1024 for pid in _pids(rig)], 60)
+        times = [_ctl(rig, "b", "show", "neighbors") for _ in range(runs)]
+        yield Figure("mcmrpctl show neighbors, whole process", "ms", times, 250)
+
+
+@in_each_configuration
+def many_channels(_: int, config: Keys) -> Iterator[Figure]:
+    """One run each, since they are long."""
+    with stage(line(**config)) as rig, Channels(rig, 10_000) as channels:
+        _seconds, few = _set_up(rig, channels)
+        yield Figure("10,000 channels: CPU over three routers", "s", [few])
+        yield Figure(
+            "10,000 channels: steady state", "% of a core", [_busiest(rig, _STEADY_TIME)], 5
+        )
+    with stage(line(**config), patience=300) as rig, Channels(rig, 100_000) as channels:
+        before, namespaces = list(map(resident_kib, _pids(rig))), rig.network.namespaces.of
+        seconds, many = _set_up(rig, channels)
+        grown = [
+            (resident_kib(pid) - kib) / 100_000 for pid, kib in zip(_pids(rig), before, strict=True)
+        ]
+        yield Figure("100,000 channels: all flowing", "s", [seconds], 30)
+        yield Figure("100,000 channels: CPU against 10,000", "times", [many / few], 12)
+        yield Figure("100,000 channels: memory for each", "KiB", grown, 3)
+        metric(namespaces["b"], "event_loop_delay_seconds")  # reading it starts a new measurement
+        _ctl(rig, "b", "show", "mroute", "--json")
+        delays = [1000 * metric(namespaces["b"], "event_loop_delay_seconds") for _ in range(3)]
+        yield Figure("100,000 channels: event loop held by show and scrapes", "ms", delays, 50)
+        losses = [metric(namespaces[router], "neighbor_losses_total") for router in "abc"]
+        yield Figure("100,000 channels: adjacencies lost", "", losses, 0)
+
+
+@in_each_configuration
+def repair(runs: int, config: Keys) -> Iterator[Figure]:
+    times = []
+    with stage(diamond(**config)) as rig, Channels(rig, 10_000) as channels:
+        _set_up(rig, channels)
+        for _ in range(runs):
+            start = time.monotonic()
+            rig.do("down", link="b-d")
+            channels.require_all(patience=60, pause=0.02)
+            times.append(time.monotonic() - start)
+            _await_rest(rig)
+            rig.do("up", link="b-d")
+            rig.wait(lambda: len(rig.show("d", "neighbors")) == 2)
+            _await_rest(rig)
+    yield Figure("10,000 channels flow again after a link goes down", "s", times, 1)
