@@ -47,6 +47,7 @@ class Router:
         self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self.coslsp.topology, self)
         self._all_interfaces: Sequence[Interface] = ()
         self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
+        self._inbox: list[tuple[Address, object]] = []
         self._routed: list[tuple[Address, RoutedMessage]] = []
 
     @property
@@ -89,6 +90,7 @@ class Router:
             self.coslsp.catch_up()
             context.timers.run(now, _TIMERS_PER_TURN)
         self.coslsp.catch_up()
+        self._read_inbox()
         for membership in self.igmp.take_changes():
             self.mcmrp.receivers.learn(*membership)
         self.mcmrp.work()
@@ -144,6 +146,16 @@ class Router:
     def to_router(self, router: Address, message: RoutedMessage) -> None:
         self._routed.append((router, message))
 
+    def _read_inbox(self) -> None:
+        """After a failure, a Join-Request comes with the news that caused it. Routed messages
+        wait for the paths to be computed, so that the answer does not take the old way."""
+        inbox, self._inbox = self._inbox, []
+        for sender, message in inbox:
+            try:
+                self.mcmrp.receive_routed(sender, message)
+            except RejectedError as error:
+                self.context.reject(error, f"a packet from {sender}")
+
     def _flush_routed(self) -> None:
         context = self.context
         for router, message in self._routed:
@@ -187,7 +199,7 @@ class Router:
         for message in messages:
             self.context.counts["received", records.NAMES[type(message)]] += 1
             if isinstance(envelope, Envelope):
-                self.mcmrp.receive_routed(header.sender, message)
+                self._inbox.append((header.sender, message))
             else:
                 self.coslsp.receive(event.interface, header, message, event.waited)
 

@@ -18,6 +18,7 @@ from mcmrpd.wire.mcmrp import Cause
 
 Row = dict[str, Any]
 
+_MOST_SORTED = 20_000  # sorting cannot pause, and more would hold up the protocols
 _CAUSES = {
     Cause.POLICY: "the source's router does not grant this class",
     Cause.SOURCE_USES_CLASS: "the source sends in this class itself",
@@ -275,7 +276,8 @@ class Views:
     def _channels(self) -> Iterator[Channel]:
         """With a source selected, shared trees count too: they may carry it."""
         table, selection = self._router.mcmrp.table, self._selection
-        for group in [selection.group] if selection.group else sorted(table.groups):
+        groups = [selection.group] if selection.group else list(table.groups)
+        for group in sorted(groups) if len(groups) <= _MOST_SORTED else groups:
             for source in sorted(table.groups.get(group, ()), key=lambda each: each or b""):
                 channel = table.get(source, group)
                 if channel and (selection.source is None or source in (None, selection.source)):

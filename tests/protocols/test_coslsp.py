@@ -174,6 +174,7 @@ def test_a_join_request_is_answered_once_however_often_it_is_replayed():
     acks = counts(rig, "a")["sent", "join_ack"]
 
     rig.network.nodes["a"].receive(*next(each for each in heard if each[1].ttl == 63))
+    rig.pause(0.1)
 
     assert (counts(rig, "a")["rejected", "replay"], counts(rig, "a")["sent", "join_ack"]) == (
         1,
