@@ -5,6 +5,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/*.[ch])
+GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 export PYTHON
 
 .PHONY: demo lab test lint bench soak fuzz clean
@@ -17,7 +18,7 @@ lab: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run "$(LAB)"
 
 test: lint
-	@tools/need nftables git
+	@tools/need nftables git $(GUEST)
 	$(BIN)/pytest --numprocesses 2
 
 lint: $(VENV)/dev-installed
@@ -27,6 +28,7 @@ lint: $(VENV)/dev-installed
 	$(BIN)/lint-imports
 
 bench: $(VENV)/installed
+	@tools/need $(GUEST)
 	@$(BIN)/mcmrp-lab bench $(BENCH) $(if $(RUNS),--runs $(RUNS))
 
 fuzz: $(VENV)/dev-installed

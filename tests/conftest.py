@@ -2,10 +2,14 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+from mcmrpd.lab.real.guest import has_mroute
+
+
+def pytest_collection_modifyitems(items):
+    """Without mroute here, one long test runs those that need it in a guest. It starts first."""
+    items[:] = [item for item in items if has_mroute() or not item.get_closest_marker("mroute")]
+    items.sort(key=lambda item: "in_a_guest" not in item.name)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ python -m tests.stories COUNT [FIRST]    plays that many seeds, on every core
 python -m tests.stories 1 SEED --verbose    replays one, with its lab and its logs
 """
 
+import gc
 import sys
 import time
 import traceback
@@ -22,13 +23,12 @@ from mcmrpd.model.forwarding import Forwarding, Key
 
 ANY_SOURCE_GROUPS = ["239.1.1.1", "239.2.2.2"]
 GROUPS = [*ANY_SOURCE_GROUPS, "232.1.1.1"]
+SLOW_BEAT = {"hello_interval": "2s", "hold_time": "7s", "echo_interval": "1s"}  # saves time
 CLASSES = [
     {"name": "gold", "dscp": ["EF"], "max_loss": "1%", "max_delay": "25ms"},
     {"name": "silver", "dscp": ["AF21"], "max_loss": "4%"},
     {"name": "best-effort"},
 ]
-MEMBERSHIP_TIME = 9  # what the IGMP timers below come to
-SOURCE_TIMEOUT = 6
 
 
 def random_lab(random, bounded=True):
@@ -81,11 +81,11 @@ def random_lab(random, bounded=True):
             "rp": [{"address": name} for name in random.sample(routers, random.randint(1, 2))],
             "igmp": {"query_interval": "4s", "response_interval": "1s"},
             # Lost control messages would be measured as loss, and rightly move the trees.
-            "coslsp": {"measure": False, "echo_interval": "400ms", "restart_grace": "6s"},
+            "coslsp": {"measure": False, "restart_grace": "6s", **SLOW_BEAT},
             "mcmrp": {
                 "switch_after": random.choice([1, 5, "never"]),
                 "refresh_interval": "3s",
-                "source_timeout": f"{SOURCE_TIMEOUT}s",
+                "source_timeout": "3s",
             },
         },
         "router": overrides,
@@ -104,7 +104,7 @@ def random_lab(random, bounded=True):
 
 
 class Story:
-    """Rounds of churn in bad weather. After each, the network must keep all five promises."""
+    """Churn and faults in bad weather. Afterwards the network must keep all five promises."""
 
     def __init__(self, seed, faults=True, bounded=True, log=None):
         self.random = random = Random(seed)
@@ -125,15 +125,14 @@ class Story:
             self._watch_for_loops(router)
 
     def play(self):
-        for _ in range(2):
-            self.round()
+        self.round()
         self.end()
 
     def round(self):
         random, wires = self.random, self.network.wires
         wires.weather = Weather(random.choice([0, 0.1, 0.25]), random.choice([0, 0.02, 0.15]))
         self.log(f"--- {wires.weather}")
-        for _ in range(random.randint(4, 14)):
+        for _ in range(random.randint(6, 24)):
             is_fault = self.faults and random.random() < 0.3
             (self._fault if is_fault else self._churn)()
             self._pass(random.choice([0, 0.001, 0.02, 0.3, 1]))
@@ -295,6 +294,7 @@ def main(count, first=0):
     if "--verbose" in sys.argv:
         Story(first, log=print).play()
         return 0
+    gc.freeze()
     start, failed = time.monotonic(), 0
     with ProcessPoolExecutor() as pool:
         for failure in filter(None, pool.map(_failure, range(first, first + count), chunksize=10)):

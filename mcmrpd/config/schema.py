@@ -26,6 +26,7 @@ from mcmrpd.config.values import (
     written,
 )
 from mcmrpd.model.address import Address
+from mcmrpd.model.network import PRIVATE_INTERFACES
 from mcmrpd.model.qos import (
     MAX_CLASSES,
     MILLION,
@@ -40,6 +41,7 @@ from mcmrpd.model.qos import (
 
 DEFAULT_PATH = Path("/etc/mcmrpd/mcmrpd.toml")
 DEFAULT_CLASS = "best-effort"
+_NEVER_MATCHED = ("lo", *PRIVATE_INTERFACES)
 _SMALLEST_SHARE = MILLION // 100
 
 
@@ -234,7 +236,9 @@ class Config(Table):
     def interface(self, name: str) -> Interface | None:
         """The table that names this interface, or else the first whose pattern matches."""
         matching = (each for each in self.interfaces if fnmatchcase(name, each.name))
-        return self._by_name.get(name) or (next(matching, None) if name != "lo" else None)
+        return self._by_name.get(name) or (
+            next(matching, None) if name not in _NEVER_MATCHED else None
+        )
 
     @cached_property
     def _by_name(self) -> dict[str, Interface]:

@@ -8,10 +8,8 @@ from pathlib import Path
 from pyroute2 import AsyncIPRoute
 
 from mcmrpd.config.schema import Config
+from mcmrpd.daemon import planes
 from mcmrpd.linux import tuning
-from mcmrpd.linux.dataplane.base import DataPlane
-from mcmrpd.linux.dataplane.hooks import Hooks
-from mcmrpd.linux.dataplane.tc import TcPlane
 from mcmrpd.linux.errors import KernelError, attempting
 from mcmrpd.linux.journal import Journal
 from mcmrpd.linux.links import Device, Links
@@ -21,9 +19,9 @@ from mcmrpd.linux.queues import Queues, Shape
 from mcmrpd.linux.routes import RouteTables
 from mcmrpd.linux.sockets import Reader, Sockets
 from mcmrpd.model.address import Address
-from mcmrpd.model.events import Event, QueuesRead
+from mcmrpd.model.events import Event, InterfacesChanged, QueuesRead
 from mcmrpd.model.forwarding import Counters, Key
-from mcmrpd.model.network import MAX_INTERFACES, Interface
+from mcmrpd.model.network import MAX_INTERFACES
 from mcmrpd.router.core import listed
 
 log = logging.getLogger(__name__)
@@ -48,9 +46,9 @@ class Kernel:
 
         kernel, wire, netlink = config.kernel, config.wire, Netlink()
         self.journal = Journal(Path(config.control_socket + ".state"))
-        self.dataplane = self._choose_dataplane(
-            Hooks(netlink, self.journal, kernel.filter_priority)
-        )
+        self.dataplane = planes.choose(config, netlink, self.journal, links.devices)
+        self._netlink = netlink
+        self._unusable: set[int] = set()
         with attempting("open a raw socket"):
             self.sockets = Sockets(wire.protocol, wire.group, kernel.mark_shift)
         self._policy = Policy(
@@ -73,6 +71,9 @@ class Kernel:
         """
         await self._policy.install(config.class_table)
         self.config = config
+        planes.replace_predecessor(
+            self.dataplane, config, self._netlink, self.journal, self.links.devices
+        )
         self.journal.save()
         self.dataplane.configure(config.class_table, config.limits.notices_per_second)
         self.follow_devices(router_id, keep)
@@ -95,7 +96,7 @@ class Kernel:
         for index in {*before, *map(int, self.journal.found)} - wanted.keys():
             self._release(index)
         self.dataplane.set_devices(router_id, list(wanted.values()))
-        errors = []
+        errors = {}
         for index, device in wanted.items():
             if device != before.get(index):
                 self.routes.rewrite(index)
@@ -105,12 +106,15 @@ class Kernel:
                 self.dataplane.attach(device)
                 self._open_sockets(device)
             except KernelError as error:
-                errors.append(error)
+                errors[index] = error
+        self._unusable = set(errors)
         if errors:
-            raise errors[0]
+            raise next(iter(errors.values()))
 
-    def interfaces(self) -> tuple[Interface, ...]:
-        return self.links.working()
+    def surroundings(self) -> InterfacesChanged:
+        """What the router may work with."""
+        usable = tuple(each for each in self.links.working() if each.index not in self._unusable)
+        return InterfacesChanged(usable, self.dataplane.can_copy)
 
     async def tend_queues(self) -> None:
         shapes = {
@@ -144,13 +148,6 @@ class Kernel:
             self._release(index)
         self.routes.clear()
         await self._queues.apply({})
-
-    def _choose_dataplane(self, hooks: Hooks) -> DataPlane:
-        config = self.config
-        if config.dataplane == "mroute":
-            raise KernelError('this version has no mroute data plane; set dataplane = "tc"')
-        classes, size = config.class_table, config.limits.entries
-        return TcPlane(hooks, self.links.devices, classes, size, config.kernel.mark_shift)
 
     def _watch(self, descriptor: int, reader: Reader) -> None:
         self._loop.add_reader(descriptor, lambda: self._on_events(reader()))

@@ -25,7 +25,7 @@ from mcmrpd.linux.errors import KernelError
 from mcmrpd.linux.links import Links
 from mcmrpd.linux.process import lock_namespace, raise_file_limit, require_capabilities
 from mcmrpd.model.address import Address
-from mcmrpd.model.events import EntriesAdopted, Event, InterfacesChanged
+from mcmrpd.model.events import EntriesAdopted, Event
 from mcmrpd.router.core import Router
 from mcmrpd.router.settings import choose_router_id
 
@@ -126,7 +126,7 @@ class Service:
             router.reconfigure(config, keys, self._loop.time())
             driver.perform(router.take_actions())  # its goodbyes, while their sockets are open
             self._kernel.follow_devices(router.context.router_id)
-            driver.wake()
+            driver.feed([self._kernel.surroundings()])
             await self._kernel.tend_queues()
 
     def _refuse_foreign_router_id(self) -> None:
@@ -168,7 +168,7 @@ class Service:
         log.info("start: mcmrpd %s as %s, on %s", __version__, router_id, kernel.dataplane.name)
         if not self._keys:
             log.warning("start: no key_file, so control messages are not authenticated")
-        driver.feed([InterfacesChanged(kernel.interfaces())])
+        driver.feed([kernel.surroundings()])
         if adopted:
             log.info("start: adopted %d entries from the kernel", len(adopted))
             driver.feed([EntriesAdopted(adopted)])
@@ -203,11 +203,11 @@ class Service:
     def _on_links_changed(self) -> None:
         self._links_changed.set()
         if self._driver is not None:
-            self._driver.feed([InterfacesChanged(self._kernel.interfaces())])
             try:
                 self._kernel.follow_devices(self._driver.router.context.router_id)
             except KernelError as error:  # most likely the device has gone again
                 log.warning("interface: %s", error)
+            self._driver.feed([self._kernel.surroundings()])
 
     async def _tend_queues(self) -> None:
         while True:

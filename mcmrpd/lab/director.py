@@ -95,7 +95,7 @@ class Director:
 
     def settle(self, patience: float = _PATIENCE) -> list[Violation]:
         """Wait until every promise holds. Give what still does not when patience runs out."""
-        deadline, pause = self.network.now() + patience, 0.05
+        deadline, pause = self.network.now() + patience, 0.1
         while True:
             try:
                 violations = promises.check(self.facts, self.snapshot())
@@ -104,7 +104,7 @@ class Director:
             if not violations or self.network.now() >= deadline:
                 return violations
             self.network.run_until(self.network.now() + pause)
-            pause = min(1.3 * pause, 2.0)
+            pause = min(2 * pause, 1.0)
 
     def snapshot(self) -> Snapshot:
         return {

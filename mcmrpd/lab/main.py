@@ -15,7 +15,7 @@ from mcmrpd.lab import probe
 from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
 from mcmrpd.lab.director import Director, Outcome
 from mcmrpd.lab.plan import LabError, Plan, load, slug
-from mcmrpd.lab.real import namespaces
+from mcmrpd.lab.real import guest, namespaces
 from mcmrpd.lab.real.daemons import Daemon
 from mcmrpd.lab.real.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
 from mcmrpd.lab.report import describe_network, report
@@ -100,6 +100,10 @@ def _bench(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _in_guest(arguments: argparse.Namespace) -> int:
+    return guest.run(arguments.command or ["uname", "-a"], arguments.minutes * 60)
+
+
 def _send(arguments: argparse.Namespace) -> int:
     probe.send(arguments.group, arguments.dscp, arguments.rate, arguments.count)
     return 0
@@ -153,6 +157,11 @@ def _parser() -> argparse.ArgumentParser:
     add = command("bench", _bench, "run benchmarks, and print their figures", takes_file=False)
     add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
     add("--runs", type=_positive, default=5, help="samples for each figure (default: 5)")
+    add = command(
+        "guest", _in_guest, "run a command on Debian's kernel, under QEMU", takes_file=False
+    )
+    add("--minutes", type=_positive, default=30, help="the most that it may take (default: 30)")
+    add("command", nargs=argparse.REMAINDER, metavar="COMMAND")
     add = command("send", _send, "send UDP packets to a group; for use with exec", takes_file=False)
     add("group", type=_argument(parse_group), metavar="GROUP")
     add("--dscp", type=_argument(parse_dscp), default=0)

@@ -21,12 +21,13 @@ class Journal:
         self._identity = {"format": FORMAT, "namespace": namespace_identity()}
         self.found: dict[str, dict[str, int]] = {}  # by interface index, then by setting
         self.joins: list[dict[str, Any]] = []
+        self.plane: dict[str, Any] = {}  # its name, and whatever it needs
         self.is_inherited = False
         try:
             saved = json.loads(path.read_bytes())
             if {key: saved[key] for key in self._identity} == self._identity:
                 self.found, self.joins = dict(saved["found"]), list(saved["joins"])
-                self.is_inherited = True
+                self.plane, self.is_inherited = dict(saved["plane"]), True
         except FileNotFoundError:
             pass
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -49,7 +50,14 @@ class Journal:
         draft = self._path.with_name(self._path.name + ".new")
         try:
             draft.write_text(
-                json.dumps({**self._identity, "found": self.found, "joins": self.joins})
+                json.dumps(
+                    {
+                        **self._identity,
+                        "found": self.found,
+                        "joins": self.joins,
+                        "plane": self.plane,
+                    }
+                )
             )
             draft.replace(self._path)
         except OSError as error:

@@ -1,4 +1,4 @@
-"""Plain rtnetlink, for the two jobs that pyroute2 is too slow for: routes and queue counters."""
+"""Plain rtnetlink, for what must be quick, or done before the next packet is sent."""
 
 import os
 import socket
@@ -25,6 +25,15 @@ def attributes(data: bytes) -> dict[int, bytes]:
     return found
 
 
+def messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """Each one's type, sequence number and body."""
+    at = 0
+    while at < len(data):
+        size, kind, _, sequence, _ = _HEADER.unpack_from(data, at)
+        yield kind, sequence, data[at + _HEADER.size : at + size]
+        at += (size + 3) & ~3
+
+
 class Netlink:
     """The kernel handles a request within the call that sends it, so nothing here waits."""
 
@@ -36,13 +45,13 @@ class Netlink:
 
     def write(self, requests: Iterable[tuple[int, int, bytes]]) -> dict[int, int]:
         """Send (type, flags, body) for each. Give the errno of those that failed, by position."""
-        messages = [
+        encoded = [
             _HEADER.pack(_HEADER.size + len(body), kind, REQUEST | flags, position, 0) + body
             for position, (kind, flags, body) in enumerate(requests)
         ]
         errors = {}
-        for start in range(0, len(messages), _PER_WRITE):
-            self._socket.send(b"".join(messages[start : start + _PER_WRITE]))
+        for start in range(0, len(encoded), _PER_WRITE):
+            self._socket.send(b"".join(encoded[start : start + _PER_WRITE]))
             try:
                 while True:
                     for _, position, body in self._read(socket.MSG_DONTWAIT):
@@ -66,8 +75,4 @@ class Netlink:
                     return found
 
     def _read(self, flags: int) -> Iterator[tuple[int, int, bytes]]:
-        data, at = self._socket.recv(1 << 16, flags), 0
-        while at < len(data):
-            size, kind, _, sequence, _ = _HEADER.unpack_from(data, at)
-            yield kind, sequence, data[at + _HEADER.size : at + size]
-            at += (size + 3) & ~3
+        return messages(self._socket.recv(1 << 16, flags))

@@ -37,7 +37,7 @@ _TIMESPEC = struct.Struct("ll")
 
 # Classic BPF: what to load, for the conditions of `_filter`.
 _BYTE, _WORD = 0x30, 0x20
-_TOS, _TTL, _PROTOCOL, _ICMP_TYPE = (_BYTE, 1), (_BYTE, 8), (_BYTE, 9), (_BYTE, 20)
+_TOS, _TTL, PROTOCOL, _ICMP_TYPE = (_BYTE, 1), (_BYTE, 8), (_BYTE, 9), (_BYTE, 20)
 _PACKET_TYPE, _IFINDEX = (_WORD, 0xFFFFF004), (_WORD, 0xFFFFF008)
 
 _Condition = tuple[tuple[int, int], bool, int]  # what to load, whether it must be equal, to what
@@ -69,7 +69,7 @@ def _open(family: int, kind: int, protocol: int, *conditions: _Condition) -> soc
     return handle
 
 
-def _open_raw(protocol: int, index: int, *conditions: _Condition) -> socket.socket:
+def open_raw(protocol: int, index: int, *conditions: _Condition) -> socket.socket:
     handle = _open(socket.AF_INET, socket.SOCK_RAW, protocol, *conditions)
     handle.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, index)
     handle.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, CONTROL_DSCP << 2)
@@ -103,19 +103,19 @@ class LinkSockets:
         self._index = index = device.index
         self.addresses: set[Address] = set()
         from_neighbor, control_tos = (_TTL, True, ONE_HOP_TTL), CONTROL_DSCP << 2
-        self._probes = _open_raw(protocol, index, from_neighbor, (_TOS, False, control_tos))
+        self._probes = open_raw(protocol, index, from_neighbor, (_TOS, False, control_tos))
         self._probes.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-        self.control = _open_raw(protocol, index, from_neighbor, (_TOS, True, control_tos))
+        self.control = open_raw(protocol, index, from_neighbor, (_TOS, True, control_tos))
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, ONE_HOP_TTL)
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ONE_HOP_TTL)
         self.control.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
         self.control.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         _join(self.control, group, index)
 
-        self.echo = _open_raw(socket.IPPROTO_ICMP, index, (_ICMP_TYPE, True, _ECHO_REPLY))
+        self.echo = open_raw(socket.IPPROTO_ICMP, index, (_ICMP_TYPE, True, _ECHO_REPLY))
 
         # This one sends queries, and hears the reports of the router's own kernel.
-        self.igmp = _open_raw(ip.IGMP, index, (_PACKET_TYPE, True, socket.PACKET_LOOPBACK))
+        self.igmp = open_raw(ip.IGMP, index, (_PACKET_TYPE, True, socket.PACKET_LOOPBACK))
         self.igmp.setsockopt(socket.IPPROTO_IP, socket.IP_OPTIONS, _ROUTER_ALERT)
         _join(self.igmp, igmp.ALL_ROUTERS, index)
         _join(self.igmp, igmp.ALL_V3_ROUTERS, index)
@@ -123,7 +123,7 @@ class LinkSockets:
         # Older reports go to the group itself, and so reach only a packet socket.
         self._reports = _open(
             *(socket.AF_PACKET, socket.SOCK_DGRAM, 0),
-            (_PROTOCOL, True, ip.IGMP),
+            (PROTOCOL, True, ip.IGMP),
             (_IFINDEX, True, index),
             (_PACKET_TYPE, False, socket.PACKET_OTHERHOST),
         )
@@ -179,7 +179,7 @@ class Sockets:
         self._patient = selectors.EpollSelector()
         self._devices: dict[int, Device] = {}
         self.send_errors: Counter[str] = Counter()
-        self.routed = _open_raw(protocol, 0, (_TTL, False, ONE_HOP_TTL))
+        self.routed = open_raw(protocol, 0, (_TTL, False, ONE_HOP_TTL))
         self.routed.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 64)
         self.routed.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         self._relay = _open(socket.AF_PACKET, socket.SOCK_DGRAM, 0)

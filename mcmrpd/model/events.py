@@ -13,6 +13,7 @@ class InterfacesChanged:
     """All interfaces that work now, listed in the configuration or not."""
 
     interfaces: tuple[Interface, ...]
+    can_copy: bool = True  # with these, the data plane can still re-mark copies
 
 
 @dataclass(frozen=True, slots=True)

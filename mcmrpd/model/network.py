@@ -10,6 +10,7 @@ from mcmrpd.model.qos import Metrics
 NOWHERE = 0  # in place of an interface index: none
 LOOPBACK = 1  # the router itself, as a member or a sender; Linux always gives `lo` this index
 MAX_INTERFACES = 128
+PRIVATE_INTERFACES = ("mcmrpd-out", "mcmrpd-in")  # the mroute data plane's own
 
 
 class Attachment(NamedTuple):

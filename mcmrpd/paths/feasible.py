@@ -16,12 +16,12 @@ from itertools import count
 
 from mcmrpd.model.qos import UNBOUNDED, Bounds, Metrics
 from mcmrpd.paths.graph import Edge, Graph
-from mcmrpd.paths.shortest import Path, Tree, shortest_tree
+from mcmrpd.paths.shortest import Path, Tree, as_tree, search
 
 
 def class_tree(graph: Graph, root: int, klass: int, bounds: Bounds, candidates: int) -> Tree:
     """A path to every reachable node: a feasible one if possible, else the least bad."""
-    tree, _ = shortest_tree(graph, root, klass)
+    tree = as_tree(root, search(graph, root, klass)[1], klass)
     if all(bounds.admit(path.metrics) for path in tree.values()):
         return tree
     tree = {root: Path(root)}

@@ -35,35 +35,40 @@ class Path(NamedTuple):
 Tree = dict[int, Path]  # by node
 
 
-def shortest_tree(
+def search(
     graph: Graph, root: int, klass: int, avoid: Bounds = UNBOUNDED
-) -> tuple[Tree, dict[int, int]]:
-    """The cheapest path to every node, and its weight.
+) -> tuple[dict[int, int], dict[int, Edge]]:
+    """Each node's weight, and the edge by which its cheapest path arrives; nearest nodes first.
 
     A link that breaks `avoid` all by itself weighs `PENALTY` more than its cost. Among equal
     paths the lowest last edge wins, so the tail of a path is the path that the next node finds.
     """
-    tree: Tree = {}
-    weights = {root: 0}
-    via: dict[int, Edge] = {}
+    weights, offers, via = {root: 0}, dict[int, Edge](), dict[int, Edge]()
     heap = [(0, root)]
     bounded = avoid != UNBOUNDED
     while heap:
         weight, node = heappop(heap)
-        if node in tree:
+        if weight > weights[node]:
             continue
-        tree[node] = Path(root) if node == root else tree[via[node].tail].then(via[node], klass)
+        if node != root:
+            via[node] = offers[node]
         for edge in graph.edges[node]:
-            head = edge.head
-            if head in tree:
+            head, offer = edge.head, weight + edge.cost
+            best = weights.get(head)
+            if best is not None and offer > best:
                 continue
-            offer = weight + edge.cost
             if bounded and not avoid.admit(edge.metrics[klass]):
                 offer += PENALTY
-            best = weights.get(head)
             if best is None or offer < best:
-                weights[head], via[head] = offer, edge
+                weights[head], offers[head] = offer, edge
                 heappush(heap, (offer, head))
-            elif offer == best and edge < via[head]:
-                via[head] = edge
-    return tree, weights
+            elif offer == best and head != root and edge < offers[head]:
+                offers[head] = edge
+    return weights, via
+
+
+def as_tree(root: int, via: dict[int, Edge], klass: int) -> Tree:
+    tree = {root: Path(root)}
+    for node, edge in via.items():
+        tree[node] = tree[edge.tail].then(edge, klass)
+    return tree

@@ -8,8 +8,8 @@ from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.network import Advertisement, Hop, LinkEnd, Peer, Route
 from mcmrpd.model.qos import PERFECT, ClassTable, Metrics
 from mcmrpd.paths.feasible import class_tree
-from mcmrpd.paths.graph import Graph
-from mcmrpd.paths.shortest import Path, Tree, shortest_tree
+from mcmrpd.paths.graph import Edge, Graph
+from mcmrpd.paths.shortest import Path, Tree, as_tree, search
 
 
 class Branch(NamedTuple):
@@ -88,30 +88,54 @@ class Topology:
         """The reachable routers on a subnet, as (passive, router id). The lowest is designated."""
         return self._contenders.get(prefix, [])
 
-    def unicast_routes(self, klass: int) -> Iterator[UnicastRoute]:
-        """A route to every prefix that we are not on ourselves.
+    def first_hops(self, klass: int) -> dict[Prefix, Hop]:
+        """The way to every prefix that we are not on ourselves.
 
         Each hop forwards by its own table, so these cannot be the class's trees, whose tails
         the next router need not share. They are shortest paths under weights that all routers
         agree on, and so cannot loop.
         """
-        nodes = self._graph.nodes
-        bounds = self.classes[klass].bounds
-        tree, weights = shortest_tree(self._graph, nodes[self.router_id], klass, avoid=bounds)
-        best: dict[Prefix, tuple[int, Address, int]] = {}
+        routers, us = self._graph.routers, self._graph.nodes[self.router_id]
+        weights, via = self._unicast_search(klass)
+        hops: dict[int, Hop] = {}
+        for node, edge in via.items():
+            if edge.tail in hops:
+                hops[node] = hops[edge.tail]
+            elif (router := routers[node]) is not None:
+                hops[node] = Hop((edge if edge.tail == us else via[edge.tail]).tail_link, router)
+        return {prefix: hops[node] for prefix, node, _ in self._nearest_owners(weights)}
+
+    def unicast_routes(self, klass: int) -> Iterator[UnicastRoute]:
+        """The same routes as `first_hops`, each with its whole path."""
+        weights, via = self._unicast_search(klass)
+        tree = as_tree(self._graph.nodes[self.router_id], via, klass)
+        for prefix, node, cost in sorted(self._nearest_owners(weights)):
+            branch = self._describe(tree[node], klass)
+            yield UnicastRoute(prefix, branch, branch.cost + cost)
+
+    def _unicast_search(self, klass: int) -> tuple[dict[int, int], dict[int, Edge]]:
+        graph = self._graph
+        return search(graph, graph.nodes[self.router_id], klass, self.classes[klass].bounds)
+
+    def _nearest_owners(self, weights: dict[int, int]) -> Iterator[tuple[Prefix, int, int]]:
+        for prefix, owners in self._foreign_prefixes.items():
+            (node, cost), *others = owners
+            for other, other_cost in others:
+                if weights[other] + other_cost < weights[node] + cost:
+                    node, cost = other, other_cost
+            yield prefix, node, cost
+
+    @cached_property
+    def _foreign_prefixes(self) -> dict[Prefix, list[tuple[int, int]]]:
+        """With the nodes that have them, lowest first, and their costs."""
+        found: dict[Prefix, list[tuple[int, int]]] = {}
         for router, advertisement in self.routers.items():
-            weight = weights[nodes[router]]
+            node = self._graph.nodes[router]
             for subnet in advertisement.subnets:
-                offer = (weight + subnet.cost, router, subnet.cost)
-                if offer < best.setdefault(subnet.prefix, offer):
-                    best[subnet.prefix] = offer
+                found.setdefault(subnet.prefix, []).append((node, subnet.cost))
         for subnet in self.routers[self.router_id].subnets:
-            best.pop(subnet.prefix, None)
-        branches: dict[Address, Branch] = {}
-        for prefix, (_, router, cost) in best.items():
-            if router not in branches:
-                branches[router] = self._describe(tree[nodes[router]], klass)
-            yield UnicastRoute(prefix, branches[router], branches[router].cost + cost)
+            found.pop(subnet.prefix, None)
+        return found
 
     def _reachable(self) -> list[Address]:
         graph = self._graph

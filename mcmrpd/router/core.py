@@ -45,6 +45,7 @@ class Router:
         self.igmp = Igmp(context)
         self.coslsp = Coslsp(context, settings.for_coslsp(config), self._gate.seal, self)
         self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self.coslsp.topology, self)
+        self._can_copy = True
         self._all_interfaces: Sequence[Interface] = ()
         self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
         self._inbox: list[tuple[Address, object]] = []
@@ -76,6 +77,9 @@ class Router:
                 before, self._all_interfaces = self._concerns(), event.interfaces
                 if self._concerns() != before:
                     self._apply_interfaces()
+                if event.can_copy != self._can_copy:
+                    self._can_copy = event.can_copy
+                    self.mcmrp.configure(settings.for_mcmrp(self.config, event.can_copy))
             case events.EntriesAdopted():
                 self.mcmrp.adopt(event.entries)
             case _:
@@ -112,7 +116,7 @@ class Router:
             settings.limits(config),
         )
         self._apply_interfaces()
-        self.mcmrp.configure(settings.for_mcmrp(config))
+        self.mcmrp.configure(settings.for_mcmrp(config, self._can_copy))
 
     def withdraw(self, now: float) -> list[Action]:
         """The last words of a router that leaves the domain."""

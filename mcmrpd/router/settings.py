@@ -52,15 +52,14 @@ def for_igmp(config: Config, interface: schema.Interface) -> IgmpSettings:
     return IgmpSettings(version=interface.igmp_version, source_specific=ranges, **dict(config.igmp))
 
 
-def for_mcmrp(config: Config) -> McmrpSettings:
+def for_mcmrp(config: Config, can_copy: bool = True) -> McmrpSettings:
     number = config.class_table.number
+    sources = config.sources if can_copy else [schema.Source(grant=[])]
     return McmrpSettings(
         rps=tuple(RpRule(rp.groups, rp.address) for rp in config.rps),
         source_specific=tuple(config.mcmrp.source_specific),
         wishes=tuple(ClassRule(r.groups, r.sources, (number(r.klass),)) for r in config.receivers),
-        grants=tuple(
-            ClassRule(s.groups, s.sources, tuple(map(number, s.grant))) for s in config.sources
-        ),
+        grants=tuple(ClassRule(s.groups, s.sources, tuple(map(number, s.grant))) for s in sources),
         switch_after=config.mcmrp.switch_after,
         refresh_interval=config.mcmrp.refresh_interval,
         source_timeout=config.mcmrp.source_timeout,

@@ -133,9 +133,9 @@ class Views:
                 }
 
     def routes(self) -> Iterator[Row]:
-        routes = self._router.coslsp.routes
+        routes, topology = self._router.coslsp.routes, self._router.coslsp.topology
         for klass in self._classes:
-            for prefix, branch, cost in sorted(routes.computed[klass], key=lambda r: r.prefix):
+            for prefix, branch, cost in topology.unicast_routes(klass):
                 next_hop = routes.next_hops[klass].get(prefix)
                 if next_hop and next_hop.gateway:
                     yield {

@@ -22,7 +22,7 @@ def build():
     def build(plan):
         networks.append(network := RealNetwork(plan, f"test{os.getpid()}-{next(_labs)}"))
         network.build()
-        return RealRig(plan, network)
+        return RealRig(plan, network, patience=120)
 
     yield build
     logs = ""

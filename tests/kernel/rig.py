@@ -4,12 +4,20 @@ import socket
 import subprocess
 from contextlib import contextmanager, suppress
 
-from scapy.layers.inet import IP
-from scapy.layers.l2 import Ether
-
 from mcmrpd.lab.bench import usage
 from mcmrpd.lab.real.namespaces import inside, run, tool
 from tests.labs import BIN, Rig
+
+# Runs a command with bpf() refused, as on a kernel without eBPF.
+WITHOUT_BPF = """
+import ctypes, errno, os, platform, struct, sys
+number = {"x86_64": 321, "aarch64": 280}[platform.machine()]
+refuse, allow = (6, 0, 0, 0x50000 | errno.ENOSYS), (6, 0, 0, 0x7FFF0000)
+steps = [(0x20, 0, 0, 0), (0x15, 0, 1, number), refuse, allow]
+program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+assert ctypes.CDLL(None).prctl(22, 2, struct.pack("HP", 4, ctypes.addressof(program)), 0, 0) == 0
+os.execv(sys.argv[1], sys.argv[1:])
+"""
 
 
 class Tap:
@@ -26,11 +34,13 @@ class Tap:
         return self._frames
 
     def packets(self, protocol):
+        from scapy.layers.inet import Ether  # slow to import, above all in the guest
+
         ours = (f for f in self.frames() if f[12:14] == b"\x08\x00" and f[23] == protocol)
         return [Ether(frame) for frame in ours]
 
     def data(self, group):
-        return [packet for packet in self.packets(17) if packet[IP].dst == group]
+        return [packet for packet in self.packets(17) if packet["IP"].dst == group]
 
 
 class RealRig(Rig):
@@ -55,14 +65,14 @@ class RealRig(Rig):
 
     def ctl(self, router, *words):
         command = [BIN / "mcmrpctl", "--socket", self.network.daemons[router].socket, *words]
-        return subprocess.run(command, capture_output=True, text=True, timeout=60)
+        return subprocess.run(command, capture_output=True, text=True, timeout=120)
 
     def daemon(self, router, *wrapper, config=None):
         """Run a daemon that is expected to refuse."""
         config = config or self.network.daemons[router].config
         command = [tool("ip"), "netns", "exec", self.namespace(router), *wrapper]
         command += [BIN / "mcmrpd", "--config", config]
-        return subprocess.run(command, capture_output=True, text=True, timeout=60)
+        return subprocess.run(command, capture_output=True, text=True, timeout=120)
 
     def configure(self, router, **changes):
         """Write any keys, even those that the lab sets, and reload if the daemon runs."""
@@ -91,6 +101,11 @@ class RealRig(Rig):
             handle.setsockopt(socket.SOL_SOCKET, 33, 32 << 20)  # SO_RCVBUFFORCE
             handle.bind((interface, 3))
             yield Tap(handle)
+
+    def steady_state(self, node):
+        """Linux reports a new link as up a moment after it works."""
+        self.wait(lambda: "DOWN" not in self.run(node, "ip link"))
+        return self.kernel_state(node)
 
     def kernel_state(self, node):
         """All that a daemon could have changed."""

@@ -6,31 +6,14 @@ import sys
 import pytest
 
 from mcmrpd.ctl.client import ControlError
+from tests.kernel.rig import WITHOUT_BPF
 from tests.labs import CHANNEL, CLASSES, diamond, line, link, plan
 
-# Runs a command with bpf() refused, as on a kernel without eBPF.
-WITHOUT_BPF = """
-import ctypes, errno, os, platform, struct, sys
-number = {"x86_64": 321, "aarch64": 280}[platform.machine()]
-refuse, allow = (6, 0, 0, 0x50000 | errno.ENOSYS), (6, 0, 0, 0x7FFF0000)
-steps = [(0x20, 0, 0, 0), (0x15, 0, 1, number), refuse, allow]
-program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-assert ctypes.CDLL(None).prctl(22, 2, struct.pack("HP", 4, ctypes.addressof(program)), 0, 0) == 0
-os.execv(sys.argv[1], sys.argv[1:])
-"""
 FOREIGN_FILTER = "tc filter add dev to-a ingress prio 1 protocol arp u32 match u32 0 0 classid 1:1"
 
 
 def busy_lab():
     return plan([link("src a"), link("a b", bandwidth="10Mbit"), link("b rcv")], rp="b")
-
-
-def steady_state(rig, router):
-    """Linux reports a new link as up a moment after it works."""
-    rig.wait(
-        lambda: "NO-CARRIER" not in (links := rig.run(router, "ip link")) and "DOWN" not in links
-    )
-    return rig.kernel_state(router)
 
 
 @pytest.mark.parametrize("after_a_crash", [False, True])
@@ -40,7 +23,7 @@ def test_sigterm_leaves_the_kernel_as_it_was_found(build, after_a_crash):
     rig.run("b", "tc qdisc add dev to-a clsact")
     rig.run("b", FOREIGN_FILTER)
     rig.ip("b", "route add 192.0.2.0/24 via 10.0.2.1", "rule add from 192.0.2.0/24 table 7")
-    found = {router: steady_state(rig, router) for router in "ab"}
+    found = {router: rig.steady_state(router) for router in "ab"}
     rig.network.start()
     rig.join()
     flow = rig.send(dscp="EF")
@@ -88,7 +71,7 @@ def test_a_daemon_that_cannot_work_says_why_once_and_installs_nothing(
 ):
     rig = build(busy_lab())
     rig.configure("a", **changes)
-    found = steady_state(rig, "a")
+    found = rig.steady_state("a")
 
     result = rig.daemon("a", *wrapper)
 
@@ -104,7 +87,7 @@ def test_a_start_that_fails_half_way_takes_back_what_it_had_installed(build):
     rig.run(
         "a", "tc filter add dev to-b ingress prio 253 protocol all u32 match u32 0 0 classid 1:1"
     )
-    found = steady_state(rig, "a")
+    found = rig.steady_state("a")
 
     result = rig.daemon("a")
 

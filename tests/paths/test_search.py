@@ -135,6 +135,11 @@ def test_unicast_forwarded_hop_by_hop_follows_the_path_that_is_shown(bounds):
             }
             for node in graph
         }
+        for node in graph:
+            first_hops = topology(advertisements, bounds, node).first_hops(0)
+            assert first_hops == {
+                prefix: route[0] for prefix, route in tables[router(node)].items()
+            }
         for table in tables.values():
             assert len(table) == len(graph) - 1
             for prefix, route in table.items():

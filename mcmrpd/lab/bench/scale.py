@@ -11,7 +11,7 @@ from pathlib import Path
 
 from mcmrpd.lab.bench.channels import Channels
 from mcmrpd.lab.bench.figures import Figure, RealRig, stage
-from mcmrpd.lab.bench.usage import cpu_seconds, metric, resident_kib
+from mcmrpd.lab.bench.usage import await_rest, busiest, cpu_seconds, metric, resident_kib
 from mcmrpd.lab.rig import CLASSES, Keys, diamond, line
 
 THREE_CLASSES: Keys = {
@@ -24,30 +24,14 @@ _IDLE_TIME, _STEADY_TIME = (
 )  # in the second, every branch is refreshed and every source looked at
 
 
-def _pids(rig: RealRig) -> list[int]:
-    return [daemon.process.pid for daemon in rig.network.daemons.values() if daemon.process]
-
-
-def _busiest(rig: RealRig, seconds: float) -> float:
-    """The percentage of a core that the busiest daemon uses in that time."""
-    before = [cpu_seconds([pid]) for pid in _pids(rig)]
-    rig.pause(seconds)
-    used = (cpu_seconds([pid]) - start for pid, start in zip(_pids(rig), before, strict=True))
-    return 100 * max(used) / seconds
-
-
-def _await_rest(rig: RealRig) -> None:
-    rig.wait(lambda: _busiest(rig, 0.5) < 10)
-
-
 def _set_up(rig: RealRig, channels: Channels) -> tuple[float, float]:
     """The seconds until all flow, and the CPU seconds of all routers until they rest."""
-    start, cpu = time.monotonic(), cpu_seconds(_pids(rig))
+    start, cpu = time.monotonic(), cpu_seconds(rig.network.pids())
     channels.join()
     channels.require_all(patience=300, pause=0.05)
     seconds = time.monotonic() - start
-    _await_rest(rig)
-    return seconds, cpu_seconds(_pids(rig)) - cpu
+    await_rest(rig)
+    return seconds, cpu_seconds(rig.network.pids()) - cpu
 
 
 def _ctl(rig: RealRig, router: str, *words: str) -> float:
@@ -74,10 +58,12 @@ def idle(runs: int, config: Keys) -> Iterator[Figure]:
         yield Figure(
             "idle, with two neighbours",
             "% of a core",
-            [_busiest(rig, _IDLE_TIME) for _ in range(runs)],
+            [busiest(rig, _IDLE_TIME) for _ in range(runs)],
             1,
         )
-        yield Figure("idle memory", "MiB", [resident_kib(pid) / 1024 for pid in _pids(rig)], 60)
+        yield Figure(
+            "idle memory", "MiB", [resident_kib(pid) / 1024 for pid in rig.network.pids()], 60
+        )
         times = [_ctl(rig, "b", "show", "neighbors") for _ in range(runs)]
         yield Figure("mcmrpctl show neighbors, whole process", "ms", times, 250)
 
@@ -89,13 +75,14 @@ def many_channels(_: int, config: Keys) -> Iterator[Figure]:
         _seconds, few = _set_up(rig, channels)
         yield Figure("10,000 channels: CPU over three routers", "s", [few])
         yield Figure(
-            "10,000 channels: steady state", "% of a core", [_busiest(rig, _STEADY_TIME)], 5
+            "10,000 channels: steady state", "% of a core", [busiest(rig, _STEADY_TIME)], 5
         )
     with stage(line(**config), patience=300) as rig, Channels(rig, 100_000) as channels:
-        before, namespaces = list(map(resident_kib, _pids(rig))), rig.network.namespaces.of
+        before, namespaces = list(map(resident_kib, rig.network.pids())), rig.network.namespaces.of
         seconds, many = _set_up(rig, channels)
         grown = [
-            (resident_kib(pid) - kib) / 100_000 for pid, kib in zip(_pids(rig), before, strict=True)
+            (resident_kib(pid) - kib) / 100_000
+            for pid, kib in zip(rig.network.pids(), before, strict=True)
         ]
         yield Figure("100,000 channels: all flowing", "s", [seconds], 30)
         yield Figure("100,000 channels: CPU against 10,000", "times", [many / few], 12)
@@ -118,8 +105,8 @@ def repair(runs: int, config: Keys) -> Iterator[Figure]:
             rig.do("down", link="b-d")
             channels.require_all(patience=60, pause=0.02)
             times.append(time.monotonic() - start)
-            _await_rest(rig)
+            await_rest(rig)
             rig.do("up", link="b-d")
             rig.wait(lambda: len(rig.show("d", "neighbors")) == 2)
-            _await_rest(rig)
+            await_rest(rig)
     yield Figure("10,000 channels flow again after a link goes down", "s", times, 1)

@@ -7,13 +7,29 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 from prometheus_client.samples import Sample
 
+from mcmrpd.lab.bench.figures import RealRig
 from mcmrpd.lab.real.namespaces import inside
+
+_AT_REST = 25  # percent of a core, which leaves room for an idle daemon under emulation
 
 
 def cpu_seconds(pids: Iterable[int]) -> float:
     """User and system time of all their threads, from the scheduler's own clock."""
     files = (file for pid in pids for file in Path(f"/proc/{pid}/task").glob("*/schedstat"))
     return sum(int(file.read_text().split()[0]) for file in files) / 1e9
+
+
+def busiest(rig: RealRig, seconds: float) -> float:
+    """The percentage of a core that the busiest daemon uses in that time."""
+    before = {pid: cpu_seconds([pid]) for pid in rig.network.pids()}
+    rig.pause(seconds)
+    return 100 * max(cpu_seconds([pid]) - start for pid, start in before.items()) / seconds
+
+
+def await_rest(rig: RealRig, most_seconds: float = 120) -> None:
+    deadline = rig.network.now() + most_seconds
+    while rig.network.now() < deadline and busiest(rig, 0.5) > _AT_REST:
+        pass
 
 
 def resident_kib(pid: int) -> int:

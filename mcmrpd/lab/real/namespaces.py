@@ -13,7 +13,13 @@ from mcmrpd.model.qos import MILLION
 
 NETNS = Path("/run/netns")
 _CLONE_NEWNET = 0x40000000
-_PACKAGES = {"ip": "iproute2", "tc": "iproute2", "nft": "nftables"}
+_PACKAGES = {
+    "ip": "iproute2",
+    "tc": "iproute2",
+    "nft": "nftables",
+    "busybox": "busybox-static",
+    "qemu-system-x86_64": "qemu-system-x86",
+}
 _LOAD_RANDOM, _GO_ON, _DROP = "32 0 0 4294963256", "6 0 0 4294967295", "6 0 0 2"  # classic BPF
 
 

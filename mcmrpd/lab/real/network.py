@@ -73,6 +73,9 @@ class RealNetwork:
         self.traffic.close()
         take_down(self._name, self.daemons.values())
 
+    def pids(self) -> list[int]:
+        return [daemon.process.pid for daemon in self.daemons.values() if daemon.process]
+
     def now(self) -> float:
         return time.monotonic()
 

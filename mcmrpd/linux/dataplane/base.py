@@ -28,6 +28,10 @@ class DataPlane(Protocol):
     name: str
     adopted: dict[Key, Forwarding]  # what an earlier daemon left, still in force
 
+    @property
+    def can_copy(self) -> bool:
+        """Whether `Forwarding.copy_to` works, with the devices that it has now."""
+
     def configure(self, classes: ClassTable, notices_per_second: int) -> None: ...
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:

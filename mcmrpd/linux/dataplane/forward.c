@@ -81,6 +81,17 @@ INLINE void set_word(struct ip *ip, int word, u16 value)
 	ip->checksum = ~fold((u16)~ip->checksum + (u16)~old + value);
 }
 
+/* A read of any length up to `room`, put so that the verifier of Linux 6.1 can follow it. */
+INLINE long load_some(skb_t *skb, u32 offset, void *to, u64 length, const u32 room)
+{
+	u64 last = length - 1;
+	OPAQUE(last);
+	if (last >= room)
+		return -1;
+	OPAQUE(last);
+	return bpf_skb_load_bytes(skb, offset, to, last + 1);
+}
+
 /* Notices */
 
 INLINE int has_room(struct window *window, u64 now, u32 per_second)
@@ -98,9 +109,7 @@ INLINE int submit(skb_t *skb, u32 offset, const struct notice *head, const u32 r
 	if (!notice)
 		return 0;
 	*notice = *head;
-	u64 length = head->length;
-	OPAQUE(length);
-	if (length < 1 || length > room || bpf_skb_load_bytes(skb, offset, notice + 1, length))
+	if (load_some(skb, offset, notice + 1, head->length, room))
 		notice->length = 0;
 	bpf_ringbuf_submit(notice, 0);
 	return 1;
@@ -154,12 +163,8 @@ INLINE int is_duplicate(skb_t *skb, u32 offset, const struct ip *ip, u32 klass, 
 	struct fingerprint print = {{ip->source, ip->group, klass}, ip->id, ip->fragment, ip->length};
 	/* Skip a UDP checksum: a network card may have finished it on one way only. */
 	offset += sizeof(*ip) + 8;
-	u64 length = skb->len - offset;
-	if (length > sizeof(print.payload))
-		length = sizeof(print.payload);
-	OPAQUE(length);
-	if (length > 0 && length <= sizeof(print.payload))
-		bpf_skb_load_bytes(skb, offset, print.payload, length);
+	u32 length = skb->len - offset, room = sizeof(print.payload);
+	load_some(skb, offset, print.payload, length < room ? length : room, room);
 	struct sighting now = {bpf_ktime_get_ns(), arrival, ip->ttl};
 	if (!bpf_map_update_elem(&seen, &print, &now, BPF_NOEXIST))
 		return 0;

@@ -48,6 +48,7 @@ log = logging.getLogger(__name__)
 
 class TcPlane:
     name = "tc"
+    can_copy = True
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import Advertisement
@@ -14,6 +15,7 @@ from mcmrpd.wire.errors import malformed
 
 _SUMMARY_SIZE = 1000
 _SEQUENCES = 2**64
+_decode = lru_cache(maxsize=32)(ADVERTISEMENT.decode)  # flooding brings each from every side
 
 
 @dataclass(slots=True)
@@ -65,7 +67,7 @@ class Database:
 
     def receive_update(self, neighbor: Neighbor, update: Update) -> None:
         context = self._context
-        advertisement = ADVERTISEMENT.decode(update.body)
+        advertisement = _decode(update.body)
         origin = advertisement.origin
         known = self.stored.get(origin)
         if known is not None and not _is_newer(_version(origin, update), known.version):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from mcmrpd.model.actions import NextHop, SetRoute
 from mcmrpd.model.address import Prefix
 from mcmrpd.model.network import Peer
-from mcmrpd.paths.topology import Topology, UnicastRoute
+from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.coslsp.neighbor import Neighbor
 
@@ -13,7 +13,6 @@ from mcmrpd.protocols.coslsp.neighbor import Neighbor
 class Routes:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self.computed: list[list[UnicastRoute]] = [[] for _ in context.classes.numbers]
         self.next_hops: list[dict[Prefix, NextHop]] = [{} for _ in context.classes.numbers]
 
     def update(self, topology: Topology, neighbors: Mapping[Peer, Neighbor]) -> None:
@@ -26,11 +25,10 @@ class Routes:
             for attachment in interface.attachments
         }
         for klass in context.classes.numbers:
-            self.computed[klass] = list(topology.unicast_routes(klass))
             wanted = {
-                route.prefix: next_hop
-                for route in self.computed[klass]
-                if (next_hop := via.get(route.branch.route[0])) and route.prefix not in on_link
+                prefix: next_hop
+                for prefix, hop in topology.first_hops(klass).items()
+                if (next_hop := via.get(hop)) and prefix not in on_link
             }
             if klass != context.classes.default:
                 wanted.update(on_link)

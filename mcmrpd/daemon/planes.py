@@ -1,0 +1,55 @@
+"""Choosing the data plane."""
+
+import logging
+from collections.abc import Iterable
+
+from mcmrpd.config.schema import Config
+from mcmrpd.linux.dataplane import mroute
+from mcmrpd.linux.dataplane.base import DataPlane
+from mcmrpd.linux.dataplane.hooks import Hooks
+from mcmrpd.linux.dataplane.tc import TcPlane
+from mcmrpd.linux.errors import KernelError, attempting
+from mcmrpd.linux.journal import Journal
+from mcmrpd.linux.netlink import Netlink
+
+log = logging.getLogger(__name__)
+
+
+def choose(config: Config, netlink: Netlink, journal: Journal, indexes: Iterable[int]) -> DataPlane:
+    classes, kernel, refusal = config.class_table, config.kernel, None
+    if config.dataplane != "mroute":
+        try:
+            hooks = Hooks(netlink, journal, kernel.filter_priority)
+            return TcPlane(hooks, indexes, classes, config.limits.entries, kernel.mark_shift)
+        except KernelError as error:
+            if config.dataplane == "tc":
+                raise
+            refusal = error
+    try:
+        plane = mroute.MroutePlane(netlink, journal, _numbers(config), classes)
+    except KernelError as error:
+        raise KernelError(f"{refusal}; and as for mroute: {error}") if refusal else error from None
+    if refusal:
+        log.warning("start: using mroute, as tc is not to be had: %s", refusal)
+    return plane
+
+
+def replace_predecessor(
+    plane: DataPlane, config: Config, netlink: Netlink, journal: Journal, indexes: Iterable[int]
+) -> None:
+    """If the last daemon here used the other plane, both would forward."""
+    before = journal.plane.get("name", plane.name)
+    with attempting(f"remove what is left of the {before} data plane"):
+        if before == "mroute" != plane.name:
+            mroute.remove_leftovers(netlink, _numbers(config), len(journal.plane["classes"]))
+        elif before == "tc" != plane.name:
+            hooks = Hooks(netlink, journal, config.kernel.filter_priority)
+            for index in indexes:
+                hooks.detach(index)
+    if journal.plane.get("name") != plane.name:
+        journal.plane = {"name": plane.name}
+
+
+def _numbers(config: Config) -> mroute.Numbers:
+    kernel = config.kernel
+    return mroute.Numbers(kernel.first_table, kernel.rule_priority, kernel.mark_shift)

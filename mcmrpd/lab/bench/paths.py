@@ -1,0 +1,61 @@
+"""Computing unicast routes on a real ISP's map: Rocketfuel's AS 1239."""
+
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from random import Random
+
+from mcmrpd.config.schema import Config
+from mcmrpd.lab.bench.figures import Figure
+from mcmrpd.lab.bench.scale import THREE_CLASSES
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.network import Advertisement, Link, LinkEnd, Subnet
+from mcmrpd.model.qos import Metrics
+from mcmrpd.paths.topology import Topology
+
+_FILE = "topologies/rocketfuel-1239.weights.intra"
+
+
+def routes(runs: int) -> Iterator[Figure]:
+    """Each link has a subnet, and one in twenty loses too much for gold."""
+    if "MCMRPD_TEST_DATA" not in os.environ:
+        print(f"skipped: MCMRPD_TEST_DATA does not name a folder with {_FILE}")
+        return
+    everyone = _advertisements(Path(os.environ["MCMRPD_TEST_DATA"], _FILE))
+    classes = Config.model_validate({"interface": [{"name": "*"}], **THREE_CLASSES}).class_table
+    random, times = Random(0), []
+    for _ in range(4 * runs):
+        us, changed = random.sample(sorted(everyone), 2)
+        first, *rest = everyone[changed].links
+        everyone[changed] = replace(everyone[changed], links=(replace(first, cost=99), *rest))
+        start = time.perf_counter()
+        topology = Topology(us, everyone, classes, candidates=8)
+        count = sum(len(topology.first_hops(klass)) for klass in classes.numbers)
+        times.append(1000 * (time.perf_counter() - start))
+    yield Figure(f"{count:,} routes in 3 classes over {len(everyone)} routers", "ms", times, 50)
+
+
+def _advertisements(file: Path) -> dict[Address, Advertisement]:
+    rows = [line.split() for line in file.read_text().splitlines()]
+    numbers = {name: n for n, name in enumerate(sorted({row[0] for row in rows}), start=2)}
+    ids = {name: Address(bytes([10, 255]) + n.to_bytes(2)) for name, n in numbers.items()}
+    pairs = {pair: n for n, pair in enumerate(sorted({tuple(sorted(row[:2])) for row in rows}))}
+    found = {
+        i: Advertisement(i, 0, 0, (), (Subnet(i, Prefix.of(i), 0, False),)) for i in ids.values()
+    }
+    for tail, head, weight in rows:
+        number, cost, known = (
+            pairs[tuple(sorted((tail, head)))],
+            round(2 * float(weight)),
+            found[ids[tail]],
+        )
+        metrics = (Metrics(loss_ppm=20_000 * (number % 20 == 0)),) * 3
+        link = Link(numbers[head], cost, metrics, (LinkEnd(ids[head], numbers[tail]),))
+        address = Address(bytes([10]) + number.to_bytes(2) + bytes([1 + (tail < head)]))
+        subnet = Subnet(address, Prefix.of(address, 24), cost, False)
+        found[ids[tail]] = replace(
+            known, links=(*known.links, link), subnets=(*known.subnets, subnet)
+        )
+    return found

@@ -1,0 +1,172 @@
+"""Real daemons on the kernel's own multicast routing. They are few, since the guest is slow."""
+
+import fcntl
+import json
+import os
+import socket
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from mcmrpd.lab.plan import Plan
+from mcmrpd.lab.real import guest
+from mcmrpd.lab.schema import Lab
+from mcmrpd.linux.dataplane.ipmr import Table
+from tests.kernel.rig import WITHOUT_BPF
+from tests.labs import CHANNEL, EF, ROOT, link, plan
+
+
+def test_all_that_needs_mroute_passes_in_a_guest():
+    """And the tc plane's contract too, as the guest has the oldest kernel that we support."""
+    if guest.has_mroute():
+        pytest.skip("this kernel has mroute, so those tests run here")
+    files = [ROOT / "tests/kernel" / name for name in ("test_plane_contract.py", "test_mroute.py")]
+    options = ["-q", "--color=no", "--tb=short", "--assert=plain", "-p", "no:cacheprovider"]
+    command = ["env", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", sys.executable, "-m", "pytest", *options]
+
+    assert guest.run([*command, "-k", "not in_a_guest", *map(str, files)], patience=720) == 0
+
+
+def kernel_entries(rig, router):
+    rows = json.loads(rig.run(router, "ip -json mroute show table all"))
+    return {
+        (row["table"], row["src"], row["dst"]): (
+            row["iif"],
+            {hop["oif"] for hop in row.get("multipath", [])} - {row["iif"]},
+        )
+        for row in rows
+        if row["state"] == "resolved"
+    }
+
+
+def shown_entries(rig, router):
+    """A tree of copies begins at the private pair, and the RP's shared tree has no input at all."""
+    tables = {"gold": "19253", "best-effort": "19254"}
+    return {
+        (tables[row["class"]], row["source"].replace("*", "0.0.0.0"), row["group"]): (
+            "mcmrpd-in" if {"root", "remarked"} <= set(row["flags"]) else row["iif"],
+            set(row["oifs"]),
+        )
+        for row in rig.show(router, "mroute")
+        if row["iif"]
+    }
+
+
+@pytest.mark.mroute
+@pytest.mark.parametrize(
+    "on_mroute", ["west lossy clean east", "lossy east"], ids=["alone", "mixed"]
+)
+def test_classes_take_their_own_paths_and_a_receiver_gets_the_class_it_asks_for(build, on_mroute):
+    data = tomllib.loads((ROOT / "labs/demo.toml").read_text())
+    data["router"] = {
+        r: {"dataplane": "mroute" if r in on_mroute else "tc"} for r in data["routers"]
+    }
+    data["flow"] = [{**flow, "rate": 20} for flow in data["flow"]]
+    # With no memory of packets, mroute may lose or double the one in flight at the switch of trees.
+    data["expect"] = [{**each, "max_lost": 1, "max_doubled": 1} for each in data["expect"]]
+    rig = build(Plan(Lab.model_validate(data)))
+    rig.network.start()
+    rig.settle()
+    leave_all, compared = rig.director.leave_all, {}
+
+    def compare_then_leave():
+        compared.update(
+            {r: (kernel_entries(rig, r), shown_entries(rig, r)) for r in on_mroute.split()}
+        )
+        leave_all()
+
+    rig.director.leave_all = compare_then_leave
+    outcome = rig.director.play()
+
+    assert outcome.passed, (outcome.verdicts, outcome.violations)
+    for router, (kernel, shown) in compared.items():
+        assert kernel == shown != {}, (router, kernel, shown)
+
+
+class DescriptorStore:
+    """Stands in for systemd: keeps the sockets that a daemon sends, and hands them to the next."""
+
+    HAND_OVER = """import os, sys
+for number, descriptor in enumerate(sys.argv[1].split(), start=3):
+    os.dup2(int(descriptor), number)
+    os.close(int(descriptor))
+os.execve(sys.argv[2], sys.argv[2:], os.environ | {"LISTEN_PID": str(os.getpid())})"""
+
+    def __init__(self, path):
+        self.path, self.kept = str(path), {}
+        self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self.socket.bind(self.path)
+
+    def listen(self):
+        while True:
+            try:
+                message, descriptors, _, _ = socket.recv_fds(self.socket, 999, 1)
+            except BlockingIOError:
+                return self.kept
+            name = message.decode().partition("FDNAME=")[2]
+            if descriptors:
+                self.kept[name] = fcntl.fcntl(descriptors[0], fcntl.F_DUPFD_CLOEXEC, 100)
+            os.close(descriptors[0] if descriptors else self.kept.pop(name))
+
+    def start(self, rig, router):
+        kept, daemon = self.listen(), rig.network.daemons[router]
+        environment = os.environ | {"NOTIFY_SOCKET": self.path, "LISTEN_FDNAMES": ":".join(kept)}
+        command = [sys.executable, "-c", self.HAND_OVER, " ".join(map(str, kept.values()))]
+        command += [sys.executable, "-c", WITHOUT_BPF, sys.executable, "-m", "mcmrpd.daemon"]
+        with rig.inside(router), daemon.log.open("ab") as log:
+            command += ["--config", daemon.config]
+            daemon.process = subprocess.Popen(
+                command, env=environment, stderr=log, pass_fds=list(kept.values())
+            )
+        rig.director.facts.running.add(router)
+
+
+@pytest.mark.mroute
+def test_auto_falls_back_to_mroute_which_keeps_forwarding_while_its_sockets_are_kept(build):
+    rig = build(
+        plan([link("src a"), link("a rcv")], overrides={"a": {"receiver": [{"class": "gold"}]}})
+    )
+    store, found = DescriptorStore(rig.network.directory / "notify"), rig.steady_state("a")
+    store.start(rig, "a")
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    flow = rig.send(group=CHANNEL, rate=20)
+    rig.receive(flow, 5)
+    assert "using mroute, as tc is not to be had: cannot load the eBPF program" in rig.log("a")
+
+    rig.do("kill", "a")
+    store.start(rig, "a")
+    rig.settle()
+    assert rig.damage(flow) == (0, 0)
+    assert {arrival.dscp for arrival in rig.arrivals(flow)} == {EF}
+
+    rig.do("kill", "a")
+    while store.listen():
+        os.close(store.kept.popitem()[1])
+    store.start(rig, "a")
+    rig.settle()
+    assert "nothing was forwarded while there was no daemon" in rig.log("a")
+    assert rig.is_clean(flow, count=5)
+
+    rig.do("stop", "a")
+    assert store.listen() == {}
+    assert rig.kernel_state("a") == found
+    assert (kernel_entries(rig, "a"), rig.run("a", "ip mrule").count("\n")) == ({}, 1)
+
+
+@pytest.mark.mroute
+def test_a_33rd_interface_and_a_table_that_another_daemon_owns_are_refused_by_name(build):
+    rig = build(plan([link("src a"), link("a rcv")], dataplane="mroute"))
+    pairs = [f"link add name x{n} type veth peer name y{n}" for n in range(15)]
+    rig.ip("a", *pairs, "link add name x15 index 900 type veth peer name z")
+    rig.configure("a", interface=[{"name": "to-*"}, {"name": "[xy]*"}])
+
+    with rig.inside("a"):
+        table = Table(19254)
+    assert "another daemon owns the multicast routing table 19254" in rig.daemon("a").stderr
+    table.close()
+
+    assert "cannot route on x15: mroute holds 32 interfaces" in rig.daemon("a").stderr
+    assert (rig.run("a", "nft list ruleset"), "mcmrpd" in rig.run("a", "ip link")) == ("", False)

@@ -1,0 +1,205 @@
+"""What both data planes must do. Each test has a router's namespace, and no daemon."""
+
+import asyncio
+import select
+import socket
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from mcmrpd.daemon import planes
+from mcmrpd.lab.real.traffic import sending_socket
+from mcmrpd.linux.journal import Journal
+from mcmrpd.linux.links import Device
+from mcmrpd.linux.netlink import Netlink
+from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import SourceSeen, ThresholdPassed
+from mcmrpd.model.forwarding import Forwarding, Key, Notify, Origin
+from mcmrpd.wire import ip
+from tests.labs import EF, link, plan
+
+GOLD, PLAIN = 0, 1
+G, FLUSH = Address.parse("239.1.1.1"), Address.parse("239.255.0.1")
+FAR = Address.parse("192.0.2.1")  # a source on no link of the router
+HOSTS = ("src", "one", "two")
+PLANES = ["tc", pytest.param("mroute", marks=pytest.mark.mroute)]
+
+
+class Bench:
+    """The router `r` with three hosts. Packets keep their order, so one to FLUSH ends a test's."""
+
+    def __init__(self, rig, stack, name):
+        self.rig = rig
+        self.config = rig.plan.config("r", {"dataplane": name, "limits": {"entries": 64}})
+        self.port = {host: rig.plan.port("r", f"r-{host}") for host in HOSTS}
+        self.src, self.one, self.two = (port.index for port in self.port.values())
+        self.source = rig.plan.host("src").address
+        self.taps = {host: stack.enter_context(rig.tap(host)) for host in HOSTS}
+        for host in HOSTS:
+            rig.ip(host, f"address add {FAR}/32 dev lo")
+        stack.enter_context(rig.inside("r"))
+        self.journal = Journal(rig.network.directory / "state")
+        self.start()
+        self.set(Key(PLAIN, FAR, FLUSH), self.src, self.one, self.two)
+        stack.callback(lambda: asyncio.run(self.plane.remove()))
+
+    def start(self):
+        self.plane = planes.choose(
+            self.config, Netlink(), self.journal, [self.src, self.one, self.two]
+        )
+        self.plane.configure(self.config.class_table, 20)
+        devices = [Device(p.interface, True, bytes([2, 0, 0, 0, 0, 1])) for p in self.port.values()]
+        self.plane.set_devices(self.rig.plan.router_ids["r"], devices)
+        for device in devices:
+            self.plane.attach(device)
+
+    def set(self, key, iif, *oifs, origin=Origin.TREE, **fields):
+        self.plane.set_entries([SetEntry(key, Forwarding(iif, oifs, origin, **fields))])
+
+    def send(self, source, tos=0, host="src", group=G, ttl=9, payload=b"x", count=1):
+        with sending_socket(self.rig.namespace(host), source, tos) as handle:
+            handle.setsockopt(
+                socket.IPPROTO_IP, socket.IP_MULTICAST_IF, self.rig.plan.host(host).address
+            )
+            handle.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+            for _ in range(count):
+                handle.sendto(payload, (str(group), 9))
+
+    def arrived(self):
+        """The (TOS, TTL) of what has reached each host from the router since the last call."""
+        self.send(FAR, group=FLUSH)
+        found = {}
+        for host in ("one", "two", "src"):
+            tap = self.taps[host]
+            if host != "src":
+                self.rig.wait(lambda tap=tap: any(frame[30:34] == FLUSH for frame in tap.frames()))
+            frames = [f for f in tap.frames() if f[30:34] == G and f[23] == ip.UDP and f[22] < 9]
+            assert all(ip.checksum(frame[14:34]) == 0 for frame in frames)
+            found |= {host: sorted((frame[15], frame[22]) for frame in frames)} if frames else {}
+            tap.frames().clear()
+        return found
+
+    def notices(self):
+        self.arrived()
+        events = []
+        while select.select([self.plane], [], [], 0)[0]:
+            events += self.plane.read_notices()
+        return events
+
+
+@pytest.fixture(params=PLANES)
+def bench(request, build):
+    rig = build(plan([link(f"r {host}") for host in HOSTS], " ".join(HOSTS)))
+    with ExitStack() as stack:
+        yield Bench(rig, stack, request.param)
+
+
+def test_each_class_of_one_flow_leaves_by_its_own_entry_and_is_counted(bench):
+    bench.set(Key(GOLD, FAR, G), bench.src, bench.one)
+    bench.set(Key(PLAIN, FAR, G), bench.src, bench.one, bench.two)
+
+    bench.send(FAR, EF << 2 | 1, count=2)
+    bench.send(FAR, 40)
+
+    assert bench.arrived() == {"one": [(40, 8), (0xB9, 8), (0xB9, 8)], "two": [(40, 8)]}
+    assert bench.plane.counters(Key(GOLD, FAR, G)) == (2, 58, 0)
+    assert bench.plane.totals(GOLD)[:4] == (2, 58, 2, 58)
+    assert bench.plane.entries()[Key(GOLD, FAR, G)][:2] == (bench.src, (bench.one,))
+
+
+def test_the_wrong_input_an_expired_ttl_and_a_removed_entry_forward_nothing(bench):
+    bench.set(key := Key(PLAIN, FAR, G), bench.src, bench.one)
+    bench.send(FAR, host="two")
+    bench.send(FAR, ttl=1)
+    assert bench.arrived().keys() <= {"src"}
+    assert bench.plane.counters(key).wrong_iif == 1
+
+    bench.plane.set_entries([SetEntry(key, None)])
+    bench.send(FAR)
+    assert (bench.arrived(), key in bench.plane.entries()) == ({}, False)
+
+    bench.set(key, bench.src, bench.one)  # and what came meanwhile is not sent late
+    assert bench.arrived() == {}
+
+
+def test_a_sources_entry_overrides_the_shared_one_which_spares_the_sources_own_link(bench):
+    bench.set(Key(PLAIN, None, G), bench.src, bench.one, bench.two)
+    bench.send(FAR)
+    assert bench.arrived() == {"one": [(0, 8)], "two": [(0, 8)]}
+
+    bench.set(Key(PLAIN, FAR, G), bench.src, bench.two, origin=Origin.DERIVED)
+    bench.send(FAR)
+    assert bench.arrived() == {"two": [(0, 8)]}
+
+    neighbour = bench.rig.plan.host("one").address
+    bench.rig.ip("src", f"address add {neighbour}/32 dev lo")
+    bench.send(neighbour)
+    assert bench.arrived() == {"two": [(0, 8)]}
+
+
+def test_a_new_source_is_noticed_with_its_packets_until_its_entry_says_otherwise(bench):
+    key = Key(GOLD, bench.source, G)
+    bench.set(Key(GOLD, None, G), bench.one, bench.src)  # members on the source's link
+    bench.send(FAR, EF << 2)
+    bench.send(bench.source, EF << 2, payload=b"a" * 1472)
+    ((noticed, packet, forwarded),) = [(e.key, e.packet, e.forwarded) for e in bench.notices()]
+    assert (noticed, packet[28:], forwarded) == (key, b"a" * 1472, False)
+
+    bench.set(key, bench.src, bench.two, notify=Notify.PACKETS)
+    bench.send(bench.source, EF << 2)
+    assert [(type(e), e.forwarded) for e in bench.notices()] == [(SourceSeen, True)]
+
+    bench.set(key, bench.src)
+    bench.send(bench.source, EF << 2, count=50)
+    assert bench.notices() == []
+
+
+def test_notices_are_rate_limited(bench):
+    begun = time.monotonic()
+    bench.send(bench.source, count=200)
+    seconds = time.monotonic() - begun
+
+    assert 20 <= len(bench.notices()) <= 20 * (seconds + 2)
+
+
+def test_a_shared_tree_reports_a_source_once_it_has_sent_enough(bench):
+    bench.set(Key(PLAIN, None, G), bench.src, bench.one, watch_after=5)
+    bench.send(FAR, count=4)
+    assert bench.notices() == []
+
+    bench.send(FAR)
+    assert bench.notices() == [ThresholdPassed(Key(PLAIN, FAR, G))]
+
+
+def test_a_copy_is_remarked_and_leaves_by_its_own_classes_entry(bench):
+    gold = Key(GOLD, bench.source, G)
+    bench.set(gold, bench.src, bench.two, origin=Origin.REMARKED, notify=Notify.FLOW)
+    bench.set(Key(PLAIN, bench.source, G), bench.src, bench.one, copy_to=(GOLD,))
+
+    bench.send(bench.source, 0b10)
+
+    bench.rig.wait(lambda: bench.plane.counters(gold).packets == 1)
+    assert bench.arrived() == {"one": [(0b10, 8)], "two": [(EF << 2 | 0b10, 8)]}
+    assert bench.notices() == []
+
+
+def test_the_next_daemon_adopts_the_entries(bench):
+    bench.set(
+        Key(GOLD, bench.source, G), bench.src, bench.two, origin=Origin.REMARKED, notify=Notify.FLOW
+    )
+    bench.set(Key(PLAIN, bench.source, G), bench.src, bench.one, copy_to=(GOLD,))
+    bench.set(Key(PLAIN, None, G), bench.one, bench.two)
+    before = {key: forwarding[:4] for key, forwarding in bench.plane.entries().items()}
+
+    if bench.plane.name == "mroute":  # as the end of its process would
+        for key in bench.plane._readable.get_map().values():
+            key.fileobj.close()
+    bench.start()
+
+    assert {key: forwarding[:4] for key, forwarding in bench.plane.adopted.items()} == before
+    assert before[Key(GOLD, bench.source, G)] == (bench.src, (bench.two,), Origin.REMARKED, ())
+    bench.send(bench.source)
+    bench.rig.wait(lambda: bench.plane.counters(Key(GOLD, bench.source, G)).packets == 1)
+    assert bench.arrived() == {"one": [(0, 8)], "two": [(EF << 2, 8)]}
