@@ -8,7 +8,7 @@ import sys
 
 from mcmrpd import __version__
 from mcmrpd.ctl.client import DEFAULT_SOCKET, ControlError, ask
-from mcmrpd.ctl.tables import VIEWS, table
+from mcmrpd.ctl.tables import VIEWS, print_any_text, table
 
 _FIELDS = ("command", "view", "group", "source", "interface", "class")
 _FILTERS = {
@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main() -> int:
     arguments = _parser().parse_args()
+    print_any_text()
     request = {key: value for key in _FIELDS if (value := vars(arguments).get(key)) is not None}
     try:
         rows = list(ask(arguments.socket, request))

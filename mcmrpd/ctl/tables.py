@@ -1,5 +1,7 @@
 """Rows as tables for people."""
 
+import io
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,6 +37,12 @@ _UNITS: dict[str, Callable[[Any], str]] = {
     "_bps": format_rate,
     "_s": "{}s".format,
 }
+
+
+def print_any_text() -> None:
+    """Users' names may hold characters that the terminal's encoding lacks."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def table(fields: Sequence[str], rows: Sequence[Row]) -> str:

@@ -11,6 +11,7 @@ from mcmrpd import __version__
 from mcmrpd.config.files import ConfigError
 from mcmrpd.config.values import nearest, parse_group, parse_unicast
 from mcmrpd.ctl.client import ControlError
+from mcmrpd.ctl.tables import print_any_text
 from mcmrpd.lab import probe
 from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
 from mcmrpd.lab.director import Director, Outcome
@@ -176,6 +177,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main() -> int:
     arguments = _parser().parse_args()
+    print_any_text()
     try:
         return int(arguments.work(arguments))
     except (ConfigError, LabError, ControlError, OSError) as error:

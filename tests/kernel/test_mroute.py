@@ -1,4 +1,4 @@
-"""Real daemons on the kernel's own multicast routing. They are few, since the guest is slow."""
+"""Real daemons on the kernel's own multicast routing. `make test-mroute` runs them in a guest."""
 
 import fcntl
 import json
@@ -11,22 +11,10 @@ import tomllib
 import pytest
 
 from mcmrpd.lab.plan import Plan
-from mcmrpd.lab.real import guest
 from mcmrpd.lab.schema import Lab
 from mcmrpd.linux.dataplane.ipmr import Table
 from tests.kernel.rig import WITHOUT_BPF
 from tests.labs import CHANNEL, EF, ROOT, link, plan
-
-
-def test_all_that_needs_mroute_passes_in_a_guest():
-    """And the tc plane's contract too, as the guest has the oldest kernel that we support."""
-    if guest.has_mroute():
-        pytest.skip("this kernel has mroute, so those tests run here")
-    files = [ROOT / "tests/kernel" / name for name in ("test_plane_contract.py", "test_mroute.py")]
-    options = ["-q", "--color=no", "--tb=short", "--assert=plain", "-p", "no:cacheprovider"]
-    command = ["env", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", sys.executable, "-m", "pytest", *options]
-
-    assert guest.run([*command, "-k", "not in_a_guest", *map(str, files)], patience=720) == 0
 
 
 def kernel_entries(rig, router):

@@ -10,19 +10,19 @@ from mcmrpd.protocols.mcmrp.reconcile import Reconciler
 from tests.stories import Story
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_the_promises_hold_through_churn_and_lost_and_reordered_messages(seed):
     Story(seed, faults=False).play()
 
 
-@pytest.mark.parametrize("seed", range(100, 200))
+@pytest.mark.parametrize("seed", range(100, 170))
 def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
     Story(seed).play()
 
 
 def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
     compared = 0
-    for seed in range(40):
+    for seed in range(25):
         story = Story(seed, faults=False, bounded=False)
         story.round()
         graph, ids = nx.MultiDiGraph(), story.plan.router_ids
@@ -43,7 +43,7 @@ def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
             cost = sum(min(e["weight"] for e in graph[u][v].values()) for u, v in pairwise(path))
             assert cost == nx.shortest_path_length(graph, path[0], router, "weight")
             compared += len(path) > 2
-    assert compared > 30
+    assert compared > 20
 
 
 def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):

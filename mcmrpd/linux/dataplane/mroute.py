@@ -86,9 +86,8 @@ class MroutePlane:
             self._place(placed[: ipmr.MAX_VIFS])
             subnets = homes(router_id, [device.interface for device in devices if device.works])
             before, self._homes = self._homes, PrefixMap(subnets)
-            if self._homes != before:
-                self._sift(list(self._forwardings))
             self._sieve.set_links(subnets, [d.name for d in devices if d.mac], self._loop)
+            self._sift(list(self._forwardings) if self._homes != before else ())
 
     def attach(self, device: Device) -> None:
         if device.index not in self._vifs:
@@ -166,7 +165,8 @@ class MroutePlane:
                     entry and (entry.oifs or entry.copy_to) and not self._is_copy_root(key, entry)
                 )
                 events.append(SourceSeen(key, enclosed, forwarded))
-        self._sift(settled, is_noisy=True)
+        if settled:
+            self._sift(settled, is_noisy=True)
         return events
 
     async def remove(self) -> None:
@@ -243,8 +243,7 @@ class MroutePlane:
                 self._elements[key] = now
             removed += [element for element in before if element not in now]
             added += [element for element in now if element not in before]
-        if removed or added:
-            self._sieve.change(removed, added)
+        self._sieve.change(removed, added)
 
     def _elements_of(self, key: Key, forwarding: Forwarding, is_noisy: bool) -> tuple[Element, ...]:
         klass, source, group = key

@@ -53,7 +53,10 @@ class Sieve:
     def set_links(
         self, homes: Iterable[tuple[Prefix, int]], names: Iterable[str], loop: tuple[int, int]
     ) -> None:
-        """`names` may have sources to copy; `loop` is the two ends of the veth pair."""
+        """`names` may have sources to copy; `loop` is the two ends of the veth pair.
+
+        Takes effect with the next `change`.
+        """
         networks = defaultdict(list)
         for prefix, index in homes:
             networks[index].append(ipaddress.IPv4Network(str(prefix)))
@@ -63,7 +66,6 @@ class Sieve:
             for network in ipaddress.collapse_addresses(found)
         ]
         self._devices, self._loop = [name for name in names if '"' not in name], loop
-        self.change((), ())
 
     def change(self, removed: Iterable[Element], added: Iterable[Element]) -> None:
         """At one moment. The rules are written anew only when a new kind of set is needed."""
