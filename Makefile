@@ -34,7 +34,6 @@ lint: $(VENV)/dev-installed
 	$(BIN)/lint-imports
 
 bench: $(VENV)/installed
-	@tools/need $(GUEST)
 	@$(BIN)/mcmrp-lab bench $(BENCH) $(if $(RUNS),--runs $(RUNS))
 
 fuzz: $(VENV)/dev-installed

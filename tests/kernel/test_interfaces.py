@@ -63,7 +63,7 @@ def test_an_interface_may_appear_late_flap_be_made_again_and_change_its_address(
 
     for router, name, address in (("a", "to-b", "10.7.7.1"), ("b", "to-a", "10.7.7.2")):
         rig.ip(router, f"address flush dev {name}", f"address add {address}/24 dev {name}")
-    rig.wait(lambda: "via 10.7.7.2" in rig.run("a", "ip route get 10.0.3.101"))
+    rig.wait(lambda: "10.0.3.0/24 via 10.7.7.2" in rig.run("a", "ip route"))
     assert is_back()
 
 

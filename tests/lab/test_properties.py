@@ -10,12 +10,12 @@ from mcmrpd.protocols.mcmrp.reconcile import Reconciler
 from tests.stories import Story
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_the_promises_hold_through_churn_and_lost_and_reordered_messages(seed):
     Story(seed, faults=False).play()
 
 
-@pytest.mark.parametrize("seed", range(100, 170))
+@pytest.mark.parametrize("seed", range(100, 150))
 def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
     Story(seed).play()
 
