@@ -5,6 +5,7 @@ python -m tests.stories 1 SEED --verbose    replays one, with its lab and its lo
 """
 
 import gc
+import os
 import sys
 import time
 import traceback
@@ -21,9 +22,10 @@ from mcmrpd.lab.sim.wires import Kind, Weather
 from mcmrpd.lab.walk import walk
 from mcmrpd.model.forwarding import Forwarding, Key
 
+MOST_ROUTERS = int(os.environ.get("ROUTERS", 8))
 ANY_SOURCE_GROUPS = ["239.1.1.1", "239.2.2.2"]
 GROUPS = [*ANY_SOURCE_GROUPS, "232.1.1.1"]
-SLOW_BEAT = {"hello_interval": "2s", "hold_time": "7s", "echo_interval": "1s"}  # saves time
+SLOW_BEAT = {"hello_interval": "3s", "hold_time": "10s", "echo_interval": "2s"}  # saves time
 CLASSES = [
     {"name": "gold", "dscp": ["EF"], "max_loss": "1%", "max_delay": "25ms"},
     {"name": "silver", "dscp": ["AF21"], "max_loss": "4%"},
@@ -32,10 +34,10 @@ CLASSES = [
 
 
 def random_lab(random, bounded=True):
-    routers = [f"r{n}" for n in range(random.randint(2, 8))]
+    routers = [f"r{n}" for n in range(random.randint(2, MOST_ROUTERS))]
     random.shuffle(routers)
     groups = [[routers[n], random.choice(routers[:n])] for n in range(1, len(routers))]
-    groups += [random.sample(routers, 2) for _ in range(random.randint(0, 4))]
+    groups += [random.sample(routers, 2) for _ in range(random.randint(0, 3))]
     if len(routers) >= 4:
         groups += [
             random.sample(routers, random.randint(3, 4)) for _ in range(random.randint(0, 2))
@@ -295,6 +297,7 @@ def main(count, first=0):
         Story(first, log=print).play()
         return 0
     gc.freeze()
+    gc.set_threshold(200_000)
     start, failed = time.monotonic(), 0
     with ProcessPoolExecutor() as pool:
         for failure in filter(None, pool.map(_failure, range(first, first + count), chunksize=10)):

@@ -7,7 +7,7 @@ from tests.labs import ROOT
 
 
 def test_the_mroute_plane_keeps_the_contract_in_a_guest():
-    """One test of the tc plane runs there too: the guest has the oldest verifier that we support."""
+    """One test of the tc plane runs there too, for the oldest verifier that we support."""
     if guest.has_mroute():
         pytest.skip("this kernel has mroute, so the contract is tested here")
     options = ["-q", "--color=no", "--tb=short", "--assert=plain", "-p", "no:cacheprovider"]

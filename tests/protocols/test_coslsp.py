@@ -61,6 +61,21 @@ def test_a_router_outbids_any_advertisement_in_its_name(sequence):
     assert [row["reachable"] for row in rig.show("b", "lsdb")] == [True] * 3
 
 
+def test_a_stalled_router_learns_of_one_that_left_and_came_back_meanwhile():
+    """It gets the farewell late, and that is newer than the restarted router's advertisement."""
+    rig = simulate(line())
+    rig.do("freeze", "a")
+    rig.do("stop", "c")
+    rig.pause(10)
+    rig.do("start", "c")
+    rig.pause(1)
+
+    rig.do("thaw", "a")
+
+    rig.settle()
+    assert [row["reachable"] for row in rig.show("a", "lsdb")] == [True] * 3
+
+
 def test_an_advertisement_larger_than_the_mtu_is_flooded_through_heavy_loss():
     spokes = [link(f"hub s{n}", mtu=576) for n in range(40)]
     rig = simulate(plan([link("src hub"), link("s0 rcv"), *spokes], coslsp={"measure": False}))

@@ -70,10 +70,14 @@ class Database:
         advertisement = _decode(update.body)
         origin = advertisement.origin
         known = self.stored.get(origin)
-        if known is not None and not _is_newer(_version(origin, update), known.version):
+        version = _version(origin, update)
+        if known is not None and not _is_newer(version, known.version):
+            # Ours may have expired elsewhere. Its origin must see it to outbid it.
+            if _is_newer(known.version, version):
+                self._adjacencies.write(neighbor, self._as_update(known))
             return
         if origin == context.router_id:
-            if _is_newer(_version(origin, update), Version(origin, self._own_sequence, -1)):
+            if _is_newer(version, Version(origin, self._own_sequence, -1)):
                 self._own_sequence = update.sequence
             self.foreign_self = advertisement
         elif known is None and len(self.stored) >= context.limits.routers:
@@ -94,7 +98,7 @@ class Database:
                 self._adjacencies.write(neighbor, update)
 
     def _as_update(self, stored: Stored) -> Update:
-        remaining = max(0, int(stored.expiry.when - self._context.now))
+        remaining = max(1, int(stored.expiry.when - self._context.now))
         return Update(stored.version.sequence, remaining, stored.body)
 
     def _expire(self, origin: Address) -> None:
