@@ -38,7 +38,7 @@ bench: $(VENV)/installed
 
 fuzz: $(VENV)/dev-installed
 	$(PIP) atheris
-	$(BIN)/python -m tests.fuzzing -max_total_time=$(SECONDS)
+	$(BIN)/python -m tests.fuzz_long -max_total_time=$(SECONDS)
 
 soak: $(VENV)/dev-installed
 	$(BIN)/python -m tests.stories $(SEEDS)

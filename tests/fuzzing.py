@@ -3,7 +3,6 @@
 Hypothesis drives these targets in the tests. For a longer run with atheris: `make fuzz`.
 """
 
-import sys
 from contextlib import suppress
 
 from mcmrpd.model.events import ControlReceived, IgmpReceived
@@ -86,31 +85,3 @@ class Victim:
 
 
 WAYS = ("igmp", "stream", "routed", "direct")
-
-
-def main():
-    import tempfile
-    from pathlib import Path
-
-    import atheris
-
-    atheris.instrument_all()
-    victims = [Victim()]
-
-    def target(data):
-        decode_everything(data[1:])
-        if victims[0].counter % 500 == 499:
-            victims.pop().look()
-            victims.append(Victim())
-        victims[0].hear(WAYS[sum(data[:1]) % len(WAYS)], data[1:])
-
-    corpus = Path(tempfile.mkdtemp(prefix="mcmrpd-corpus-"))
-    for number, sample in enumerate(SAMPLES):
-        for way in range(len(WAYS)):
-            (corpus / f"{number}-{way}").write_bytes(bytes([way]) + sample)
-    atheris.Setup([*sys.argv, f"-artifact_prefix={corpus}/", str(corpus)], target)
-    atheris.Fuzz()
-
-
-if __name__ == "__main__":
-    main()
