@@ -61,6 +61,8 @@ class Driver:
                 case actions.SendRouted():
                     kernel.routes.flush()
                     kernel.sockets.send(action)
+                case actions.Attend():
+                    kernel.dataplane.attend()
                 case actions.SetRoute():
                     kernel.routes.set(action.klass, action.prefix, action.next_hop)
                 case actions.RoutesComplete():

@@ -54,6 +54,11 @@ class SetEntry(NamedTuple):
     forwarding: Forwarding | None  # none removes it
 
 
+@dataclass(frozen=True, slots=True)
+class Attend:
+    """For `GUARD_TIME` from now, the entries are looked after and need no guard against loops."""
+
+
 class NextHop(NamedTuple):
     interface: int
     gateway: Address | None  # none: the prefix is on this link, and the kernel knows it
@@ -101,6 +106,7 @@ Action = (
     | SendIgmp
     | SendEcho
     | SetEntry
+    | Attend
     | SetRoute
     | RoutesComplete
     | Relay

@@ -38,7 +38,8 @@ class Forwarding(NamedTuple):
 
     For `GUARD_TIME` after an entry is written, it forwards no packet that comes round again. Two
     trees that cross the same two LANs can form a loop until their routers have heard each other's
-    claims, and the entry that closes such a loop has always just been written.
+    claims. The entry that closes such a loop has just been written, or has no daemon to speak
+    for it: so all entries are guarded as well, unless an `Attend` came within that time.
     """
 
     iif: int

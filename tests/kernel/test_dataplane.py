@@ -2,6 +2,7 @@
 
 import os
 import socket
+from itertools import count
 
 import pytest
 from scapy.layers.inet import IP, UDP
@@ -77,6 +78,27 @@ def test_a_source_that_repeats_itself_exactly_is_not_taken_for_a_loop(start):
         for _ in range(5):
             source.handle.send(bytes(frame))
         rig.wait(lambda: len(tap.data(CHANNEL)) == 5)
+
+
+def test_a_packet_that_comes_round_again_is_dropped_only_while_no_daemon_attends(start):
+    rig = start(one_router())
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    frame = Ether(src="02:00:00:00:00:01", dst="01:00:5e:01:01:01")
+    numbers = count()
+
+    def second_round_passes():
+        number = next(numbers)
+        with rig.tap("rcv") as tap, rig.tap("src") as source:
+            for ttl, text in ((9, b"data"), (7, b"data"), (9, b"end")):
+                packet = IP(src=rig.address("src"), dst=CHANNEL, id=number, ttl=ttl) / UDP() / text
+                source.handle.send(bytes(frame / packet))
+            rig.wait(lambda: b"end" in [bytes(p[UDP].payload) for p in tap.data(CHANNEL)])
+            return len(tap.data(CHANNEL)) == 3
+
+    rig.wait(second_round_passes)
+    rig.do("kill", node="a")
+    rig.wait(lambda: not second_round_passes())
 
 
 @pytest.mark.parametrize("rp", ["b", ""])

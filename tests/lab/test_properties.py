@@ -20,6 +20,11 @@ def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
     Story(seed).play()
 
 
+def test_entries_left_without_a_daemon_close_no_loop_across_two_lans(monkeypatch):
+    monkeypatch.setattr("tests.stories.MOST_ROUTERS", 5)
+    Story(6500).play()
+
+
 def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
     compared = 0
     for seed in range(25):

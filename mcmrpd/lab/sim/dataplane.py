@@ -23,6 +23,7 @@ class SimulatedPlane:
         self._notify = notify
         self.homes: PrefixMap[int] = PrefixMap()
         self.entries: dict[Key, Forwarding] = {}
+        self.attended_until = 0.0
         self._counters: dict[Key, Counters] = {}
         self._watched: Counter[Key] = Counter()
         self._noticed: dict[Key, float] = {}
@@ -59,7 +60,10 @@ class SimulatedPlane:
         if not is_accepted:
             self._counters[matched] = Counters(packets, size, wrong_iif + 1)
             return []
-        if entry.deduplicate or now < self._written[matched] + GUARD_TIME:
+        if (
+            entry.deduplicate
+            or not self._written[matched] + GUARD_TIME <= now <= self.attended_until
+        ):
             first_iif, first_ttl = self._seen.setdefault((key, packet.payload), (iif, packet.ttl))
             if first_iif != iif or first_ttl > packet.ttl:
                 return []

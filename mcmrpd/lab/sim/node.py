@@ -14,7 +14,7 @@ from mcmrpd.lab.sim.dataplane import SimulatedPlane
 from mcmrpd.lab.sim.wires import Kind, Packet, Shaper, Wires
 from mcmrpd.model import actions, events
 from mcmrpd.model.address import Prefix, PrefixMap
-from mcmrpd.model.forwarding import Counters, Key
+from mcmrpd.model.forwarding import GUARD_TIME, Counters, Key
 from mcmrpd.model.network import LOOPBACK, Attachment, Interface, homes
 from mcmrpd.protocols.timers import NEVER
 from mcmrpd.router import requests
@@ -157,6 +157,8 @@ class Node:
                     self._route(Packet(Kind.CONTROL, source, destination, payload, ttl=64))
                 case actions.SetEntry():
                     self.plane.set_entry(*action, self._clock.now)
+                case actions.Attend():
+                    self.plane.attended_until = self._clock.now + GUARD_TIME
                 case actions.SetRoute(klass, prefix, next_hop):
                     self._set_route((klass, prefix), next_hop)
                 case actions.RoutesComplete():

@@ -42,6 +42,9 @@ class DataPlane(Protocol):
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None: ...
 
+    def attend(self) -> None:
+        """See `actions.Attend`."""
+
     def entries(self) -> dict[Key, Forwarding]:
         """As the kernel has them."""
 

@@ -149,11 +149,10 @@ VERIFIED_ONCE int notify(skb_t *skb, u32 offset, const struct notice *head, u32 
 	return 0;
 }
 
-INLINE int is_guarded(struct entry *entry)
+INLINE int is_guarded(const struct entry *entry, const struct settings *config)
 {
-	if (entry->guard_until_ns && bpf_ktime_get_ns() > entry->guard_until_ns)
-		entry->guard_until_ns = 0;
-	return entry->guard_until_ns || entry->deduplicate;
+	u64 now = bpf_ktime_get_coarse_ns();
+	return entry->deduplicate || now < entry->guard_until_ns || now > config->attended_until_ns;
 }
 
 /* Have we just forwarded this packet, when it came by another interface or with more TTL? A source
@@ -421,7 +420,7 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 		total->wrong_iif++;
 		return PASS;
 	}
-	if (is_guarded(entry) && is_duplicate(skb, offset, &ip, key.klass, from)) {
+	if (is_guarded(entry, config) && is_duplicate(skb, offset, &ip, key.klass, from)) {
 		total->duplicate++;
 		return PASS;
 	}

@@ -20,6 +20,7 @@ struct settings {
 	u32 notices_per_second; /* for each port */
 	u8 class_of[64];
 	u8 dscp_of[MAX_CLASSES];
+	u64 attended_until_ns; /* see Attend in model/actions.py */
 };
 
 /* Addresses are in network byte order. A source of 0 is the shared tree's. */
@@ -122,6 +123,7 @@ typedef struct __sk_buff skb_t;
 HELPER(void *, map_lookup_elem, void *map, const void *key);
 HELPER(long, map_update_elem, void *map, const void *key, const void *value, u64 flags);
 HELPER(u64, ktime_get_ns, void);
+HELPER(u64, ktime_get_coarse_ns, void);
 HELPER(void *, ringbuf_reserve, void *ring, u64 size, u64 flags);
 HELPER(void, ringbuf_submit, void *data, u64 flags);
 HELPER(long, skb_load_bytes, const skb_t *, u32 offset, void *to, u64 length);

@@ -113,6 +113,9 @@ class MroutePlane:
         if copies != self._copies:
             self._save()
 
+    def attend(self) -> None:
+        """The kernel cannot know a packet again, so this plane has no guard to lift."""
+
     def entries(self) -> dict[Key, Forwarding]:
         found = {}
         for table, channel, iif, outputs in ipmr.dump(self._netlink):

@@ -24,9 +24,9 @@ from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 PROGRAM = Path(__file__).with_name("forward.o")
 
 # The structures of forward.h
-LAYOUT = 1
+LAYOUT = 2
 _U32 = struct.Struct("=I")
-_SETTINGS = struct.Struct("=III64s8s")
+_SETTINGS = struct.Struct("=III64s8s4x")  # then a _U64, the end of our attendance
 _KEY = struct.Struct("=4s4sI")
 _ENTRY = struct.Struct("=QQIIIBBBBB7x")  # then a _U64, the guard's end, and a _SLOT
 _U64 = struct.Struct("=Q")
@@ -38,6 +38,7 @@ _HOME = struct.Struct("=III")
 _TOTALS = struct.Struct("=10Q")
 _NOTICE = struct.Struct("=4s4sIHBB")
 _DROP_REASONS = ("no_entry", "wrong_iif", "ttl_expired", "too_big", "duplicate")
+_ONLY = _U32.pack(0)  # the key of the settings
 _NO_SOURCE = bytes(4)
 _NOTICE_THRESHOLD = 1
 
@@ -93,9 +94,13 @@ class TcPlane:
 
     def configure(self, classes: ClassTable, notices_per_second: int) -> None:
         markings = bytes(classes.marking(klass) for klass in classes.numbers)
-        self._settings[_U32.pack(0)] = _SETTINGS.pack(
+        described = _SETTINGS.pack(
             self._identity, self._mark_shift, notices_per_second, bytes(classes.of_dscp), markings
         )
+        self._settings[_ONLY] = described + self._settings[_ONLY][_SETTINGS.size :]
+
+    def attend(self) -> None:
+        self._settings[_ONLY] = self._settings[_ONLY][: _SETTINGS.size] + _after_guard_time()
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
         indexes = {device.index for device in devices}
@@ -116,7 +121,7 @@ class TcPlane:
             self._attached.add(device.index)
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None:
-        guard_until, slots = _U64.pack(int((time.monotonic() + GUARD_TIME) * 1e9)), self._slots
+        guard_until, slots = _after_guard_time(), self._slots
         written: dict[bytes, bytes] = {}
         described: dict[Forwarding, bytes] = {}  # most are alike
         removed: dict[bytes, None] = {}
@@ -185,7 +190,7 @@ class TcPlane:
         except PermissionError:
             log.warning("restart: adopting the kernel's entries needs CAP_SYS_ADMIN; rebuilding")
             return {}
-        if "settings" in maps and maps["settings"][_U32.pack(0)][:4] == _U32.pack(self._identity):
+        if "settings" in maps and maps["settings"][_ONLY][:4] == _U32.pack(self._identity):
             return maps
         if maps:
             log.warning("restart: the kernel's entries are for other classes or limits; rebuilding")
@@ -265,6 +270,10 @@ class TcPlane:
             del self._homes[key], self._home_values[key]
         for key, value in wanted.items() - self._home_values.items():
             self._homes[key] = self._home_values[key] = value
+
+
+def _after_guard_time() -> bytes:
+    return _U64.pack(int((time.monotonic() + GUARD_TIME) * 1e9))
 
 
 def _pack(key: Key) -> bytes:

@@ -12,6 +12,7 @@ branch. docs/protocol.md has the rules; here they are divided so:
     branches    what Join-Acks, prunes and refusals do to an entry
     upkeep      refresh and expiry; neighbours that come, go and restart
     adoption    relearning after our own restart
+    attendance  letting the data plane know that we are here
 
 Those only record facts. `reconcile`, with `interest`, derives from the facts what must be, and
 `requests` and `outputs` send the difference.
@@ -26,6 +27,7 @@ from mcmrpd.model.network import Peer
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.mcmrp.adoption import Adoption
+from mcmrpd.protocols.mcmrp.attendance import Attendance
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.outputs import Outputs
 from mcmrpd.protocols.mcmrp.post import Post
@@ -53,6 +55,7 @@ class Mcmrp:
         self.roots = roots = Roots(context, settings, table, topology)
         self.receivers = Receivers(context, table, roots)
         self.adoption = Adoption(context, table)
+        self._attendance = Attendance(context)
         self._branches = branches = Branches(context, table, roots, post)
         self._requests = Requests(context, post)
         self.sources = Sources(context, table, roots, branches, post)
@@ -83,6 +86,7 @@ class Mcmrp:
         self.receivers.interfaces_changed()
 
     def adopt(self, entries: Mapping[Key, Forwarding]) -> None:
+        self._attendance.was_away()
         for entry in self.adoption.adopt(entries):
             self.sources.adopt(entry)
 
