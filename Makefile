@@ -8,7 +8,7 @@ BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/
 GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 export PYTHON
 
-.PHONY: demo lab test test-mroute lint bench soak fuzz clean
+.PHONY: demo lab test lint bench soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run labs/demo.toml
@@ -21,12 +21,6 @@ test: lint
 	@tools/need nftables git $(GUEST)
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
-test-mroute: $(VENV)/dev-installed
-	@tools/need nftables $(GUEST)
-	$(BIN)/python -m compileall -q mcmrpd tests
-	$(if $(GUEST),$(BIN)/mcmrp-lab guest) env PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-	    $(BIN)/python -m pytest --assert=plain -p no:cacheprovider tests/kernel/test_mroute.py
-
 lint: $(VENV)/dev-installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -34,6 +28,7 @@ lint: $(VENV)/dev-installed
 	$(BIN)/lint-imports
 
 bench: $(VENV)/installed
+	@tools/need $(GUEST)
 	@$(BIN)/mcmrp-lab bench $(BENCH) $(if $(RUNS),--runs $(RUNS))
 
 fuzz: $(VENV)/dev-installed

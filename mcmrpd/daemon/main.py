@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from mcmrpd import __version__
@@ -18,7 +19,7 @@ _SIGNALS = """signals:
   SIGUSR1  exit, and leave the kernel forwarding for the next daemon to adopt"""
 
 
-def main() -> int:
+def main(words: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="mcmrpd",
         description=__doc__,
@@ -30,7 +31,7 @@ def main() -> int:
     add("--check", action="store_true", help="check the configuration and exit; needs no root")
     add("--log-level", choices=("info", "warning", "error"), default="info")
     add("--version", action="version", version=f"%(prog)s {__version__}")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     logs.set_up(arguments.log_level)
 
     async def serve() -> None:

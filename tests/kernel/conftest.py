@@ -4,6 +4,7 @@ from itertools import count
 import pytest
 
 from mcmrpd.lab.real.network import RealNetwork
+from tests.kernel.forked import ForkedDaemon, warm_up
 from tests.kernel.rig import RealRig
 
 _labs = count()
@@ -20,7 +21,9 @@ def build():
     networks = []
 
     def build(plan):
-        networks.append(network := RealNetwork(plan, f"test{os.getpid()}-{next(_labs)}"))
+        warm_up()
+        name = f"test{os.getpid()}-{next(_labs)}"
+        networks.append(network := RealNetwork(plan, name, ForkedDaemon))
         network.build()
         return RealRig(plan, network, patience=120)
 

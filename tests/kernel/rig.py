@@ -8,17 +8,6 @@ from mcmrpd.lab.bench import usage
 from mcmrpd.lab.real.namespaces import inside, run, tool
 from tests.labs import BIN, Rig
 
-# Runs a command with bpf() refused, as on a kernel without eBPF.
-WITHOUT_BPF = """
-import ctypes, errno, os, platform, struct, sys
-number = {"x86_64": 321, "aarch64": 280}[platform.machine()]
-refuse, allow = (6, 0, 0, 0x50000 | errno.ENOSYS), (6, 0, 0, 0x7FFF0000)
-steps = [(0x20, 0, 0, 0), (0x15, 0, 1, number), refuse, allow]
-program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-assert ctypes.CDLL(None).prctl(22, 2, struct.pack("HP", 4, ctypes.addressof(program)), 0, 0) == 0
-os.execv(sys.argv[1], sys.argv[1:])
-"""
-
 
 class Tap:
     """Everything on one interface, in both directions."""
@@ -73,6 +62,13 @@ class RealRig(Rig):
         command = [tool("ip"), "netns", "exec", self.namespace(router), *wrapper]
         command += [BIN / "mcmrpd", "--config", config]
         return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+    def refusal(self, router, *preparations):
+        """The same, forked. Gives its exit status and what it said."""
+        daemon = self.network.daemons[router]
+        daemon.preparations = preparations
+        daemon.log.unlink(missing_ok=True)
+        return daemon.launch(self.namespace(router)).wait(self.patience), self.log(router)
 
     def configure(self, router, **changes):
         """Write any keys, even those that the lab sets, and reload if the daemon runs."""

@@ -1,3 +1,4 @@
+import compileall
 import sys
 
 import pytest
@@ -6,15 +7,13 @@ from mcmrpd.lab.real import guest
 from tests.labs import ROOT
 
 
-def test_the_mroute_plane_keeps_the_contract_in_a_guest():
+def test_mroute_in_a_guest():
     """One test of the tc plane runs there too, for the oldest verifier that we support."""
     if guest.has_mroute():
-        pytest.skip("this kernel has mroute, so the contract is tested here")
+        pytest.skip("this kernel has mroute, so its tests run here")
+    compileall.compile_dir(ROOT / "mcmrpd", quiet=1)  # the guest can save no bytecode
     options = ["-q", "--color=no", "--tb=short", "--assert=plain", "-p", "no:cacheprovider"]
     command = ["env", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", sys.executable, "-m", "pytest", *options]
+    files = [str(ROOT / f"tests/kernel/test_{name}.py") for name in ("plane_contract", "mroute")]
 
-    command += ["-k", "mroute or remarked", str(ROOT / "tests/kernel/test_plane_contract.py")]
-
-    status = guest.run(command, patience=800)
-
-    assert status == 0
+    assert guest.run([*command, "-k", "mroute or remarked", *files], patience=800) == 0

@@ -6,9 +6,13 @@ import sys
 import pytest
 
 from mcmrpd.ctl.client import ControlError
-from tests.kernel.rig import WITHOUT_BPF
-from tests.labs import CHANNEL, CLASSES, diamond, line, link, plan
+from tests.labs import CHANNEL, CLASSES, ROOT, diamond, line, link, plan
 
+WITHOUT_BPF = f"""import os, sys
+sys.path.insert(0, {str(ROOT)!r})
+from tests.kernel.forked import refuse_bpf
+refuse_bpf()
+os.execv(sys.argv[1], sys.argv[1:])"""
 FOREIGN_FILTER = "tc filter add dev to-a ingress prio 1 protocol arp u32 match u32 0 0 classid 1:1"
 
 
@@ -39,7 +43,7 @@ def test_sigterm_leaves_the_kernel_as_it_was_found(build, after_a_crash):
     for router in "ab":
         process = rig.network.daemons[router].process
         rig.do("stop", router)
-        assert process.returncode == 0
+        assert process.poll() == 0
 
     assert {router: rig.kernel_state(router) for router in "ab"} == found
     assert sorted(file.suffix for file in rig.network.directory.glob("b.*")) == [

@@ -1,19 +1,16 @@
-"""Real daemons on the kernel's own multicast routing. `make test-mroute` runs them in a guest."""
+"""Real daemons on the kernel's own multicast routing."""
 
-import fcntl
 import json
-import os
 import socket
-import subprocess
-import sys
 import tomllib
+from functools import partial
 
 import pytest
 
 from mcmrpd.lab.plan import Plan
 from mcmrpd.lab.schema import Lab
 from mcmrpd.linux.dataplane.ipmr import Table
-from tests.kernel.rig import WITHOUT_BPF
+from tests.kernel.forked import inherit, refuse_bpf
 from tests.labs import CHANNEL, EF, ROOT, link, plan
 
 
@@ -76,12 +73,6 @@ def test_classes_take_their_own_paths_and_a_receiver_gets_the_class_it_asks_for(
 class DescriptorStore:
     """Stands in for systemd: keeps the sockets that a daemon sends, and hands them to the next."""
 
-    HAND_OVER = """import os, sys
-for number, descriptor in enumerate(sys.argv[1].split(), start=3):
-    os.dup2(int(descriptor), number)
-    os.close(int(descriptor))
-os.execve(sys.argv[2], sys.argv[2:], os.environ | {"LISTEN_PID": str(os.getpid())})"""
-
     def __init__(self, path):
         self.path, self.kept = str(path), {}
         self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
@@ -95,20 +86,14 @@ os.execve(sys.argv[2], sys.argv[2:], os.environ | {"LISTEN_PID": str(os.getpid()
                 return self.kept
             name = message.decode().partition("FDNAME=")[2]
             if descriptors:
-                self.kept[name] = fcntl.fcntl(descriptors[0], fcntl.F_DUPFD_CLOEXEC, 100)
-            os.close(descriptors[0] if descriptors else self.kept.pop(name))
+                self.kept[name] = socket.socket(fileno=descriptors[0])
+            else:
+                self.kept.pop(name).close()
 
     def start(self, rig, router):
-        kept, daemon = self.listen(), rig.network.daemons[router]
-        environment = os.environ | {"NOTIFY_SOCKET": self.path, "LISTEN_FDNAMES": ":".join(kept)}
-        command = [sys.executable, "-c", self.HAND_OVER, " ".join(map(str, kept.values()))]
-        command += [sys.executable, "-c", WITHOUT_BPF, sys.executable, "-m", "mcmrpd.daemon"]
-        with rig.inside(router), daemon.log.open("ab") as log:
-            command += ["--config", daemon.config]
-            daemon.process = subprocess.Popen(
-                command, env=environment, stderr=log, pass_fds=list(kept.values())
-            )
-        rig.director.facts.running.add(router)
+        hand_over = partial(inherit, self.path, self.listen())
+        rig.network.daemons[router].preparations = (refuse_bpf, hand_over)
+        rig.do("start", router)
 
 
 @pytest.mark.mroute
@@ -132,7 +117,7 @@ def test_auto_falls_back_to_mroute_which_keeps_forwarding_while_its_sockets_are_
 
     rig.do("kill", "a")
     while store.listen():
-        os.close(store.kept.popitem()[1])
+        store.kept.popitem()[1].close()
     store.start(rig, "a")
     rig.settle()
     assert "nothing was forwarded while there was no daemon" in rig.log("a")
@@ -153,8 +138,8 @@ def test_a_33rd_interface_and_a_table_that_another_daemon_owns_are_refused_by_na
 
     with rig.inside("a"):
         table = Table(19254)
-    assert "another daemon owns the multicast routing table 19254" in rig.daemon("a").stderr
+    assert "another daemon owns the multicast routing table 19254" in rig.refusal("a")[1]
     table.close()
 
-    assert "cannot route on x15: mroute holds 32 interfaces" in rig.daemon("a").stderr
+    assert "cannot route on x15: mroute holds 32 interfaces" in rig.refusal("a")[1]
     assert (rig.run("a", "nft list ruleset"), "mcmrpd" in rig.run("a", "ip link")) == ("", False)

@@ -28,18 +28,20 @@ class Daemon:
         self.config.write_text(tomli_w.dumps({"control_socket": str(self.socket), **data}))
 
     def start(self, namespace: str) -> None:
-        if self.process is not None and self.process.poll() is None:
-            return
+        if self.process is None or self.process.poll() is not None:
+            self.process = self.launch(namespace)
+            self._pid_file.write_text(str(self.process.pid))
+
+    def launch(self, namespace: str) -> subprocess.Popen[bytes]:
         command = [sys.executable, "-P", "-m", "mcmrpd.daemon", "--config", str(self.config)]
         with self.log.open("ab") as log:
-            self.process = subprocess.Popen(
+            return subprocess.Popen(
                 [tool("ip"), "netns", "exec", namespace, *command],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
-        self._pid_file.write_text(str(self.process.pid))
 
     def check_alive(self) -> None:
         if self.process is not None and self.process.poll() is not None:

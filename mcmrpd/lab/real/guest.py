@@ -83,7 +83,7 @@ def run(command: Sequence[str], patience: float) -> int:
             *("-smp", "2", "-m", "3G", "-nic", "none", "-display", "none", "-no-reboot"),
             *("-serial", "stdio", "-serial", "file:status", "-monitor", "none"),
             *("-kernel", str(kernel / "vmlinuz"), "-initrd", "initramfs"),
-            *("-append", "console=ttyS0 quiet loglevel=0 panic=-1 mitigations=off"),
+            *("-append", "console=ttyS0 quiet loglevel=0 panic=-1 mitigations=off norandmaps"),
             *(
                 "-virtfs",
                 "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",

@@ -47,7 +47,7 @@ def take_down(name: str, daemons: Iterable[Daemon] | None = None) -> None:
 class RealNetwork:
     """`name` is a slug that no other lab on this machine has."""
 
-    def __init__(self, plan: Plan, name: str) -> None:
+    def __init__(self, plan: Plan, name: str, daemon: type[Daemon] = Daemon) -> None:
         require_root()
         self._plan = plan
         self._name = name
@@ -55,7 +55,7 @@ class RealNetwork:
         if self.directory.exists() or namespaces.existing(prefix_of(name)):
             raise LabError(f"the lab {name} is up already; `mcmrp-lab down` ends it")
         self.namespaces = namespaces.Namespaces(plan, prefix_of(name))
-        self.daemons = {r: Daemon(self.directory, plan.slugs[r]) for r in plan.lab.routers}
+        self.daemons = {r: daemon(self.directory, plan.slugs[r]) for r in plan.lab.routers}
         self.traffic = Traffic()
         self.arrivals = self.traffic.arrivals
 
