@@ -25,9 +25,11 @@ _ROUTER_ALERT = b"\x94\x04\x00\x00"
 class Channels:
     """From `src` to `rcv`, in the default class."""
 
-    def __init__(self, rig: RealRig, count: int) -> None:
+    def __init__(self, rig: RealRig, count: int, first: int = 0) -> None:
         self._source, namespaces = rig.plan.host("src").address, rig.network.namespaces.of
-        self.groups = [Address((0xE8020001 + number).to_bytes(4)) for number in range(count)]
+        self.groups = [
+            Address((0xE8020001 + first + number).to_bytes(4)) for number in range(count)
+        ]
         self._sender = sending_socket(namespaces["src"], self._source, 0)
         with inside(namespaces["rcv"]):
             self._reports = socket.socket(socket.AF_INET, socket.SOCK_RAW, ip.IGMP)

@@ -1,9 +1,12 @@
 """Running the benchmarks by name."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 
-from mcmrpd.lab.bench import faults, paths, scale
+from mcmrpd.lab.bench import faults, forwarding, frr, paths, scale, versus
 from mcmrpd.lab.bench.figures import Figure, tabulate
+from mcmrpd.lab.plan import LabError
+from mcmrpd.lab.real import guest
 
 BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "failures": faults.failures,
@@ -14,12 +17,23 @@ BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "channels": scale.many_channels,
     "repair": scale.repair,
     "routes": paths.routes,
+    "frr": versus.against_frr,
+    "forwarding": forwarding.cost_per_packet,
 }
+_NEED_MROUTE = ("frr", "forwarding")
 
 
 def run_benchmarks(names: Sequence[str], runs: int) -> None:
     """A missed target is printed as missed, and is no error."""
-    for name in names or BENCHMARKS:
+    names = names or list(BENCHMARKS)
+    elsewhere = [name for name in names if name in _NEED_MROUTE and not guest.has_mroute()]
+    for name in (name for name in names if name not in elsewhere):
         print(f"\n{name}", flush=True)
         if figures := list(BENCHMARKS[name](runs)):
             print(tabulate(figures), flush=True)
+    if elsewhere:
+        print("\nThis kernel has no mroute. The rest runs in a guest, under QEMU.", flush=True)
+        frr.unpacked()  # the guest has no network
+        command = [sys.executable, "-m", "mcmrpd.lab", "bench", *elsewhere, "--runs", str(runs)]
+        if guest.run(command, patience=3600):
+            raise LabError("the benchmarks failed in the guest")

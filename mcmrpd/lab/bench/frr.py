@@ -1,0 +1,104 @@
+"""A lab's routers, running Debian's FRR (zebra, ospfd and pimd) in place of mcmrpd.
+
+The packages are unpacked into a cache and not installed, so no service starts on the host.
+"""
+
+import os
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from mcmrpd.lab.plan import LabError, Plan
+from mcmrpd.lab.real import guest
+from mcmrpd.lab.real.namespaces import tool
+from mcmrpd.lab.real.network import RealNetwork
+
+_PACKAGES = ("frr", "libyang2", "libc-ares2", "libjson-c5")
+# FRR insists on this group. A private mount gives it one, and the host's file stays as it is.
+_WITH_GROUP = 'mount --bind "$0" /etc/group && exec "$@"'
+_GROUPS = "root:x:0:\nfrrvty:x:0:root\n"
+_OSPF = """router ospf
+ ospf router-id {router_id}
+ network 10.0.0.0/8 area 0
+ timers throttle spf 0 0 0
+ timers throttle lsa all 0
+ timers lsa min-arrival 0
+"""
+
+
+def unpacked() -> Path:
+    folder = guest.cache() / "frr"
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as name:
+            for package in _PACKAGES:
+                subprocess.run(
+                    ["dpkg", "-x", guest.download(package, name), f"{name}/ready"], check=True
+                )
+            Path(name, "ready").rename(folder)
+    return folder
+
+
+class FrrNetwork(RealNetwork):
+    """With hellos every second, no delay before SPF, and no BFD."""
+
+    def __init__(self, plan: Plan, name: str) -> None:
+        super().__init__(plan, name)
+        self._processes: list[subprocess.Popen[bytes]] = []
+
+    def pids(self) -> list[int]:
+        return [process.pid for process in self._processes]
+
+    def start(self) -> None:
+        (self.directory / "group").write_text(_GROUPS)
+        for router in self.daemons:
+            self._launch(router, "zebra", "ip forwarding\n")
+        for router in self.daemons:
+            self._await(self.directory / f"{router}.zserv")
+            ospf, pim = _OSPF.format(router_id=self._plan.router_ids[router]), ""
+            for port in self._plan.ports_of[router]:
+                cost = port.link.interface_keys(router).get("cost", 10)
+                ospf += f"interface {port.name}\n ip ospf cost {cost}\n"
+                ospf += " ip ospf network point-to-point\n"
+                ospf += " ip ospf hello-interval 1\n ip ospf dead-interval 4\n"
+                pim += f"interface {port.name}\n ip pim\n ip pim hello 1\n ip igmp\n"
+            self._launch(router, "ospfd", ospf)
+            self._launch(router, "pimd", pim)
+
+    def close(self) -> None:
+        for process in self._processes:
+            process.kill()
+            process.wait()
+        super().close()
+
+    def _launch(self, router: str, program: str, configuration: str) -> None:
+        root, base = unpacked(), self.directory / f"{router}.{program}"
+        Path(f"{base}.conf").write_text(configuration)
+        Path(f"{base}.vty").mkdir()
+        libraries = [*root.glob("usr/lib/*-linux-gnu"), *root.glob("usr/lib/*-linux-gnu/frr")]
+        command = [
+            *(tool("ip"), "netns", "exec", self.namespaces.of[router]),
+            *(
+                "sh",
+                "-c",
+                _WITH_GROUP,
+                str(self.directory / "group"),
+                f"{root}/usr/lib/frr/{program}",
+            ),
+            *("-u", "root", "-g", "root", "-P", "0", "-f", f"{base}.conf", "-i", f"{base}.id"),
+            *("-z", f"{self.directory / router}.zserv", "--vty_socket", f"{base}.vty"),
+        ]
+        environment = os.environ | {"LD_LIBRARY_PATH": ":".join(map(str, libraries))}
+        with Path(f"{base}.log").open("wb") as log:
+            process = subprocess.Popen(
+                command, env=environment, stdout=log, stderr=log, start_new_session=True
+            )
+        self._processes.append(process)
+
+    def _await(self, path: Path) -> None:
+        deadline = time.monotonic() + 60
+        while not path.exists():
+            if time.monotonic() > deadline:
+                raise LabError(f"zebra did not start: {path.with_suffix('.zebra.log').read_text()}")
+            time.sleep(0.1)
