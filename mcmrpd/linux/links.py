@@ -3,19 +3,22 @@
 import asyncio
 import errno
 import socket
+import struct
+import sys
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
 
-from pyroute2 import AsyncIPRoute
-from pyroute2.netlink.exceptions import NetlinkDumpInterrupted
-from pyroute2.netlink.rtnl import RTMGRP_IPV4_IFADDR, RTMGRP_LINK
-from pyroute2.netlink.rtnl.marshal import MarshalRtnl
-
+from mcmrpd.linux.netlink import Netlink, attributes, messages
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.network import LOOPBACK, Attachment, Interface
 
+_LINK_EVENTS, _ADDRESS_EVENTS = 0x1, 0x10
+_NEW_LINK, _DELETE_LINK, _GET_LINKS = 16, 17, 18
+_NEW_ADDRESS, _DELETE_ADDRESS, _GET_ADDRESSES = 20, 21, 22
+_LINK = struct.Struct("=BxHiI4x")  # struct ifinfomsg: family, type, index, flags
+_MAC, _NAME, _MTU = 1, 3, 4
+_ADDRESS = struct.Struct("=BBxBi")  # struct ifaddrmsg: family, prefix length, scope, index
+_FAR_END, _LOCAL = 1, 2
 _UP, _LOWER_UP = 0x1, 0x10000
 _ETHERNET = 1
 _HOST_SCOPE = 254
@@ -44,11 +47,11 @@ class Links:
         self._on_change = on_change
         self.devices: dict[int, Device] = {}
         self.resynchronizations = 0
-        self._marshal = MarshalRtnl()
+        self._netlink = Netlink()
         self._events = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
-        self._events.bind((0, RTMGRP_LINK | RTMGRP_IPV4_IFADDR))
+        self._events.bind((0, _LINK_EVENTS | _ADDRESS_EVENTS))
         self._overrun = asyncio.Event()
 
     def working(self) -> tuple[Interface, ...]:
@@ -61,20 +64,22 @@ class Links:
             while self._next_event() is not None:
                 pass
             self._overrun.clear()
-            try:
-                self.devices = await self._dump()
+            if (devices := self._dump()) is not None:
+                self.devices = devices
                 return
-            except NetlinkDumpInterrupted:
-                await asyncio.sleep(_DUMP_PAUSE)
+            await asyncio.sleep(_DUMP_PAUSE)
 
-    async def _dump(self) -> dict[int, Device]:
-        """On a socket of its own, because an interrupted dump leaves its rest behind."""
+    def _dump(self) -> dict[int, Device] | None:
+        """None if a change got in the way."""
         devices: dict[int, Device] = {}
-        with closing(AsyncIPRoute()) as iproute:
-            async for message in await iproute.link("dump"):
-                _apply(devices, message)
-            async for message in await iproute.addr("dump", family=socket.AF_INET):
-                _apply(devices, message)
+        for request, body, answer in (
+            (_GET_LINKS, _LINK.pack(socket.AF_UNSPEC, 0, 0, 0), _NEW_LINK),
+            (_GET_ADDRESSES, _ADDRESS.pack(socket.AF_INET, 0, 0, 0), _NEW_ADDRESS),
+        ):
+            for each in self._netlink.dump(request, body):
+                _apply(devices, answer, each)
+            if self._netlink.was_interrupted:
+                return None
         return devices
 
     async def follow(self) -> None:
@@ -92,13 +97,12 @@ class Links:
 
     def close(self) -> None:
         self._events.close()
+        self._netlink.close()
 
     def _on_readable(self) -> None:
         if (data := self._next_event()) and not self._overrun.is_set():
-            for message in self._marshal.parse(data):
-                before = self.devices.get(message["index"])
-                _apply(self.devices, message)
-                if self.devices.get(message["index"]) != before:
+            for message in messages(data):
+                if _apply(self.devices, message.kind, message.body):
                     self._on_change()
 
     def _next_event(self) -> bytes | None:
@@ -113,32 +117,43 @@ class Links:
             return b""
 
 
-def _apply(devices: dict[int, Device], message: Any) -> None:
-    index, event = message["index"], message["event"]
-    known = devices.get(index)
-    if event.endswith("LINK") and message["family"] != socket.AF_UNSPEC:
-        return  # about a bridge's port, not about the device
-    if event == "RTM_DELLINK":
+def _apply(devices: dict[int, Device], kind: int, body: bytes) -> bool:
+    """Say whether the message has changed a device."""
+    index = int.from_bytes(body[4:8], sys.byteorder)  # there, in both kinds of header
+    before = device = devices.get(index)
+    # Other families of link messages are about a bridge's port, and not about the device.
+    if kind in (_NEW_LINK, _DELETE_LINK) and body[0] == socket.AF_UNSPEC:
+        device = _with_link(before, body) if kind == _NEW_LINK else None
+    elif kind in (_NEW_ADDRESS, _DELETE_ADDRESS) and before is not None:
+        device = _with_address(before, body, is_new=kind == _NEW_ADDRESS)
+    if device is None:
         devices.pop(index, None)
-    elif event == "RTM_NEWLINK" and message.get("IFLA_MTU") is not None:
-        attachments = known.interface.attachments if known else ()
-        name, mtu = message.get("IFLA_IFNAME"), message.get("IFLA_MTU")
-        is_ethernet = message["ifi_type"] == _ETHERNET
-        mac = bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if is_ethernet else None
-        works = message["flags"] & (_UP | _LOWER_UP) == _UP | _LOWER_UP
-        devices[index] = Device(Interface(index, _text(name), attachments, mtu), works, mac)
-    elif known and event.endswith("ADDR") and message["scope"] < _HOST_SCOPE:
-        # On a point-to-point link IFA_ADDRESS is the peer's; elsewhere it is ours again.
-        ours = message.get("IFA_LOCAL") or "0.0.0.0"
-        subnet = Prefix.of(Address.parse(message.get("IFA_ADDRESS") or ours), message["prefixlen"])
-        attachment = Attachment(Address.parse(ours), subnet)
-        attachments = known.interface.attachments
-        if event == "RTM_DELADDR":
-            attachments = tuple(each for each in attachments if each != attachment)
-        elif attachment not in attachments and attachment.address.is_unicast:
-            attachments = (*attachments, attachment)
-        devices[index] = replace(known, interface=replace(known.interface, attachments=attachments))
+    else:
+        devices[index] = device
+    return device != before
 
 
-def _text(name: str | bytes) -> str:
-    return name if isinstance(name, str) else name.decode(errors="replace")
+def _with_link(known: Device | None, body: bytes) -> Device | None:
+    _, hardware, index, flags = _LINK.unpack_from(body)
+    found = attributes(body[_LINK.size :])
+    if _MTU not in found:  # a wireless event
+        return known
+    name = found[_NAME].rstrip(b"\0").decode(errors="replace")
+    attachments = known.interface.attachments if known else ()
+    interface = Interface(index, name, attachments, int.from_bytes(found[_MTU], sys.byteorder))
+    works = flags & (_UP | _LOWER_UP) == _UP | _LOWER_UP
+    return Device(interface, works, found[_MAC] if hardware == _ETHERNET else None)
+
+
+def _with_address(known: Device, body: bytes, is_new: bool) -> Device:
+    _, length, scope, _ = _ADDRESS.unpack_from(body)
+    found = attributes(body[_ADDRESS.size :])
+    ours = Address(found.get(_LOCAL, bytes(4)))
+    # On a point-to-point link the far end is the peer's address; elsewhere it is ours again.
+    attachment = Attachment(ours, Prefix.of(Address(found.get(_FAR_END, ours)), length))
+    attachments = known.interface.attachments
+    if not is_new:
+        attachments = tuple(each for each in attachments if each != attachment)
+    elif scope < _HOST_SCOPE and attachment not in attachments and ours.is_unicast:
+        attachments = (*attachments, attachment)
+    return replace(known, interface=replace(known.interface, attachments=attachments))

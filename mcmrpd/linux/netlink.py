@@ -4,8 +4,10 @@ import os
 import socket
 import struct
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 REQUEST, REPLACE, CREATE, _DUMP = 0x1, 0x100, 0x400, 0x300
+_INTERRUPTED = 0x10
 _ERROR, _DONE = 2, 3
 _HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
 _ATTRIBUTE = struct.Struct("=HH")
@@ -25,12 +27,18 @@ def attributes(data: bytes) -> dict[int, bytes]:
     return found
 
 
-def messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
-    """Each one's type, sequence number and body."""
+class Message(NamedTuple):
+    kind: int
+    flags: int
+    sequence: int
+    body: bytes
+
+
+def messages(data: bytes) -> Iterator[Message]:
     at = 0
     while at < len(data):
-        size, kind, _, sequence, _ = _HEADER.unpack_from(data, at)
-        yield kind, sequence, data[at + _HEADER.size : at + size]
+        size, kind, flags, sequence, _ = _HEADER.unpack_from(data, at)
+        yield Message(kind, flags, sequence, data[at + _HEADER.size : at + size])
         at += (size + 3) & ~3
 
 
@@ -39,6 +47,7 @@ class Netlink:
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+        self.was_interrupted = False  # the last dump met a change, and may lack something
 
     def close(self) -> None:
         self._socket.close()
@@ -54,7 +63,7 @@ class Netlink:
             self._socket.send(b"".join(encoded[start : start + _PER_WRITE]))
             try:
                 while True:
-                    for _, position, body in self._read(socket.MSG_DONTWAIT):
+                    for _, _, position, body in self._read(socket.MSG_DONTWAIT):
                         errors[position] = -struct.unpack_from("=i", body)[0]
             except BlockingIOError:
                 continue
@@ -65,8 +74,10 @@ class Netlink:
             _HEADER.pack(_HEADER.size + len(body), kind, REQUEST | _DUMP, 0, 0) + body
         )
         found: list[bytes] = []
+        self.was_interrupted = False
         while True:
-            for answer, _, payload in self._read(0):
+            for answer, flags, _, payload in self._read(0):
+                self.was_interrupted |= bool(flags & _INTERRUPTED)
                 if answer not in (_ERROR, _DONE):
                     found.append(payload)
                 elif code := -struct.unpack_from("=i", payload)[0]:
@@ -74,5 +85,5 @@ class Netlink:
                 else:
                     return found
 
-    def _read(self, flags: int) -> Iterator[tuple[int, int, bytes]]:
+    def _read(self, flags: int) -> Iterator[Message]:
         return messages(self._socket.recv(1 << 16, flags))

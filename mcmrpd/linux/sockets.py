@@ -30,6 +30,7 @@ _ETH_P_IP = 0x0800
 _ROUTER_ALERT = b"\x94\x04\x00\x00"
 _BUFFER = 4 << 20
 _PACKETS_PER_TURN, _BACKLOG = 32, 256
+_ROUTED_PER_TURN = 4  # each may ask for hundreds of branches, and the next hop should not idle
 _TAG_LOOP_BACK, _TAG_DONE = 13, 15  # as in forward.c
 _ECHO_REQUEST, _ECHO_REPLY = 8, 0
 _ECHO = struct.Struct("!BxH4xQQ")
@@ -206,7 +207,7 @@ class Sockets:
             yield from key.data()
 
     def read_routed(self) -> Iterator[Event]:
-        for packet, info in _drain(self.routed):
+        for packet, info in _drain(self.routed, _ROUTED_PER_TURN):
             yield ControlReceived(struct.unpack_from("i", info)[0], packet[8], _payload(packet))
 
     def send(self, action: SendOnLink | SendIgmp | SendEcho | SendRouted) -> None:

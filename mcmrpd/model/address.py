@@ -69,7 +69,7 @@ class Prefix(NamedTuple):
     def covers(self, address: Address) -> bool:
         network, length = self
         whole = length >> 3
-        if len(address) != len(network) or address[:whole] != network[:whole]:
+        if len(address) != len(network) or not address.startswith(network[:whole]):
             return False
         return not length & 7 or (address[whole] ^ network[whole]) >> (8 - (length & 7)) == 0
 

@@ -38,7 +38,7 @@ class Context:
         self.classes = classes
         self.limits = limits
         self.random = random
-        self.now = now
+        self.now = self._started = now
         self.epoch = random.getrandbits(64)
         self.interfaces: dict[int, Interface] = {}  # those that are configured and up
         self.timers = Timers()
@@ -53,6 +53,10 @@ class Context:
         alarm = Alarm(self.timers, callback)
         alarm.set(self.now + delay)
         return alarm
+
+    def next_beat(self, interval: float) -> float:
+        """Periodic work keeps to one grid, since waking up costs more than most of it does."""
+        return self._started + (round((self.now - self._started) / interval) + 1) * interval
 
     def info(self, topic: str, text: str) -> None:
         self.actions.append(Log(logging.INFO, topic, f"{topic}: {text}"))

@@ -31,6 +31,9 @@ class RecordType(IntEnum):
     BLOCK = 6
 
 
+_RECORD_TYPES = {kind.value: kind for kind in RecordType}
+
+
 class Record(NamedTuple):
     type: RecordType
     group: Address
@@ -133,8 +136,8 @@ def _decode_records(data: bytes) -> tuple[Record, ...]:
         kind, auxiliary_words, count, group = _HEAD.unpack_from(data, at)
         sources = _addresses(data, at + _HEAD.size, count)
         at += _HEAD.size + 4 * (count + auxiliary_words)
-        if RecordType.IS_INCLUDE <= kind <= RecordType.BLOCK:  # 4.2.12: ignore the others
-            records.append(Record(RecordType(kind), Address(group), sources))
+        if kind in _RECORD_TYPES:  # 4.2.12: ignore the others
+            records.append(Record(_RECORD_TYPES[kind], Address(group), sources))
     return tuple(records)
 
 

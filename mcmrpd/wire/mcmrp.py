@@ -1,5 +1,7 @@
 """MCMRP's messages."""
 
+import re
+import struct
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -109,8 +111,9 @@ class JoinAck:
 
 @dataclass(frozen=True, slots=True)
 class Prune:
-    key: Key
+    klass: int
     serial: int  # of the last Join-Ack, so that a prune that crosses a newer one is void
+    channels: tuple[ChannelId, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -162,22 +165,35 @@ RoutedMessage = JoinRequest | JoinNack | Register | RegisterStop
 HopMessage = JoinAck | Prune | RptPrune | Refresh | Revoke | Status | Claim
 
 
-_source = lru_cache(maxsize=1024)(SOURCE.decode)  # many channels have the same few sources
-
-
 def _read_channel(data: bytes, at: int) -> tuple[ChannelId, int]:
-    middle = at + (5 if data[at] else 1)
-    group = Address(data[middle + 1 : middle + 5])
-    if data[middle] != 1 or len(group) != 4 or not group.is_routable_group:
-        GROUP.read(data, middle)  # says what is wrong with it
-    return (_source(data[at:middle]), group), middle + 5
+    source, at = SOURCE.read(data, at)
+    group, at = GROUP.read(data, at)
+    return (source, group), at
 
 
-def _write_channel(channel: ChannelId) -> bytes:
-    return SOURCE.write(channel[0]) + GROUP.write(channel[1])
+_ANY_CHANNELS = sequence(
+    Field(lambda channel: SOURCE.write(channel[0]) + GROUP.write(channel[1]), _read_channel),
+    most=MAX_CHANNELS,
+)
+_IPV4_CHANNELS = re.compile(rb"(?:\x01....\x01(?!\xe0\0\0)[\xe0-\xef]...)*", re.DOTALL)
+_source = lru_cache(maxsize=1024)(UNICAST.decode)  # many channels have the same few sources
 
 
-_CHANNELS = sequence(Field(_write_channel, _read_channel), most=MAX_CHANNELS)
+@lru_cache(maxsize=16)  # the same list comes once for each class
+def _ipv4_channels(data: bytes) -> tuple[ChannelId, ...]:
+    return tuple([(_source(s), Address(g)) for s, g in struct.iter_unpack("5sx4s", data)])
+
+
+def _read_channels(data: bytes, at: int) -> tuple[tuple[ChannelId, ...], int]:
+    """Source trees come by the thousand, so a list of only those is checked in one go."""
+    count, start = U16.read(data, at)
+    listed = data[start : start + 10 * count]
+    if count <= MAX_CHANNELS and len(listed) == 10 * count and _IPV4_CHANNELS.fullmatch(listed):
+        return _ipv4_channels(listed), start + len(listed)
+    return _ANY_CHANNELS.read(data, at)
+
+
+_CHANNELS = Field(lru_cache(maxsize=16)(_ANY_CHANNELS.write), _read_channels)
 _KEY = structure(Key, U8, SOURCE, GROUP)
 _SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
 _PURPOSE = enumerated(Purpose)
@@ -196,7 +212,7 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     35: (Register, (_SOURCE_KEY, U16, U64, BLOB)),
     36: (RegisterStop, (_SOURCE_KEY,)),
     48: (JoinAck, (_PURPOSE, U8, BOOL, BOOL, U32, UNICAST, _ROUTE, _CHANNELS)),
-    49: (Prune, (_KEY, U32)),
+    49: (Prune, (U8, U32, _CHANNELS)),
     50: (RptPrune, (_SOURCE_KEY, BOOL)),
     51: (Refresh, (U8, U16, _CHANNELS)),
     52: (Revoke, (_KEY, _CAUSE)),

@@ -4,8 +4,6 @@ import shutil
 import subprocess
 import sys
 
-import pytest
-
 from tests.labs import ROOT
 
 
@@ -15,23 +13,18 @@ def run(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
-def test_an_installed_package_runs_the_demo(tmp_path, way):
+def test_a_wheel_built_from_git_runs_the_demo(tmp_path):
     source, pip = tmp_path / "source", tmp_path / "venv/bin/pip"
     for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
         (source / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, source / name)
+    identity = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+    for words in (("init",), ("add", "."), (*identity, "commit", "-m", "Snapshot")):
+        run("git", *words, cwd=source)
     run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
-    if way == "wheel":
-        run(pip, "wheel", "--no-deps", source, cwd=tmp_path)
-        (package,) = tmp_path.glob("mcmrpd-*.whl")
-    else:
-        identity = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
-        for words in (("init",), ("add", "."), (*identity, "commit", "-m", "Snapshot")):
-            run("git", *words, cwd=source)
-        package = f"git+{source.as_uri()}"
 
-    run(pip, "install", package, cwd=tmp_path)
+    run(pip, "wheel", "--no-deps", f"git+{source.as_uri()}", cwd=tmp_path)
+    run(pip, "install", *tmp_path.glob("mcmrpd-*.whl"), cwd=tmp_path)
     shutil.rmtree(source)
 
     output = run(tmp_path / "venv/bin/mcmrp-lab", "run", ROOT / "labs/demo.toml", cwd=tmp_path)

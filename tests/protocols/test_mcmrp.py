@@ -3,6 +3,9 @@
 import pytest
 
 from mcmrpd.lab.sim.wires import Kind
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import ControlReceived
+from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.wire import packet as control
 from mcmrpd.wire import records
 from tests.labs import CHANNEL, EF, GROUP, diamond, line, link, plan, simulate
@@ -275,3 +278,30 @@ def test_a_source_that_starts_during_a_restart_is_not_forgotten():
     rig.do("start", "a")
 
     assert rig.is_clean(flow)
+
+
+def test_a_slow_root_that_is_still_answering_is_not_asked_again():
+    rig = simulate(line())
+    root, last = rig.network.nodes["a"], rig.network.nodes["c"].router
+    source, waiting, feed = rig.plan.host("src").address, [], root._feed
+
+    def delay_requests(event):
+        is_routed = isinstance(event, ControlReceived) and event.ttl < 255
+        (waiting.append if is_routed else feed)(event)
+
+    root._feed = delay_requests
+    for number in range(1000):
+        last.mcmrp.receivers.learn(
+            rig.plan.port("c", "c-rcv").index,
+            Address(bytes([232, 2]) + number.to_bytes(2)),
+            SourceFilter.of(source),
+            local=False,
+        )
+    rig.network.nodes["c"].wake()
+    rig.pause(0.01)
+    while waiting:  # 2 s in all, where a quick root would need 0.6 s
+        feed(waiting.pop(0))
+        rig.pause(0.18)
+
+    assert last.context.counts["sent", "join_request"] <= 10 + 3
+    assert not any("joining" in row["flags"] for row in rig.show("c", "mroute"))

@@ -28,7 +28,7 @@ MESSAGES = [
     mcmrp.Register(KEY, 105, 1, DATA),
     mcmrp.RegisterStop(KEY),
     mcmrp.JoinAck(mcmrp.Purpose.FOR_RP, 1, True, True, 9, A, (Hop(102, B), Hop(104, C)), CHANNELS),
-    mcmrp.Prune(KEY, 9),
+    mcmrp.Prune(1, 9, (KEY[1:],)),
     mcmrp.RptPrune(KEY, True),
     mcmrp.Refresh(1, 105, CHANNELS),
     mcmrp.Revoke(KEY, mcmrp.Cause.SHARED_LINK),

@@ -11,6 +11,9 @@ from tests.wire.samples import ADVERTISEMENT, KEY, MESSAGES, A
 HEADER = packet.Header(A, 7, 1)
 
 
+PRUNE = mcmrp.Prune(1, 9, (KEY[1:],))
+
+
 def reason(data, keys):
     with pytest.raises(RejectedError) as caught:
         packet.decode(data, keys)
@@ -26,19 +29,19 @@ def test_every_message_survives_the_wire():
 def test_the_bytes_are_those_that_the_specification_gives():
     start = bytes.fromhex("01 01")
     rest = bytes.fromhex("01 0aff0001  0000000000000007  0000000000000001")
-    rest += bytes.fromhex("0031 000f  01 01 0a000165 01 ef010101  00000009")
+    rest += bytes.fromhex("0031 0011  01 00000009  0001 01 0a000165 01 ef010101")
     rest += hmac.new(b"key", start + rest, hashlib.sha256).digest()
     expected = start + checksum(start + bytes(2) + rest).to_bytes(2) + rest
 
-    assert packet.encode(HEADER, records.encode(mcmrp.Prune(KEY, 9)), [b"key"]) == expected
+    assert packet.encode(HEADER, records.encode(PRUNE), [b"key"]) == expected
 
 
 def test_an_older_router_skips_unknown_records_and_appended_fields():
-    prune = records.encode(mcmrp.Prune(KEY, 9))
+    prune = records.encode(PRUNE)
     longer = prune[:3] + bytes([prune[3] + 2]) + prune[4:] + b"!!"
     data = packet.encode(HEADER, bytes.fromhex("7fff 0002 abcd") + longer, [])
 
-    assert packet.decode(data, [])[1] == [mcmrp.Prune(KEY, 9)]
+    assert packet.decode(data, [])[1] == [PRUNE]
     assert (
         coslsp.ADVERTISEMENT.decode(coslsp.ADVERTISEMENT.write(ADVERTISEMENT) + b"!")
         == ADVERTISEMENT
@@ -54,7 +57,7 @@ def test_any_key_verifies_and_nothing_else_does():
 
 
 def test_a_change_that_keeps_the_checksum_is_caught_by_the_signature():
-    data = packet.encode(HEADER, records.encode(mcmrp.Prune(KEY, 9)), [b"key"])
+    data = packet.encode(HEADER, records.encode(PRUNE), [b"key"])
     swapped = data[:6] + data[8:10] + data[6:8] + data[10:]
 
     assert reason(swapped, [b"key"]) is Reason.AUTHENTICATION

@@ -1,9 +1,11 @@
-"""How quickly trees react to failures and to congestion, with default timers."""
+"""How quickly trees react to joins, to failures and to congestion, with default timers."""
 
 from collections.abc import Iterator
+from itertools import islice
 from random import Random
 
 from mcmrpd.lab.bench.figures import Figure, RealRig, stage
+from mcmrpd.lab.bench.stream import fresh_groups, join_time
 from mcmrpd.lab.rig import CHANNEL, CLASSES, diamond, link, plan
 from mcmrpd.lab.schema import Flow
 
@@ -14,6 +16,12 @@ def stream(rig: RealRig, rate: int = RATE) -> Flow:
     rig.join(group=CHANNEL, source="src")
     rig.settle()
     return rig.send(group=CHANNEL, dscp="EF", rate=rate, count=3600 * rate)
+
+
+def joins(runs: int) -> Iterator[Figure]:
+    with stage(diamond()) as rig:
+        times = [join_time(rig, group) for group in islice(fresh_groups(), 2 * runs - 1)]
+    yield Figure("host's join to first packet, over three routers", "ms", times)
 
 
 def failures(runs: int) -> Iterator[Figure]:

@@ -9,6 +9,7 @@ from mcmrpd.lab.plan import LabError
 from mcmrpd.lab.real import guest
 
 BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
+    "joins": faults.joins,
     "failures": faults.failures,
     "congestion": faults.congestion,
     "moves": faults.planned_moves,
@@ -17,10 +18,11 @@ BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "channels": scale.many_channels,
     "repair": scale.repair,
     "routes": paths.routes,
-    "frr": versus.against_frr,
+    "frr-delays": versus.delays,
+    "frr-joins": versus.many_joins,
     "forwarding": forwarding.cost_per_packet,
 }
-_NEED_MROUTE = ("frr", "forwarding")
+_NEED_MROUTE = ("frr-delays", "frr-joins", "forwarding")
 
 
 def run_benchmarks(names: Sequence[str], runs: int) -> None:

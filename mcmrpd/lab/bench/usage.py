@@ -10,7 +10,7 @@ from prometheus_client.samples import Sample
 from mcmrpd.lab.bench.figures import RealRig
 from mcmrpd.lab.real.namespaces import inside
 
-_AT_REST = 25  # percent of a core, which leaves room for an idle daemon under emulation
+_AT_REST = 10  # percent of a core
 
 
 def cpu_seconds(pids: Iterable[int]) -> float:
@@ -26,9 +26,9 @@ def busiest(rig: RealRig, seconds: float) -> float:
     return 100 * max(cpu_seconds([pid]) - start for pid, start in before.items()) / seconds
 
 
-def await_rest(rig: RealRig, most_seconds: float = 120) -> None:
+def await_rest(rig: RealRig, most_seconds: float = 120, percent: float = _AT_REST) -> None:
     deadline = rig.network.now() + most_seconds
-    while rig.network.now() < deadline and busiest(rig, 0.5) > _AT_REST:
+    while rig.network.now() < deadline and busiest(rig, 0.5) > percent:
         pass
 
 

@@ -26,6 +26,8 @@ _MODULES = (
 _WHERE_MODULES_ARE = re.compile(
     r"/kernel/(net|lib|crypto|drivers/(virtio|net/(veth|tun))|fs/(9p|netfs|fscache))"
 )
+# Without the last three, emulation spends its time on the HPET and on translating code again.
+_KERNEL_OPTIONS = "console=ttyS0 quiet loglevel=0 panic=-1 mitigations=off norandmaps tsc=reliable"
 _INIT = """#!/busybox sh
 for module in /modules/*; do /busybox insmod "$module"; done
 /busybox mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /host
@@ -83,7 +85,7 @@ def run(command: Sequence[str], patience: float) -> int:
             *("-smp", "2", "-m", "3G", "-nic", "none", "-display", "none", "-no-reboot"),
             *("-serial", "stdio", "-serial", "file:status", "-monitor", "none"),
             *("-kernel", str(kernel / "vmlinuz"), "-initrd", "initramfs"),
-            *("-append", "console=ttyS0 quiet loglevel=0 panic=-1 mitigations=off norandmaps"),
+            *("-append", _KERNEL_OPTIONS),
             *(
                 "-virtfs",
                 "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",

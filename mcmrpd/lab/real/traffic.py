@@ -1,6 +1,7 @@
 """Senders and receivers: ordinary UDP sockets in the lab's namespaces, served by one thread."""
 
 import heapq
+import os
 import select
 import selectors
 import socket
@@ -22,7 +23,6 @@ PORT = 19253
 _PAYLOAD = struct.Struct("!II")  # flow, number
 _IP_MSFILTER, _IP_MULTICAST_ALL, _SO_RCVBUFFORCE = 41, 49, 33
 _IP_ADD_SOURCE_MEMBERSHIP = 39
-_LONGEST_NAP = 0.01
 
 
 @dataclass
@@ -79,6 +79,7 @@ class Traffic:
         self._due: list[tuple[float, int, _Sender]] = []
         self._order = count()
         self._selector = selectors.EpollSelector()
+        self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)  # wakes the thread
         self._lock = threading.Lock()
         self._is_open = True
         self._thread = threading.Thread(target=self._run, name="traffic", daemon=True)
@@ -93,6 +94,7 @@ class Traffic:
             self.sent[flow.name] = 0
             sender = _Sender(handle, flow, len(self._flows) - 1, destination, start, packets)
             heapq.heappush(self._due, (start, next(self._order), sender))
+        os.eventfd_write(self._bell, 1)
 
     def stop_sending(self, flow: str) -> int:
         """Give the number of packets that it has sent."""
@@ -121,7 +123,9 @@ class Traffic:
 
     def close(self) -> None:
         self._is_open = False
+        os.eventfd_write(self._bell, 1)
         self._thread.join()
+        os.close(self._bell)
         for handle in (*self._receivers.values(), *(sender.handle for _, _, sender in self._due)):
             handle.close()
         self._selector.close()
@@ -134,8 +138,9 @@ class Traffic:
                     self._send_one(heapq.heappop(self._due)[2])
                 for key, _ in self._selector.select(0):
                     self._read(*key.data)
-                nap = self._due[0][0] - time.monotonic() if self._due else _LONGEST_NAP
-            select.select([self._selector], [], [], min(max(nap, 0), _LONGEST_NAP))
+                nap = max(0.0, self._due[0][0] - time.monotonic()) if self._due else None
+            if self._bell in select.select([self._selector.fileno(), self._bell], [], [], nap)[0]:
+                os.eventfd_read(self._bell)
 
     def _send_one(self, sender: _Sender) -> None:
         if sender.number >= sender.count:

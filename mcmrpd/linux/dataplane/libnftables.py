@@ -48,7 +48,7 @@ class PacketLog:
         body += attribute(_MODE, struct.pack("!IBx", 0xFFFF, _COPY_PACKETS))
         head = struct.pack("=IHHII", 16 + len(body), _LOG_CONFIGURE, REQUEST | _ACKNOWLEDGE, 0, 0)
         self.socket.send(head + body)
-        for kind, _, answer in messages(self.socket.recv(1 << 17)):
+        for kind, _, _, answer in messages(self.socket.recv(1 << 17)):
             if kind != _LOG_PACKET and struct.unpack_from("=i", answer)[0]:
                 raise OSError(errno.EBUSY, f"nftables' log group {group} is taken, or not there")
         self.socket.setblocking(False)
@@ -60,6 +60,6 @@ class PacketLog:
                 data = self.socket.recv(1 << 17)
             except OSError:  # nothing more, or the kernel had to drop some
                 return
-            for kind, _, body in messages(data):
+            for kind, _, _, body in messages(data):
                 if kind == _LOG_PACKET and _PAYLOAD in (found := attributes(body[4:])):
                     yield found.get(_PREFIX, b"").rstrip(b"\0").decode(), found[_PAYLOAD]

@@ -122,25 +122,20 @@ class TcPlane:
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None:
         guard_until, slots = _after_guard_time(), self._slots
+        latest = {_KEY.pack(s or _NO_SOURCE, g, klass): to for (klass, s, g), to in changes}
+        for key in [key for key, forwarding in latest.items() if forwarding is None]:
+            self._remove(key)
         written: dict[bytes, bytes] = {}
         described: dict[Forwarding, bytes] = {}  # most are alike
-        removed: dict[bytes, None] = {}
-        for key, forwarding in changes:
-            packed = _pack(key)
-            if forwarding is None:
-                removed[packed] = None
-                written.pop(packed, None)
-                continue
-            removed.pop(packed, None)
-            if forwarding not in described:
-                described[forwarding] = self._describe(forwarding) + guard_until
-            written[packed] = described[forwarding]
-        for packed in removed:
-            self._remove(packed)
-        for packed in written:
-            if packed not in slots:
-                slots[packed] = self._new_slot()
-            written[packed] += _SLOT.pack(slots[packed])
+        for key, forwarding in latest.items():
+            if forwarding is not None:
+                value = described.get(forwarding)
+                if value is None:
+                    value = described[forwarding] = self._describe(forwarding) + guard_until
+                slot = slots.get(key)
+                if slot is None:
+                    slot = slots[key] = self._new_slot()
+                written[key] = value + _SLOT.pack(slot)
         self._entries.update(written)
 
     def entries(self) -> dict[Key, Forwarding]:

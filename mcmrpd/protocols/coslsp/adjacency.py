@@ -209,7 +209,7 @@ class Adjacencies:
     def _send_all_hellos(self) -> None:
         self._hello_due.update(self.sessions)
         self._send_due_hellos()
-        self._periodic.set(self._context.now + self.settings.hello_interval)
+        self._periodic.set(self._context.next_beat(self.settings.hello_interval))
 
     def _send_due_hellos(self) -> None:
         for index in sorted(self._hello_due & self.sessions.keys()):

@@ -13,11 +13,12 @@ from mcmrpd.protocols.coslsp.quality import LinkQuality
 from mcmrpd.protocols.timers import NEVER
 
 # A quiet link gets a few probes in one go, only to notice a first loss. Then they come one
-# round at a time: a burst would exaggerate what a full queue drops.
+# round at a time: a burst would exaggerate what a full queue drops. Where no class has bounds,
+# nothing moves for a loss, and there is no hurry to notice it.
 _QUIET_PROBES = 3
 _ATTENTIVE_SPACING = 0.02
 _ATTENTIVE_TIME = 5.0
-_QUIET_VERDICTS = 0.9  # seconds between looks at the figures, while nothing is being lost
+_QUIET_REPORTS = 1.0  # seconds between reports, and looks at the figures, while nothing is lost
 
 
 class Monitor:
@@ -35,7 +36,7 @@ class Monitor:
         self._broken: list[set[tuple[Address, int]]] = [set() for _ in context.classes.numbers]
         self._breaches = [deque[float](maxlen=2) for _ in context.classes.numbers]
         self._round = 0
-        self._judged_at = -NEVER
+        self._report_at = -NEVER
         self._beat = context.after(adjacencies.settings.echo_interval, self._tick)
         self._attention = context.alarm(self._probe_attentively)
 
@@ -56,27 +57,31 @@ class Monitor:
 
     def _tick(self) -> None:
         context, settings = self._context, self._adjacencies.settings
-        self._beat.set(context.now + settings.echo_interval)
+        self._beat.set(context.next_beat(settings.echo_interval))
         for neighbor in list(self._adjacencies.neighbors.values()):
             neighbor.liveness.tick(settings.echo_interval)
+        is_due = context.now >= self._report_at - settings.echo_interval / 2
+        if is_due:
+            self._report_at = context.next_beat(_QUIET_REPORTS)
         for neighbor in self._adjacencies.neighbors.values():
-            session = neighbor.session
-            if report := neighbor.probe_counter.report(session.peer_token, self._now_us()):
+            session, counter = neighbor.session, neighbor.probe_counter
+            if report := counter.report(session.peer_token, self._now_us(), is_due):
                 self._adjacencies.send(session, report)
         if not settings.measure:
             return
         self._round += 1
+        can_move = any(each.bounds != UNBOUNDED for each in context.classes.classes)
+        count = max(_QUIET_PROBES if can_move else 1, len(context.classes))
         for neighbor in self._measurable():
             if self._is_losing(neighbor):
                 self._attention.set_by(context.now)
             else:
-                self._probe(neighbor, max(_QUIET_PROBES, len(context.classes)))
-        if self._attention.is_set or context.now >= self._judged_at + _QUIET_VERDICTS:
+                self._probe(neighbor, count)
+        if self._attention.is_set or is_due:
             self._judge()
 
     def _judge(self) -> None:
         context, hold_down = self._context, self._adjacencies.settings.hold_down
-        self._judged_at = context.now
         by_link: dict[int, list[Neighbor]] = {}
         for neighbor in self._measurable():
             by_link.setdefault(neighbor.peer.interface, []).append(neighbor)

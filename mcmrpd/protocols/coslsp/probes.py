@@ -10,7 +10,6 @@ from mcmrpd.wire.coslsp import Probe, ProbeReport, Tally
 _NO_SAMPLE = 2**63 - 1
 _LOSS_WINDOWS = (1.5, 4.0, 12.0)  # seconds: short for large losses, long for small ones
 _ENOUGH_PROBES = 60
-_PROBES_PER_REPORT = 9
 _CONFIDENCE = 2.5  # standard deviations
 _DELAY_WINDOW = 2.0  # the least delay in this time counts, so a scheduling hiccup does not
 _OVERDUE = 2.0  # a probe that is this old and has not arrived is lost
@@ -57,9 +56,9 @@ class ProbeCounter:
         self._tallies[probe.klass] = Tally(highest, received + 1, transit)
         self._arrived += 1
 
-    def report(self, token: int, now_us: int) -> ProbeReport | None:
+    def report(self, token: int, now_us: int, is_due: bool) -> ProbeReport | None:
         """None while there is nothing that the sender should hear of yet."""
-        if not (self._saw_gap or self._arrived >= _PROBES_PER_REPORT):
+        if not (self._saw_gap or (is_due and self._arrived)):
             return None
         self._arrived, self._saw_gap = 0, False
         tallies = tuple(self._tallies)

@@ -30,4 +30,4 @@ class Attendance:
         else:
             self._until = now + GUARD_TIME
             self._context.actions.append(Attend())
-            self._alarm.set(now + _INTERVAL)
+            self._alarm.set(self._context.next_beat(_INTERVAL))

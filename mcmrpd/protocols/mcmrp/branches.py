@@ -1,5 +1,6 @@
 """Building, moving and removing the branches of trees."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -48,6 +49,7 @@ class Branches:
         self._post = post
         self.peers: dict[int, list[Peer]] = {}  # by interface
         self.hold_times: dict[Peer, int] = {}  # each neighbour's own, from its last Refresh
+        self._prunes: defaultdict[tuple[Peer, int, int], list[ChannelId]] = defaultdict(list)
         self._serial = context.random.getrandbits(32)
 
     # At the root
@@ -55,8 +57,8 @@ class Branches:
     def on_request(self, requester: Address, request: JoinRequest) -> None:
         """Answer with a Join-Ack for each class, along that class's path to the requester."""
         us, purpose, remarked = self._context.router_id, request.purpose, request.purpose.remarked
-        ours = [channel for channel in request.channels if self._roots.root(*channel) == us]
-        channels = [(channel, self._table.open(*channel)) for channel in ours]
+        root_of, open_channel = self._roots.root, self._table.open
+        channels = [(n, open_channel(*n)) for n in request.channels if root_of(*n) == us]
         for klass in request.classes:
             branch = self._roots.topology.branch(us, klass, requester)
             if branch is None:
@@ -80,7 +82,7 @@ class Branches:
         """One tree cannot carry both copies and a source's own packets: nobody could part them."""
         if not remarked:
             adopted = not entry.graft and entry.forwarding and entry.forwarding.origin
-            carries_copies = entry.remarked or adopted is Origin.REMARKED
+            carries_copies = entry.remarked or (adopted and adopted is Origin.REMARKED)
             return Cause.CLASS_CARRIES_COPIES if carries_copies and not entry.flow else None
         # One class stays open to the source, for the branches by which news reaches the others.
         if entry.flow or all(each.remarked for each in entry.channel.entries if each is not entry):
@@ -104,11 +106,11 @@ class Branches:
         if ack.purpose.remarked and any(source is None for source, _ in ack.channels):
             raise malformed("a shared tree carries no copies")
         entries, turned_away = [], []
-        for name in ack.channels:
-            if channel := self._table.open(*name):
+        for source, group in ack.channels:
+            if channel := self._table.open(source, group):
                 entries.append(channel.entries[ack.klass])
             else:
-                turned_away.append(name)
+                turned_away.append((source, group))
         self._graft(entries, ack, Graft(ack.root, peer, ack.route[: routers.index(us)], ack.serial))
         # The upstream router's branch to us is never refreshed, and so expires.
         for batch in batches(turned_away):
@@ -116,6 +118,8 @@ class Branches:
 
     def _graft(self, entries: Sequence[Entry], ack: JoinAck, graft: Graft) -> None:
         remarked = ack.purpose.remarked
+        if moves := sum(e.graft.upstream != graft.upstream for e in entries if e.graft):
+            self._context.counts["moves", self._context.classes[ack.klass].name] += moves
         moving = [entry for entry in entries if self._attach(entry, ack, graft, remarked)]
         if moving:
             handovers = [(entry, entry.handover) for entry in moving]
@@ -131,8 +135,6 @@ class Branches:
         if remarked and not entry.remarked:
             self.revoke(entry, list(entry.downstream), Cause.CLASS_CARRIES_COPIES)
         is_move = old is not None and old.upstream != graft.upstream
-        if is_move:
-            self._context.counts["moves", self._context.classes[entry.klass].name] += 1
         if graft.upstream and (entry.attached if is_move else old is None):
             handover = self._plan_handover(entry, ack, graft.upstream)
         entry.graft, entry.attached = graft, True
@@ -164,18 +166,19 @@ class Branches:
         expires = self._context.now + self.hold_times.get(peer, self._roots.settings.hold_s)
         alone = [{peer: Downstream(self._serial, expires, pending)} for pending in (False, True)]
         commits = ack.purpose is Purpose.COMMIT_COPY and ack.flowing
-        onward: dict[bool, list[ChannelId]] = {}
+        onward: tuple[list[ChannelId], ...] = ([], [])  # by whether the branch is pending
         for entry in entries:
-            known = entry.downstream.get(peer)
-            pending = entry.remarked and (known is None or (known.pending and not commits))
-            if len(entry.downstream) > (known is not None):
-                entry.downstream = {**entry.downstream, **alone[pending]}
-            else:
-                entry.downstream = alone[pending]
-            onward.setdefault(ack.flowing and not pending, []).append(entry.channel.id)
-        for flowing, channels in onward.items():
-            passed = replace(ack, flowing=flowing, serial=self._serial, channels=tuple(channels))
-            self._post.to_neighbor(peer, passed)
+            below = entry.downstream
+            pending = entry.remarked and (
+                peer not in below or (below[peer].pending and not commits)
+            )
+            is_alone = not below or (len(below) == 1 and peer in below)
+            entry.downstream = alone[pending] if is_alone else {**below, **alone[pending]}
+            onward[pending].append(entry.channel.id)
+        for flowing, names in zip((ack.flowing, False), onward, strict=True):
+            if names:
+                passed = replace(ack, flowing=flowing, serial=self._serial, channels=tuple(names))
+                self._post.to_neighbor(peer, passed)
 
     # Moving without loss
 
@@ -305,14 +308,22 @@ class Branches:
 
     def _prune(self, entry: Entry, graft: Graft | None) -> None:
         if graft and graft.upstream and graft.upstream.interface in self.peers:
-            self._post.to_neighbor(graft.upstream, Prune(entry.key, graft.serial))
+            self._prunes[graft.upstream, entry.klass, graft.serial].append(entry.channel.id)
+
+    def flush(self) -> None:
+        """What one Join-Ack built mostly goes together, and so can go in one Prune."""
+        for (peer, klass, serial), names in self._prunes.items():
+            for batch in batches(names):
+                self._post.to_neighbor(peer, Prune(klass, serial, batch))
+        self._prunes.clear()
 
     def on_prune(self, peer: Peer, prune: Prune) -> None:
-        entry = self._table.find(prune.key)
-        branch = entry and entry.downstream.get(peer)
-        if entry is not None and branch and branch.serial == prune.serial:
-            entry.downstream = without(entry.downstream, peer)
-            self._table.touch(entry.channel)
+        for source, group in prune.channels:
+            if channel := self._table.get(source, group):
+                entry = channel.entries[prune.klass]
+                if (branch := entry.downstream.get(peer)) and branch.serial == prune.serial:
+                    entry.downstream = without(entry.downstream, peer)
+                    self._table.dirty[channel] = None
 
     def on_refresh(self, peer: Peer, refresh: Refresh) -> None:
         self.hold_times[peer] = refresh.hold_s

@@ -36,7 +36,7 @@ class Outputs:
 
     def write(self, entry: Entry, forwarding: Forwarding | None) -> None:
         entry.forwarding = forwarding
-        self._context.actions.append(SetEntry(entry.key, forwarding))
+        self._context.actions.append(tuple.__new__(SetEntry, (entry.key, forwarding)))
 
     def claim(self, entry: Entry, ranks: Mapping[int, Rank], members: Mapping[int, object]) -> None:
         """On a link between two routers and no members, there is never a second forwarder."""

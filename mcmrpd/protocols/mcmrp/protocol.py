@@ -131,15 +131,19 @@ class Mcmrp:
                 raise malformed(f"{type(message).__name__} is not a message that is routed")
 
     def work(self) -> None:
-        """Reconcile some of the touched channels. While `is_busy`, there are more."""
+        """Reconcile some of the touched channels. While `is_busy`, there are more.
+
+        The latest go first, so that an answer or a single join does not wait for a whole table.
+        """
         dirty, budget = self.table.dirty, _CHANNELS_PER_TURN
         while dirty and budget > 0:
-            for channel in list(islice(dirty, budget)):
+            for channel in reversed(list(islice(reversed(dirty), budget))):
                 budget -= 1
                 if channel in dirty:
                     self.reconciler.reconcile(channel)
         if not dirty:
             dirty.clear()  # frees the space of the removed keys, which iteration would crawl over
+        self._branches.flush()
         self._requests.flush()
 
     def _on_register(self, sender: Address, register: wire.Register) -> None:

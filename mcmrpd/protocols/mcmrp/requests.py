@@ -1,7 +1,6 @@
 """Sending Join-Requests: in batches, paced by the answers, and again until they are answered."""
 
 from collections import defaultdict, deque
-from functools import partial
 
 from mcmrpd.model.address import Address
 from mcmrpd.paths.topology import Branch
@@ -10,13 +9,14 @@ from mcmrpd.protocols.mcmrp.post import Post, batches
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Request
 from mcmrpd.wire.mcmrp import ChannelId, JoinRequest, Purpose
 
-_WINDOW = 1500  # entries awaiting one root's answer
+_WINDOW = 6000  # entries awaiting one root's answer
 _FIRST_PATIENCE = 0.01  # short, because right after a failure a request may meet stale routes
 _LONGEST_PATIENCE = 3.0
 _PATIENCE_PER_ENTRY = 0.0003
 
 # Repeats have a lane of their own, so that hopeless requests never keep new ones waiting.
 _Lane = tuple[Address, bool]
+_Batch = list[tuple[Entry, Request]]
 
 
 class Requests:
@@ -25,6 +25,7 @@ class Requests:
         self._post = post
         self._waiting: defaultdict[_Lane, deque[tuple[Entry, Request]]] = defaultdict(deque)
         self._in_flight: defaultdict[_Lane, int] = defaultdict(int)
+        self._landed: defaultdict[_Lane, int] = defaultdict(int)  # ever
 
     def ask(self, entry: Entry, root: Address, purpose: Purpose, branch: Branch) -> None:
         old = entry.request
@@ -42,7 +43,7 @@ class Requests:
 
     def flush(self) -> None:
         for lane, waiting in list(self._waiting.items()):
-            sending: list[tuple[Entry, Request]] = []
+            sending: _Batch = []
             room = _WINDOW - self._in_flight[lane]
             while waiting and len(sending) < room:
                 entry, request = waiting.popleft()
@@ -54,9 +55,9 @@ class Requests:
             if sending:
                 self._in_flight[lane] += len(sending)
                 self._send(lane[0], sending)
-                self._await_answers(sending, self._in_flight[lane])
+                self._await_answers(lane, sending)
 
-    def _send(self, root: Address, sending: list[tuple[Entry, Request]]) -> None:
+    def _send(self, root: Address, sending: _Batch) -> None:
         classes: dict[tuple[Channel, Purpose], list[int]] = {}
         for entry, request in sending:
             classes.setdefault((entry.channel, request.purpose), []).append(entry.klass)
@@ -67,15 +68,28 @@ class Requests:
             for batch in batches(channels):
                 self._post.to_router(root, JoinRequest(purpose, asked, batch))
 
-    def _await_answers(self, sent: list[tuple[Entry, Request]], ahead: int) -> None:
-        alike: defaultdict[tuple[float, int], list[tuple[Entry, Request]]] = defaultdict(list)
+    def _await_answers(self, lane: _Lane, sent: _Batch) -> None:
+        ahead, landed = self._in_flight[lane], self._landed[lane]
+        alike: defaultdict[tuple[float, int], _Batch] = defaultdict(list)
         for each in sent:
             alike[each[1].patience, each[1].attempt].append(each)
         for (patience, attempt), batch in alike.items():
             patience = (patience + ahead * _PATIENCE_PER_ENTRY) * 2 ** min(attempt, 10)
-            self._context.after(min(patience, _LONGEST_PATIENCE), partial(self._repeat, batch))
+            self._watch(lane, batch, min(patience, _LONGEST_PATIENCE), turn=landed + ahead)
 
-    def _repeat(self, sent: list[tuple[Entry, Request]]) -> None:
+    def _watch(self, lane: _Lane, sent: _Batch, patience: float, turn: int) -> None:
+        """A root that is still answering earlier requests is slow, and asking again is no help."""
+        before = self._landed[lane]
+
+        def look() -> None:
+            if before < self._landed[lane] < turn:
+                self._watch(lane, sent, patience, turn)
+            else:
+                self._repeat(sent)
+
+        self._context.after(patience, look)
+
+    def _repeat(self, sent: _Batch) -> None:
         for entry, request in sent:
             if entry.request is request:
                 self._land(request)
@@ -88,4 +102,6 @@ class Requests:
     def _land(self, request: Request) -> None:
         if request.in_flight:
             request.in_flight = False
-            self._in_flight[request.root, request.attempt > 0] -= 1
+            lane = request.root, request.attempt > 0
+            self._in_flight[lane] -= 1
+            self._landed[lane] += 1

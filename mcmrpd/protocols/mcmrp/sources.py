@@ -19,6 +19,7 @@ from mcmrpd.protocols.context import Context, RateLimit
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.post import Post
 from mcmrpd.protocols.mcmrp.roots import Roots
+from mcmrpd.protocols.mcmrp.rounds import Round
 from mcmrpd.protocols.mcmrp.state import Entry, Flow, Phase, Registration, Table
 from mcmrpd.wire import ip
 from mcmrpd.wire.errors import malformed
@@ -29,8 +30,6 @@ _FIRST_RETRY = 0.05
 _LONGEST_RETRY = 3.0
 _MAX_WAITING = 256  # packets of one flow
 _IDLE_LOOKS = 3
-_FLOWS_PER_SLICE = 500
-_SLICE_SPACING = 0.01
 
 
 class Sources:
@@ -45,8 +44,7 @@ class Sources:
         self._sending: dict[Entry, None] = {}
         self._number = context.random.getrandbits(62)
         self._enclosures = RateLimit()
-        self._round: list[Entry] = []
-        self._slice = context.alarm(self._look_at_some)
+        self._round = Round(context, self._look_at)
         self._next_round = context.alarm(self._begin_round)
 
     # At the first hop
@@ -168,15 +166,10 @@ class Sources:
     def _begin_round(self) -> None:
         if self._sending:
             self._next_round.set(self._context.now + self._look_interval())
-            self._round = self._round or list(self._sending)
-            self._look_at_some()
+            self._round.begin(self._sending)
 
-    def _look_at_some(self) -> None:
-        keys = tuple(entry.key for entry in self._round[-_FLOWS_PER_SLICE:])
-        del self._round[-_FLOWS_PER_SLICE:]
-        self._context.actions.append(ReadCounters(keys))
-        if self._round:
-            self._slice.set(self._context.now + _SLICE_SPACING)
+    def _look_at(self, entries: list[Entry]) -> None:
+        self._context.actions.append(ReadCounters(tuple(entry.key for entry in entries)))
 
     def on_counters(self, counters: Mapping[Key, Counters]) -> None:
         for key, counted in counters.items():

@@ -161,7 +161,8 @@ class Entry:
 
     @property
     def key(self) -> Key:
-        return Key(self.klass, self.channel.source, self.channel.group)
+        channel = self.channel
+        return tuple.__new__(Key, (self.klass, channel.source, channel.group))  # twice as quick
 
     @property
     def upstream(self) -> Peer | None:
@@ -192,17 +193,14 @@ class Entry:
 class Channel:
     """One (S,G) or (*,G), with an entry for each class."""
 
-    __slots__ = ("entries", "group", "heard", "source")
+    __slots__ = ("entries", "group", "heard", "id", "source")
 
     def __init__(self, source: Address | None, group: Address, class_count: int) -> None:
         self.source = source
         self.group = group
+        self.id: ChannelId = source, group
         self.entries = tuple([Entry(self, klass) for klass in range(class_count)])
         self.heard = False  # S has come down a shared tree just now, in some class
-
-    @property
-    def id(self) -> ChannelId:
-        return self.source, self.group
 
 
 class Table:
@@ -210,6 +208,7 @@ class Table:
 
     def __init__(self, context: Context) -> None:
         self._context = context
+        self._class_count = len(context.classes)
         self.groups: dict[Address, dict[Address | None, Channel]] = {}
         self.size = 0
         self.dirty: dict[Channel, None] = {}
@@ -231,11 +230,10 @@ class Table:
         channels = self.groups.get(group)
         channel = channels.get(source) if channels else None
         if channel is None:
-            context = self._context
-            if (self.size + 1) * len(context.classes) > context.limits.entries:
-                context.hit_limit("entries", "no further channels are set up")
+            if (self.size + 1) * self._class_count > self._context.limits.entries:
+                self._context.hit_limit("entries", "no further channels are set up")
                 return None
-            channel = Channel(source, group, len(context.classes))
+            channel = Channel(source, group, self._class_count)
             self.groups.setdefault(group, {})[source] = channel
             self.size += 1
         self.dirty[channel] = None

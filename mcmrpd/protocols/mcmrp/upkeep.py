@@ -9,11 +9,10 @@ from mcmrpd.protocols.mcmrp.adoption import LONGEST_RELEARNING
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.post import Post, batches
 from mcmrpd.protocols.mcmrp.roots import Roots
+from mcmrpd.protocols.mcmrp.rounds import Round
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table, without
 from mcmrpd.wire.mcmrp import Cause, ChannelId, Claim, Rank, Refresh, RptPrune
 
-_CHANNELS_PER_SLICE = 1000
-_SLICE_SPACING = 0.01
 _LINGER, _LINGER_PER_BRANCH = 0.5, 0.0001
 _STALE_TIME = LONGEST_RELEARNING + 3
 
@@ -37,8 +36,7 @@ class Upkeep:
         self._branches = branches
         self._post = post
         self._stale: dict[Peer, _Stale] = {}
-        self._round: list[Channel] = []
-        self._slice = context.alarm(self._refresh_some)
+        self._round = Round(context, self._refresh)
         self._next_round = context.after(roots.settings.refresh_interval, self._begin_round)
 
     def settings_changed(self) -> None:
@@ -163,13 +161,12 @@ class Upkeep:
 
     def _begin_round(self) -> None:
         self._next_round.set(self._context.now + self._roots.settings.refresh_interval)
-        self._round = self._round or list(self._table)
-        self._refresh_some()
+        self._round.begin(self._table)
 
-    def _refresh_some(self) -> None:
+    def _refresh(self, some: list[Channel]) -> None:
         now = self._context.now
         refreshes: dict[tuple[Peer, int], list[ChannelId]] = {}
-        for channel in self._round[-_CHANNELS_PER_SLICE:]:
+        for channel in some:
             for entry in channel.entries:
                 if entry.attached and (upstream := entry.upstream):
                     refreshes.setdefault((upstream, entry.klass), []).append(channel.id)
@@ -179,9 +176,6 @@ class Upkeep:
                     if branch.expires < now and not self._is_restarting(peer):
                         self._branches.revoke(entry, [peer], Cause.UNKNOWN_BRANCH)
                         self._table.touch(channel)
-        del self._round[-_CHANNELS_PER_SLICE:]
         for (peer, klass), channels in refreshes.items():
             for batch in batches(channels):
                 self._post.to_neighbor(peer, Refresh(klass, self._roots.settings.hold_s, batch))
-        if self._round:
-            self._slice.set(now + _SLICE_SPACING)
