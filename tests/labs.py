@@ -1,25 +1,13 @@
 """What the tests that run labs share."""
 
+import subprocess
 import sys
 from pathlib import Path
 
 from mcmrpd.lab.rig import CHANNEL, CLASSES, GROUP, Rig, diamond, line, link, plan
 from mcmrpd.lab.sim.network import SimulatedNetwork
 
-__all__ = [
-    "BIN",
-    "CHANNEL",
-    "CLASSES",
-    "EF",
-    "GROUP",
-    "ROOT",
-    "Rig",
-    "diamond",
-    "line",
-    "link",
-    "plan",
-    "simulate",
-]
+__all__ = ["CHANNEL", "CLASSES", "GROUP", "Rig", "diamond", "line", "link", "plan"]  # passed on
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -30,3 +18,14 @@ def simulate(plan, seed=0, log=None):
     rig = Rig(plan, SimulatedNetwork(plan, seed, log))
     rig.settle()
     return rig
+
+
+def tshark(file, *words):
+    script = f"lua_script:{ROOT / 'etc/mcmrpd.lua'}"
+    done = subprocess.run(
+        ["tshark", "-X", script, "-r", file, *words], capture_output=True, text=True
+    )
+    assert (done.returncode, "Lua:" in done.stderr or "Lua Error" in done.stdout) == (0, False), (
+        done.stderr
+    )
+    return done.stdout

@@ -14,6 +14,10 @@ class ControlError(Exception):
     """The daemon refused, or could not be reached."""
 
 
+class UnreachableError(ControlError):
+    """No daemon is there, or it is not answering for now."""
+
+
 def ask(path: str, request: dict[str, Any], timeout: float = 30.0) -> Iterator[Row]:
     """The rows of the answer. Nothing is sent until the first is asked for."""
     try:
@@ -25,16 +29,19 @@ def ask(path: str, request: dict[str, Any], timeout: float = 30.0) -> Iterator[R
                 for line in lines:
                     answer = json.loads(line)
                     if "error" in answer:
-                        raise ControlError(answer["error"])
+                        kind = UnreachableError if answer.get("retry") else ControlError
+                        raise kind(answer["error"])
                     if "row" not in answer:
                         return
                     yield answer["row"]
     except (FileNotFoundError, ConnectionRefusedError):
-        raise ControlError(f"no daemon listens on {path}; name its socket with --socket") from None
+        raise UnreachableError(
+            f"no daemon listens on {path}; name its socket with --socket"
+        ) from None
     except PermissionError:
         raise ControlError(f"{path} is open only to the daemon's user; try sudo") from None
     except TimeoutError:
-        raise ControlError(f"the daemon on {path} gave no answer in {timeout:g} s") from None
+        raise UnreachableError(f"the daemon on {path} gave no answer in {timeout:g} s") from None
     except (OSError, ValueError) as error:
-        raise ControlError(f"{path}: {error}") from None
-    raise ControlError("the daemon stopped in the middle of its answer")
+        raise UnreachableError(f"{path}: {error}") from None
+    raise UnreachableError("the daemon stopped in the middle of its answer")

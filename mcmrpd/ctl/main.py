@@ -1,70 +1,111 @@
-"""mcmrpctl: look into a running mcmrpd, and tell it what to do."""
+"""Carrying out one mcmrpctl command."""
 
 import argparse
 import json
 import os
 import signal
 import sys
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
 
-from mcmrpd import __version__
-from mcmrpd.ctl.client import DEFAULT_SOCKET, ControlError, ask
+from mcmrpd.ctl import arguments, reports
+from mcmrpd.ctl.client import ControlError, Row, UnreachableError, ask
 from mcmrpd.ctl.tables import VIEWS, print_any_text, table
 
 _FIELDS = ("command", "view", "group", "source", "interface", "class")
-_FILTERS = {
-    "class": ("links", "routes", "joins", "wishes", "mroute", "sources"),
-    "source": ("igmp", "joins", "wishes", "mroute", "sources"),
-    "group": ("igmp", "joins", "wishes", "mroute", "sources", "rp"),
+_CLEAR_SCREEN = "\x1b[H\x1b[2J"
+_PATIENCE = 120.0  # a trace waits for each router that does not answer
+_REPORTS: dict[str, Callable[[Sequence[Row]], str]] = {
+    "explain": reports.explanation,
+    "trace": reports.trace,
+    "tree": reports.trees,
+    "doctor": reports.findings,
+    **{name: partial(table, fields.split()) for name, (_, fields) in VIEWS.items()},
 }
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="mcmrpctl", description=__doc__)
-    parser.add_argument(
-        "--socket",
-        metavar="PATH",
-        default=os.environ.get("MCMRPD_SOCKET", DEFAULT_SOCKET),
-        help=f"the daemon's control_socket (default: $MCMRPD_SOCKET, or {DEFAULT_SOCKET})",
-    )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    show = commands.add_parser("show", help="print a table of the daemon's state")
-    views = show.add_subparsers(dest="view", required=True, metavar="VIEW")
-    for name, (summary, _) in VIEWS.items():
-        view = views.add_parser(name, help=summary, description=f"Show {summary}.")
-        for option in (option for option, views_with in _FILTERS.items() if name in views_with):
-            view.add_argument(f"--{option}", help=f"only what concerns this {option}")
-        view.add_argument("--json", action="store_true", help="a list of objects, with all fields")
-
-    join = commands.add_parser("join", help="act as a member of a group, or ask for a class")
-    leave = commands.add_parser("leave", help="undo a join")
-    for command in (join, leave):
-        command.add_argument("group", metavar="GROUP")
-        command.add_argument("--source", help="only this source (default: all)")
-        command.add_argument(
-            "--interface", help="the members' interface (default: the branch ends at this router)"
-        )
-    join.add_argument(
-        "--class", help="ask for this class, for the members on --interface or else for all"
-    )
-    leave.add_argument("--class", help=argparse.SUPPRESS)
-    commands.add_parser("reload", help="read the configuration again, and say if it was refused")
-    commands.add_parser("detach", help="end the daemon and keep forwarding, for an upgrade")
-    return parser
-
-
 def main() -> int:
-    arguments = _parser().parse_args()
+    parser = arguments.parser()
+    if "_ARGCOMPLETE" in os.environ:
+        from argcomplete import autocomplete  # the usual run should not wait for this import
+
+        autocomplete(parser)
+    given = parser.parse_args()
     print_any_text()
-    request = {key: value for key in _FIELDS if (value := vars(arguments).get(key)) is not None}
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        rows = list(ask(arguments.socket, request))
+        if given.command == "completion":
+            from argcomplete import shellcode
+
+            print(shellcode([parser.prog], shell=given.shell))
+            return 0
+        if given.command == "decode":
+            return _decode(given)
+        while given.watch:
+            _watch_once(given)
+        return _run(given)
     except ControlError as error:
         print(f"mcmrpctl: {error}", file=sys.stderr)
         return 1
-    if arguments.command == "show":
-        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-        fields = VIEWS[arguments.view][1].split()
-        print(json.dumps(rows, indent=2) if arguments.json else table(fields, rows))
+    except BrokenPipeError:  # `| head` has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+
+
+def _run(given: argparse.Namespace) -> int:
+    try:
+        rows = _ask(given)
+    except UnreachableError as error:
+        if given.command != "doctor":
+            raise
+        command = "mcmrpd --check && systemctl start mcmrpd; journalctl -u mcmrpd -n 20"
+        rows = [{"check": "daemon", "state": "problem", "text": str(error), "command": command}]
+    if (given.view or given.command) in _REPORTS:
+        print(json.dumps(rows, indent=2) if given.json else _render(given, rows), flush=True)
+    return int(given.command == "doctor" and any(row["state"] == "problem" for row in rows))
+
+
+def _watch_once(given: argparse.Namespace) -> None:
+    """A daemon that restarts is waited for."""
+    try:
+        rows = _ask(given)
+        text = json.dumps(rows) if given.json else _render(given, rows)
+    except UnreachableError as error:
+        text = json.dumps({"error": str(error)}) if given.json else str(error)
+    if not (given.json or given.dot):
+        heading = f"show {given.view}, every {given.interval:g}s, at {time.strftime('%X')}"
+        text = (_CLEAR_SCREEN if sys.stdout.isatty() else "\n") + f"{heading}\n{text}"
+    print(text, flush=True)
+    time.sleep(given.interval)
+
+
+def _ask(given: argparse.Namespace) -> list[Row]:
+    request = {key: value for key in _FIELDS if (value := vars(given).get(key)) is not None}
+    is_slow = given.command == "trace" or given.view == "tree"
+    return list(ask(given.socket, request, _PATIENCE) if is_slow else ask(given.socket, request))
+
+
+def _render(given: argparse.Namespace, rows: list[Row]) -> str:
+    return (reports.trees_as_dot if given.dot else _REPORTS[given.view or given.command])(rows)
+
+
+def _decode(given: argparse.Namespace) -> int:
+    try:
+        from mcmrpd.dissect import capture
+    except ModuleNotFoundError:
+        raise ControlError(f"decode needs scapy: {sys.prefix}/bin/pip install scapy") from None
+    rows = []
+    try:
+        for row in capture.messages(given.file, given.protocol):
+            if given.all or row["type"] not in capture.ROUTINE:
+                if given.json:
+                    rows.append(row)
+                else:
+                    print(capture.describe(row))
+    except capture.CaptureError as error:
+        raise ControlError(str(error)) from None
+    finally:
+        if given.json:
+            print(json.dumps(rows, indent=2))
     return 0

@@ -17,6 +17,10 @@ VIEWS = {
         "the listed interfaces",
         "name state addresses passive cost neighbors designated_router querier groups queues",
     ),
+    "classes": (
+        "the classes and their bounds",
+        "name dscp max_loss_ppm max_delay_us min_bandwidth_bps share_ppm",
+    ),
     "links": ("every link of the domain, by class", f"from to interface class cost {_METRICS}"),
     "lsdb": (
         "the link-state database",
@@ -35,6 +39,7 @@ _UNITS: dict[str, Callable[[Any], str]] = {
     "_us": format_duration,
     "_ppm": format_fraction,
     "_bps": format_rate,
+    "_pps": "{}/s".format,
     "_s": "{}s".format,
 }
 
@@ -48,7 +53,7 @@ def print_any_text() -> None:
 def table(fields: Sequence[str], rows: Sequence[Row]) -> str:
     fields = [f for f in fields if f != "breaches" or any(row.get(f) for row in rows)]
     lines = [[_heading(field) for field in fields]]
-    lines += [[_cell(field, row.get(field)) for field in fields] for row in rows]
+    lines += [[cell(field, row.get(field)) for field in fields] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
@@ -58,12 +63,12 @@ def _heading(field: str) -> str:
     return field.removesuffix(suffix).replace("_", " ").upper()
 
 
-def _cell(field: str, value: object) -> str:
+def cell(field: str, value: object) -> str:
     if value is None or value == []:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
-        return ("; " if field == "breaches" else ",").join(_cell("", item) for item in value)
+        return ("; " if field == "breaches" else ",").join(cell("", item) for item in value)
     text = _UNITS.get(next(filter(field.endswith, _UNITS), ""), str)(value)
     return text if text.isprintable() else ascii(text)

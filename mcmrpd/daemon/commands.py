@@ -1,14 +1,20 @@
 """Carrying out what comes in on the control socket."""
 
+import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
 from typing import Any
 
 from mcmrpd.config.files import ConfigError
+from mcmrpd.daemon import checkup
 from mcmrpd.daemon.driver import Driver
 from mcmrpd.daemon.kernel import Kernel
+from mcmrpd.daemon.pacing import paced
 from mcmrpd.linux.errors import KernelError
 from mcmrpd.router import requests
+from mcmrpd.router.diagnosis import doctor
+from mcmrpd.router.diagnosis.subject import Pause
 from mcmrpd.router.requests import RequestError
 from mcmrpd.router.views import Row
 
@@ -20,11 +26,13 @@ class Commands:
         self,
         driver: Driver,
         kernel: Kernel,
+        config_file: Path,
         reload: Callable[[], Awaitable[None]],
         detach: Callable[[], None],
     ) -> None:
         self._driver = driver
         self._kernel = kernel
+        self._config_file = config_file
         self._reload = reload
         self._detach = detach
         for saved in kernel.journal.joins:
@@ -33,10 +41,25 @@ class Commands:
             except RequestError as error:
                 log.warning("start: dropping the join %s: %s", saved, error)
 
-    async def execute(self, data: Any) -> Iterator[Row]:
-        request, router, kernel = requests.parse(data), self._driver.router, self._kernel
-        if request.command == "show":
-            return requests.show(router, kernel, request)
+    async def execute(self, data: Any) -> AsyncIterator[Row]:
+        router, kernel, request = self._driver.router, self._kernel, requests.parse(data)
+        if request.command in requests.QUESTIONS:
+            answer = requests.answer(router, kernel, request)
+        elif request.command == "doctor":
+            findings = await checkup.examine(kernel, self._config_file)
+            answer = doctor.report([*findings, *doctor.examine(router, kernel, self._config_file)])
+        else:
+            await self._act(request)
+            return
+        async for item in paced(answer):
+            if isinstance(item, Pause):
+                self._driver.wake()
+                await asyncio.sleep(item.seconds)
+            else:
+                yield item
+
+    async def _act(self, request: requests.Request) -> None:
+        router, kernel = self._driver.router, self._kernel
         if request.command == "detach":
             self._detach()
         elif request.command == "reload":
@@ -50,4 +73,3 @@ class Commands:
             self._driver.wake()
             kernel.journal.joins = requests.standing_joins(router, kernel)
             kernel.journal.save()
-        return iter(())

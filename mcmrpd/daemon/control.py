@@ -3,15 +3,14 @@ that says how it ended. docs/commands.md has the details."""
 
 import asyncio
 import json
-import logging
 import os
 import socket
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
+from mcmrpd.daemon.clients import Clients
 from mcmrpd.daemon.commands import Commands
-from mcmrpd.daemon.pacing import paced
 from mcmrpd.linux.errors import KernelError, attempting
 from mcmrpd.router.requests import RequestError
 
@@ -19,15 +18,13 @@ _MAX_REQUEST = 1 << 16
 _MAX_CLIENTS = 32
 _REQUEST_TIME, _ANSWER_TIME = 5.0, 600.0
 
-log = logging.getLogger(__name__)
-
 
 class ControlServer:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.commands: Commands | None = None
         self.excuse = "starting"  # while there are no commands
-        self._clients = 0
+        self._clients = Clients("control", _ANSWER_TIME, self._serve)
         self._server: asyncio.Server
 
     async def __aenter__(self) -> Self:
@@ -40,7 +37,7 @@ class ControlServer:
             finally:
                 os.umask(mask)
         self._server = await asyncio.start_unix_server(
-            self._serve, sock=listener, limit=_MAX_REQUEST
+            self._clients.serve, sock=listener, limit=_MAX_REQUEST
         )
         return self
 
@@ -61,26 +58,14 @@ class ControlServer:
             )
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._clients += 1
         try:
-            async with asyncio.timeout(_ANSWER_TIME):
-                try:
-                    await self._answer(reader, writer)
-                    outcome: dict[str, object] = {"ok": True}
-                except RequestError as error:
-                    outcome = {"error": str(error)}
-                writer.write(_line(outcome))
-                await writer.drain()
-        except (ConnectionError, TimeoutError, asyncio.CancelledError):
-            writer.transport.abort()
-        except Exception:
-            log.exception("control: a request failed")  # no reason to stop routing
-        finally:
-            self._clients -= 1
-            writer.close()
+            await self._answer(reader, writer)
+            writer.write(_line({"ok": True}))
+        except RequestError as error:
+            writer.write(_line({"error": str(error), "retry": self.commands is None}))
 
     async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if self._clients > _MAX_CLIENTS:
+        if self._clients.count > _MAX_CLIENTS:
             raise RequestError(f"more than {_MAX_CLIENTS} clients at once")
         try:
             request = json.loads(await asyncio.wait_for(reader.readline(), _REQUEST_TIME))
@@ -91,7 +76,7 @@ class ControlServer:
         if self.commands is None:
             raise RequestError(f"the daemon is {self.excuse}")
         lines = []
-        async for row in paced(await self.commands.execute(request)):
+        async for row in self.commands.execute(request):
             lines.append(_line({"row": row}))
             if len(lines) >= 100:
                 writer.writelines(lines)

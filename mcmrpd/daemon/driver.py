@@ -9,9 +9,11 @@ from typing import cast
 from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.model import actions
 from mcmrpd.model.events import CountersRead, Event
+from mcmrpd.model.histogram import Histogram
 from mcmrpd.router.core import Router
 
 _LATE = 0.1
+_DELAY_BOUNDS = (0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.25, 0.5, 1, 5)
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +26,7 @@ class Driver:
         self._timer: asyncio.TimerHandle | None = None
         self._is_due = False
         self._is_stopped = False
-        self.longest_delay = 0.0  # of the timer, since whoever reads this last reset it
+        self.delays = Histogram(_DELAY_BOUNDS)  # of the timer
 
     def feed(self, events: Iterable[Event]) -> None:
         for event in events:
@@ -70,7 +72,8 @@ class Driver:
                 case actions.Relay():
                     kernel.sockets.relay(action)
                 case actions.ReadCounters():
-                    self.feed([CountersRead({key: kernel.counters(key) for key in action.keys})])
+                    counters = {key: kernel.counters(key) for key in action.keys}
+                    self.feed([CountersRead(counters, action.ticket)])
                 case actions.Log():
                     log.log(action.level, "%s", action.text)
 
@@ -83,7 +86,7 @@ class Driver:
 
     def _poll(self, when: float) -> None:
         now, was_due, self._is_due = self._loop.time(), self._is_due, False
-        self.longest_delay = max(self.longest_delay, now - when)
+        self.delays.observe(max(0.0, now - when))
         if now - when > _LATE and not was_due:
             self.wake()  # we were not running: hear the neighbours before timing them out
             return

@@ -20,7 +20,7 @@ from mcmrpd.linux.routes import RouteTables
 from mcmrpd.linux.sockets import Reader, Sockets
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import Event, InterfacesChanged, QueuesRead
-from mcmrpd.model.forwarding import Counters, Key
+from mcmrpd.model.forwarding import Counters, Drop, Key
 from mcmrpd.model.network import MAX_INTERFACES
 from mcmrpd.router.core import listed
 
@@ -41,12 +41,14 @@ class Kernel:
         self.links = links
         self._on_events = on_events
         self._loop = asyncio.get_running_loop()
-        self._devices: dict[int, Device] = {}
+        self.devices: dict[int, Device] = {}
         self._queue_lock = asyncio.Lock()
 
         kernel, wire, netlink = config.kernel, config.wire, Netlink()
         self.journal = Journal(Path(config.control_socket + ".state"))
-        self.dataplane = planes.choose(config, netlink, self.journal, links.devices)
+        self.dataplane, self.why_not_tc = planes.choose(
+            config, netlink, self.journal, links.devices
+        )
         self._netlink = netlink
         self._unusable: set[int] = set()
         with attempting("open a raw socket"):
@@ -60,6 +62,9 @@ class Kernel:
 
     def counters(self, key: Key) -> Counters:
         return self.dataplane.counters(key)
+
+    def drops(self) -> list[Drop]:
+        return self.dataplane.drops()
 
     def queueing(self, index: int) -> str:
         return self._queues.describe(index)
@@ -78,6 +83,16 @@ class Kernel:
         self.dataplane.configure(config.class_table, config.limits.notices_per_second)
         self.follow_devices(router_id, keep)
 
+    async def damage(self) -> list[str]:
+        """What others have taken away of what we installed, or we could not install."""
+        found = [*self.dataplane.damage(), *await self._policy.damage(self.config.class_table)]
+        found += [f"{self.devices[index].name} could not be set up" for index in self._unusable]
+        return found + [
+            f"the queues of {device.name} could not be set up; the kernel needs HTB and u32"
+            for index, device in self.devices.items()
+            if self._queues.has_failed(index)
+        ]
+
     def listen(self) -> None:
         self._watch(self.sockets.routed.fileno(), self.sockets.read_routed)
         self._watch(self.dataplane.fileno(), lambda: iter(self.dataplane.read_notices()))
@@ -92,7 +107,7 @@ class Kernel:
         ours = [*listed(keep or self.config, existing), *listed(self.config, existing)]
         indexes = list(dict.fromkeys(each.index for each in ours))[:MAX_INTERFACES]
         wanted = {index: devices[index] for index in indexes}
-        before, self._devices = self._devices, wanted
+        before, self.devices = self.devices, wanted
         for index in {*before, *map(int, self.journal.found)} - wanted.keys():
             self._release(index)
         self.dataplane.set_devices(router_id, list(wanted.values()))
@@ -119,12 +134,12 @@ class Kernel:
     async def tend_queues(self) -> None:
         shapes = {
             index: Shape(table.bandwidth, device.interface.mtu, self.config.class_table)
-            for index, device in self._devices.items()
+            for index, device in self.devices.items()
             if (table := self.config.interface(device.name)) and table.bandwidth
         }
         async with self._queue_lock:
             await self._queues.apply(shapes)
-        readings = [QueuesRead(index, self._queues.counters(index)) for index in self._devices]
+        readings = [QueuesRead(index, self._queues.counters(index)) for index in self.devices]
         if readings := [reading for reading in readings if reading.queues]:
             self._on_events(readings)
 
@@ -144,7 +159,7 @@ class Kernel:
         self.journal.remove()
 
     async def _remove_the_rest(self) -> None:
-        for index in {*self._devices, *map(int, self.journal.found)}:
+        for index in {*self.devices, *map(int, self.journal.found)}:
             self._release(index)
         self.routes.clear()
         await self._queues.apply({})

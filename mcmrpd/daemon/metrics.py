@@ -1,31 +1,31 @@
 """Prometheus metrics, computed when they are scraped."""
 
 import asyncio
-import logging
-import socket
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 
 from mcmrpd import __version__
 from mcmrpd.daemon.driver import Driver
 from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.daemon.pacing import paced
-from mcmrpd.linux.errors import attempting
+from mcmrpd.model.histogram import Histogram
+from mcmrpd.model.qos import MILLION, UNLIMITED
+from mcmrpd.protocols.context import Limits
 from mcmrpd.protocols.coslsp.neighbor import State
 from mcmrpd.router.census import KINDS, Census
+from mcmrpd.router.core import Router
 from mcmrpd.router.views import Views
 from mcmrpd.wire.errors import Reason
-
-_IP_FREEBIND = 15  # lo may still be down, or the address not there yet
-_MAX_CLIENTS = 8
-_CLIENT_TIME = 30.0
-
-log = logging.getLogger(__name__)
 
 
 class _Page:
@@ -39,6 +39,16 @@ class _Page:
         family = kind(f"mcmrpd_{name}", text, labels=labels.split())
         for key, value in values.items():
             family.add_metric(key if isinstance(key, tuple) else [key], value)
+        self.families.append(family)
+
+    def add_histogram(
+        self, name: str, text: str, labels: str, values: Mapping[Any, Histogram]
+    ) -> None:
+        family = HistogramMetricFamily(f"mcmrpd_{name}", text, labels=labels.split())
+        for key, found in values.items():
+            bounds = [*(str(float(bound)) for bound in found.bounds), "+Inf"]
+            buckets = list(zip(bounds, accumulate(found.counts), strict=True))
+            family.add_metric(key if isinstance(key, tuple) else [key], buckets, found.total)
         self.families.append(family)
 
     def collect(self) -> Iterable[Metric]:
@@ -56,6 +66,50 @@ def _add_neighbors(page: _Page, driver: Driver, views: Views) -> None:
     page.add("routers", "Reachable routers in the domain, with this one.", "", routers)
     groups = {context.interface_name(i): len(k.groups) for i, k in driver.router.igmp.links.items()}
     page.add("igmp_groups", "Groups with members.", "interface", groups)
+
+
+def _add_links(page: _Page, router: Router) -> None:
+    """Our own links to other routers, outwards."""
+    context, coslsp = router.context, router.coslsp
+    measured, admitted = {}, {}
+    for index in sorted({peer.interface for peer in coslsp.adjacencies.neighbors}):
+        quality = coslsp.qualities[index]
+        for klass, each in enumerate(context.classes.classes):
+            key = context.interface_name(index), each.name
+            measured[key] = quality.measured[klass].likely
+            admitted[key] = each.bounds.admit(quality.advertised[klass])
+    delays = {key: each.delay_us / 1e6 for key, each in measured.items()}
+    losses = {key: each.loss_ppm / MILLION for key, each in measured.items()}
+    rates = {k: e.bandwidth_bps / 8 for k, e in measured.items() if e.bandwidth_bps != UNLIMITED}
+    for name, text, values in (
+        ("link_delay_seconds", "One-way delay, as measured or declared.", delays),
+        ("link_loss_ratio", "Loss, as measured or declared.", losses),
+        ("link_available_bytes_per_second", "The bandwidth that the class can get.", rates),
+        ("link_within_bounds", "Whether the link is advertised as good enough.", admitted),
+    ):
+        page.add(name, text, "interface class", values)
+
+
+def _add_agreement(page: _Page, router: Router, views: Views) -> None:
+    counts = {about: len(routers) for about, routers in router.coslsp.dissenters().items()}
+    page.add("disagreeing_routers", "Routers whose settings differ from ours.", "about", counts)
+    rps = list(views.rp())
+    reachable = Counter(dict.fromkeys((row["groups"] for row in rps), 0))
+    reachable.update(row["groups"] for row in rps if row["router_id"])
+    page.add("reachable_rps", "The RP and its backups that can be reached.", "groups", reachable)
+
+
+def _add_limits(page: _Page, router: Router) -> None:
+    context, sessions = router.context, router.coslsp.adjacencies.sessions.values()
+    groups = (len(link.groups) for link in router.igmp.links.values())
+    used = {
+        "entries": router.mcmrp.table.size * len(context.classes),
+        "groups_per_interface": max(groups, default=0),
+        "neighbors_per_interface": max(map(len, sessions), default=0),
+        "routers": len(router.coslsp.database.stored),
+    }
+    shares = {name: count / getattr(context.limits, name) for name, count in used.items()}
+    page.add("limit_usage_ratio", "How much of a limit is in use.", "limit", shares)
 
 
 def _add_trees(page: _Page, census: Census, names: list[str]) -> None:
@@ -96,7 +150,7 @@ def _add_counts(page: _Page, driver: Driver, kernel: Kernel, names: list[str]) -
         ("control_messages_received_total", "Control messages received.", "type", "received", ()),
         ("rejected_messages_total", "Input that was turned down.", "reason", "rejected", Reason),
         ("notices_total", "Notices from the data plane.", "kind", "notices", ()),
-        ("limit_hits_total", "Things turned away at a limit.", "limit", "limit", ()),
+        ("limit_hits_total", "Things turned away at a limit.", "limit", "limit", Limits._fields),
         ("path_moves_total", "Entries that moved to another upstream.", "class", "moves", names),
         (
             "relayed_packets_total",
@@ -117,15 +171,22 @@ def _add_counts(page: _Page, driver: Driver, kernel: Kernel, names: list[str]) -
     page.add("netlink_overruns_total", "Times that interface events were lost.", "", rereads)
 
 
-async def render(driver: Driver, kernel: Kernel) -> bytes:
+async def render(driver: Driver, kernel: Kernel, reload_failed: bool) -> bytes:
     router, page = driver.router, _Page()
     names, views, census = router.context.classes.names, Views(router, kernel), Census(router)
     async for _ in paced(census.take()):
         pass
     identity = {(__version__, str(router.context.router_id), kernel.dataplane.name): 1}
     page.add("info", "This daemon.", "version router_id dataplane", identity)
-    delay, driver.longest_delay = {(): driver.longest_delay}, 0.0
-    page.add("event_loop_delay_seconds", "The latest timer since the last scrape.", "", delay)
+    page.add("reload_failed", "Whether the last reload was refused.", "", {(): reload_failed})
+    page.add_histogram("event_loop_delay_seconds", "How late timers ran.", "", {(): driver.delays})
+    latencies = dict(zip(names, router.mcmrp.requests.latencies, strict=True))
+    page.add_histogram(
+        "join_latency_seconds", "From asking for a branch to having it.", "class", latencies
+    )
+    _add_links(page, router)
+    _add_agreement(page, router, views)
+    _add_limits(page, router)
     _add_neighbors(page, driver, views)
     _add_trees(page, census, names)
     _add_traffic(page, kernel, names)
@@ -138,60 +199,3 @@ async def render(driver: Driver, kernel: Kernel) -> bytes:
         omitted = {(): max(0, census.entries.total() - len(rows))}
         page.add("entry_series_omitted", "Entries past the cap, which have no series.", "", omitted)
     return await asyncio.to_thread(generate_latest, page)
-
-
-class MetricsServer:
-    """HTTP of the simplest kind, on the event loop, where the router's state is safe to read."""
-
-    def __init__(self) -> None:
-        self._address: tuple[str, int] | None = None
-        self._server: asyncio.Server | None = None
-        self._subject: tuple[Driver, Kernel] | None = None
-        self._clients = 0
-
-    def report_on(self, driver: Driver, kernel: Kernel) -> None:
-        self._subject = driver, kernel
-
-    async def listen(self, address: tuple[str, int] | None) -> None:
-        if address == self._address:
-            return
-        server = None
-        if address is not None:
-            with attempting(f"serve metrics on {address[0]}:{address[1]} (metrics.listen)"):
-                listener = socket.socket()
-                listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
-                listener.bind(address)
-                server = await asyncio.start_server(self._serve, sock=listener)
-        self.close()
-        self._address, self._server = address, server
-
-    def close(self) -> None:
-        if self._server is not None:
-            self._server.close()
-
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._clients += 1
-        try:
-            async with asyncio.timeout(_CLIENT_TIME):
-                status, body = await self._answer(await reader.readuntil(b"\r\n\r\n"))
-                head = (
-                    f"HTTP/1.1 {status}\r\nContent-Length: {len(body)}\r\nConnection: close\r\n"
-                    "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n\r\n"
-                )
-                writer.write(head.encode() + body)
-                await writer.drain()
-        except (OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
-            writer.transport.abort()
-        except Exception:
-            log.exception("metrics: a scrape failed")  # no reason to stop routing
-        finally:
-            self._clients -= 1
-            writer.close()
-
-    async def _answer(self, request: bytes) -> tuple[str, bytes]:
-        if not request.startswith((b"GET /metrics ", b"GET /metrics?")):
-            return "404 Not Found", b"the metrics are at /metrics\n"
-        if self._subject is None or self._clients > _MAX_CLIENTS:
-            return "503 Service Unavailable", b"not now\n"
-        return "200 OK", await render(*self._subject)

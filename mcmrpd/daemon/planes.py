@@ -7,7 +7,7 @@ from mcmrpd.config.schema import Config
 from mcmrpd.linux.dataplane import mroute
 from mcmrpd.linux.dataplane.base import DataPlane
 from mcmrpd.linux.dataplane.hooks import Hooks
-from mcmrpd.linux.dataplane.tc import TcPlane
+from mcmrpd.linux.dataplane.tc import TcPlane, forget_maps
 from mcmrpd.linux.errors import KernelError, attempting
 from mcmrpd.linux.journal import Journal
 from mcmrpd.linux.netlink import Netlink
@@ -15,12 +15,15 @@ from mcmrpd.linux.netlink import Netlink
 log = logging.getLogger(__name__)
 
 
-def choose(config: Config, netlink: Netlink, journal: Journal, indexes: Iterable[int]) -> DataPlane:
+def choose(
+    config: Config, netlink: Netlink, journal: Journal, indexes: Iterable[int]
+) -> tuple[DataPlane, str | None]:
+    """With the reason, if `auto` has had to fall back."""
     classes, kernel, refusal = config.class_table, config.kernel, None
     if config.dataplane != "mroute":
         try:
             hooks = Hooks(netlink, journal, kernel.filter_priority)
-            return TcPlane(hooks, indexes, classes, config.limits.entries, kernel.mark_shift)
+            return TcPlane(hooks, indexes, classes, config.limits.entries, kernel.mark_shift), None
         except KernelError as error:
             if config.dataplane == "tc":
                 raise
@@ -31,7 +34,7 @@ def choose(config: Config, netlink: Netlink, journal: Journal, indexes: Iterable
         raise KernelError(f"{refusal}; and as for mroute: {error}") if refusal else error from None
     if refusal:
         log.warning("start: using mroute, as tc is not to be had: %s", refusal)
-    return plane
+    return plane, str(refusal) if refusal else None
 
 
 def replace_predecessor(
@@ -43,6 +46,7 @@ def replace_predecessor(
         if before == "mroute" != plane.name:
             mroute.remove_leftovers(netlink, _numbers(config), len(journal.plane["classes"]))
         elif before == "tc" != plane.name:
+            forget_maps()
             hooks = Hooks(netlink, journal, config.kernel.filter_priority)
             for index in indexes:
                 hooks.detach(index)

@@ -1,7 +1,6 @@
 """The life of the daemon: start, reload, and the two ways to stop."""
 
 import asyncio
-import gc
 import logging
 import signal
 from collections.abc import Iterable
@@ -19,11 +18,17 @@ from mcmrpd.config.schema import Config, load, needs_restart
 from mcmrpd.daemon.commands import Commands
 from mcmrpd.daemon.control import ControlServer
 from mcmrpd.daemon.driver import Driver
+from mcmrpd.daemon.exporter import MetricsServer
 from mcmrpd.daemon.kernel import Kernel
-from mcmrpd.daemon.metrics import MetricsServer
+from mcmrpd.linux import supervisor
 from mcmrpd.linux.errors import KernelError
 from mcmrpd.linux.links import Links
-from mcmrpd.linux.process import lock_namespace, raise_file_limit, require_capabilities
+from mcmrpd.linux.process import (
+    calm_garbage_collector,
+    lock_namespace,
+    raise_file_limit,
+    require_capabilities,
+)
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import EntriesAdopted, Event
 from mcmrpd.router.core import Router
@@ -91,6 +96,7 @@ class Service:
             stack.callback(self._metrics.close)
             stack.push_async_callback(self._cancel_tasks)
             self._spawn(self._links.follow())
+            self._spawn(self._feed_watchdog())
             if router_id := await self._await_router_id():
                 await self._start(router_id)
             ending = await self._ending
@@ -104,6 +110,7 @@ class Service:
     async def reload(self) -> None:
         """The kernel goes first, since it may refuse. Then the old configuration is put back."""
         async with self._reloading:
+            self._metrics.reload_failed = True  # until it has succeeded
             config, keys = read_configuration(self._path)
             if fixed := needs_restart(self._config, config):
                 raise ConfigError(f"{self._path}: a change of {' or '.join(fixed)} needs a restart")
@@ -116,6 +123,7 @@ class Service:
                 raise
             self._config, self._keys = config, keys
             self._links_changed.set()
+            self._metrics.reload_failed = False
             log.info("configuration: reloaded")
 
     async def _apply(self, config: Config, keys: tuple[bytes, ...]) -> None:
@@ -149,6 +157,7 @@ class Service:
             if self._control.excuse != (excuse := f"waiting for {awaited}, as the router id"):
                 self._control.excuse = excuse
                 log.warning("start: %s", excuse)
+                supervisor.report(excuse, is_ready=True)
             self._links_changed.clear()
             await self._links_changed.wait()
         return None
@@ -174,14 +183,12 @@ class Service:
             driver.feed([EntriesAdopted(adopted)])
         kernel.listen()
         self._control.commands = Commands(
-            driver, kernel, self.reload, lambda: self.end(Ending.DETACH)
+            driver, kernel, self._path.absolute(), self.reload, lambda: self.end(Ending.DETACH)
         )
         self._metrics.report_on(driver, kernel)
         self._spawn(self._tend_queues())
-        # The tables form no garbage cycles, and a full collection of large ones takes a second.
-        gc.collect()
-        gc.freeze()
-        gc.set_threshold(10_000, 1, 1_000_000)
+        calm_garbage_collector()
+        supervisor.report(f"routing as {router_id}, on {kernel.dataplane.name}", is_ready=True)
 
     async def _stop(self, ending: Ending) -> None:
         await self._cancel_tasks()
@@ -213,6 +220,12 @@ class Service:
         while True:
             await self._kernel.tend_queues()
             await asyncio.sleep(_QUEUE_INTERVAL)
+
+    async def _feed_watchdog(self) -> None:
+        """From the event loop, so that systemd restarts a daemon whose loop hangs."""
+        while interval := supervisor.watchdog_interval():
+            supervisor.feed_watchdog()
+            await asyncio.sleep(interval)
 
     async def _reload_on_signal(self) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +13,7 @@ from mcmrpd.config.files import ConfigError
 from mcmrpd.config.values import nearest, parse_group, parse_unicast
 from mcmrpd.ctl.client import ControlError
 from mcmrpd.ctl.tables import print_any_text
-from mcmrpd.lab import probe
+from mcmrpd.lab import containerlab, picture, probe
 from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
 from mcmrpd.lab.director import Director, Outcome
 from mcmrpd.lab.plan import LabError, Plan, load, slug
@@ -26,8 +27,19 @@ from mcmrpd.model.qos import parse_dscp
 T = TypeVar("T")
 
 
-def _conclude(plan: Plan, outcome: Outcome) -> int:
+def _load_to_play(arguments: argparse.Namespace) -> Plan:
+    """What would keep the picture from being saved is said before the lab has run."""
+    if arguments.svg:
+        namespaces.tool("dot")
+        if not arguments.svg.parent.is_dir():
+            raise LabError(f"--svg: there is no folder {arguments.svg.parent}")
+    return load(arguments.file)
+
+
+def _conclude(plan: Plan, outcome: Outcome, svg: Path | None) -> int:
     print("\n".join(report(plan, outcome)))
+    if svg:
+        picture.save(plan, outcome, svg)
     return 0 if outcome.passed else 1
 
 
@@ -39,20 +51,20 @@ def _announce(plan: Plan, where: str) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    plan, name = load(arguments.file), f"{slug(arguments.file.stem)}-{os.getpid()}"
+    plan, name = _load_to_play(arguments), f"{slug(arguments.file.stem)}-{os.getpid()}"
     if arguments.logs:
         arguments.logs.mkdir(parents=True, exist_ok=True)
     with running(RealNetwork(plan, name), logs=arguments.logs) as network:
         _announce(plan, "in network namespaces with real daemons")
         outcome = Director(plan, network).play()
-    return _conclude(plan, outcome)
+    return _conclude(plan, outcome, arguments.svg)
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
-    plan = load(arguments.file)
+    plan = _load_to_play(arguments)
     _announce(plan, f"simulated with seed {arguments.seed}")
     network = SimulatedNetwork(plan, arguments.seed, print if arguments.verbose else None)
-    return _conclude(plan, Director(plan, network).play())
+    return _conclude(plan, Director(plan, network).play(), arguments.svg)
 
 
 def _up(arguments: argparse.Namespace) -> int:
@@ -90,6 +102,14 @@ def _execute(arguments: argparse.Namespace) -> int:
     }
     command = arguments.command or [os.environ.get("SHELL", "sh")]
     os.execve(namespaces.tool("ip"), ["ip", "netns", "exec", namespace, *command], environment)
+
+
+def _export(arguments: argparse.Namespace) -> int:
+    plan, name = load(arguments.file), arguments.file.stem
+    files = containerlab.export(plan, name, arguments.image, arguments.directory, arguments.force)
+    print("Wrote", *files, sep="\n  ")
+    print(f"Start it with: containerlab deploy --topo {shlex.quote(str(files[0]))}")
+    return 0
 
 
 def _bench(arguments: argparse.Namespace) -> int:
@@ -145,16 +165,25 @@ def _parser() -> argparse.ArgumentParser:
             subparser.add_argument("file", type=Path, metavar="FILE", help="a lab file")
         return subparser.add_argument
 
+    svg = "save a picture of the network and its trees; needs Graphviz"
     add = command("run", _run, "play the lab with real daemons; exit 0 if all was as expected")
     add("--logs", type=Path, metavar="DIRECTORY", help="keep the daemons' logs there")
+    add("--svg", type=Path, metavar="FILE", help=svg)
     add = command("sim", _simulate, "play the lab in the simulator; needs no root")
     add("--seed", type=int, default=0)
     add("--verbose", action="store_true", help="print the routers' logs")
+    add("--svg", type=Path, metavar="FILE", help=svg)
     command("up", _up, "build the network and start its daemons, with no traffic or events")
     add = command("exec", _execute, "run a command, or a shell, on a node of a lab that is up")
     add("node", metavar="NODE")
     add("command", nargs=argparse.REMAINDER, metavar="COMMAND")
     command("down", _down, "end the daemons, and remove the namespaces")
+    add = command("export", _export, "write the network for another tool", takes_file=False)
+    add("tool", choices=["containerlab"])
+    add("file", type=Path, metavar="FILE", help="a lab file")
+    add("directory", type=Path, metavar="DIRECTORY", help="for the topology and the configurations")
+    add("--image", default=containerlab.DEFAULT_IMAGE, help="default: %(default)s")
+    add("--force", action="store_true", help="replace files that differ")
     add = command("bench", _bench, "run benchmarks, and print their figures", takes_file=False)
     add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
     add("--runs", type=_positive, default=5, help="samples for each figure (default: 5)")

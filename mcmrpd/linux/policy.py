@@ -62,12 +62,26 @@ class Policy:
             await self._remove_marks()
             await self._set_rules([])
 
-    async def _set_rules(self, marked: list[int]) -> None:
-        present = {
+    async def damage(self, classes: ClassTable) -> list[str]:
+        """A firewall that reloads with `flush ruleset` takes our table too."""
+        marked = set(classes.numbers) - {classes.default}
+        if not marked:
+            return []
+        with _nftables() as nft:
+            tables = [table.get("NFTA_TABLE_NAME") async for table in await nft.get_tables()]
+        lost = [f"the nftables table {_TABLE}"] * (_TABLE not in tables)
+        lost += [f"the ip rule of {classes[k].name}" for k in marked - await self._present()]
+        return [f"{each} is gone, so unicast is not steered by class" for each in lost]
+
+    async def _present(self) -> set[int]:
+        return {
             rule.get("FRA_TABLE") - self._first_table
             async for rule in await self._iproute.rule("dump", family=socket.AF_INET)
             if rule.get("FRA_PRIORITY") == self._priority and rule.get("FRA_TABLE")
         }
+
+    async def _set_rules(self, marked: list[int]) -> None:
+        present = await self._present()
         for klass in range(MAX_CLASSES):
             if (klass in present) != (klass in marked):
                 await self._iproute.rule(

@@ -1,6 +1,7 @@
 """What a daemon must have before it touches anything: privileges, and the namespace to itself."""
 
 import errno
+import gc
 import resource
 import socket
 from pathlib import Path
@@ -32,6 +33,13 @@ def raise_file_limit() -> None:
     """Each interface has five sockets."""
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def calm_garbage_collector() -> None:
+    """The tables form no garbage cycles, and a full collection of large ones takes a second."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(10_000, 1, 1_000_000)
 
 
 def lock_namespace() -> socket.socket:

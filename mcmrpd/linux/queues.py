@@ -65,6 +65,9 @@ class Queues:
             return "none"
         return "per class" if root.handle == _HANDLE else f"{root.kind}, not ours: only read"
 
+    def has_failed(self, index: int) -> bool:
+        return index in self._failed and index not in self._built
+
     def counters(self, index: int) -> tuple[QueueCounters, ...]:
         """As of the last `apply`: one for each class, one for all, or none."""
         root, qdiscs = self._root(index), self._qdiscs.get(index, {})

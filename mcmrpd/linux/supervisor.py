@@ -1,10 +1,32 @@
-"""systemd's descriptor store (sd_notify(3), sd_listen_fds(3)): sockets that outlive the daemon."""
+"""Talking to systemd (sd_notify(3), sd_listen_fds(3)). Without it, all of this does nothing."""
 
 import os
 import socket
+from array import array
+from collections.abc import Sequence
 from functools import cache
 
 _FIRST_DESCRIPTOR = 3
+_PARCEL_ROOM = 64  # descriptors
+
+
+def is_present() -> bool:
+    return bool(os.environ.get("NOTIFY_SOCKET"))
+
+
+def report(status: str, is_ready: bool = False) -> None:
+    _notify("READY=1\n" * is_ready + f"STATUS={status}")
+
+
+def watchdog_interval() -> float | None:
+    """How often to call `feed_watchdog`, if at all."""
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    is_ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+    return int(microseconds) / 4e6 if is_ours and microseconds.isdecimal() else None
+
+
+def feed_watchdog() -> None:
+    _notify("WATCHDOG=1")
 
 
 @cache
@@ -24,6 +46,26 @@ def take(name: str) -> socket.socket | None:
 def store(name: str, handle: socket.socket) -> bool:
     """Say whether there is a supervisor to keep it."""
     return _notify(f"FDSTORE=1\nFDNAME={name}", handle.fileno())
+
+
+def store_parcel(name: str, descriptors: Sequence[int]) -> None:
+    """They wait, unread, in one socket: without kcmp(), systemd cannot tell eBPF maps apart."""
+    sending, parcel = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+    with sending, parcel:
+        socket.send_fds(sending, [b"parcel"], descriptors)
+        discard(name)
+        store(name, parcel)
+
+
+def take_parcel(name: str) -> list[int]:
+    """They stay in it as well, in case this daemon fails to start."""
+    descriptors = array("i")
+    if parcel := take(name):
+        with parcel:
+            room = socket.CMSG_SPACE(_PARCEL_ROOM * descriptors.itemsize)
+            for _, _, data in parcel.recvmsg(1, room, socket.MSG_PEEK | socket.MSG_DONTWAIT)[1]:
+                descriptors.frombytes(data)
+    return list(descriptors)
 
 
 def discard(name: str) -> None:

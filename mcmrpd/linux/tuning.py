@@ -4,6 +4,7 @@ import fcntl
 import logging
 import socket
 import struct
+from contextlib import suppress
 from pathlib import Path
 
 from mcmrpd.linux.journal import Journal
@@ -18,21 +19,30 @@ _REQUEST = struct.Struct("16sH22x")  # struct ifreq
 log = logging.getLogger(__name__)
 
 
-def tune(device: Device, journal: Journal) -> None:
-    """Forward unicast, accept asymmetric paths, and hear every group.
+def amiss(device: Device) -> dict[str, int]:
+    """What must change for it to forward unicast, accept asymmetric paths, and hear every group.
 
     All-multicast mode is set on the device and not through a socket, so that it outlives us.
     """
-    for setting in ("forwarding", "rp_filter", "allmulticast"):
+    wanted: dict[str, int] = {}
+    with suppress(OSError):  # it has gone
+        wanted |= {
+            each: 1 for each in ("forwarding", "allmulticast") if not _read(device.name, each)
+        }
+        wanted |= {"rp_filter": _LOOSE} if rp_filter(device.name) == _STRICT else {}
+    return wanted
+
+
+def rp_filter(name: str) -> int:
+    """The greater of the two counts."""
+    return max(_read(name, "rp_filter"), _read("all", "rp_filter"))
+
+
+def tune(device: Device, journal: Journal) -> None:
+    for setting, wanted in amiss(device).items():
         try:
-            value = wanted = _read(device.name, setting)
-            if setting != "rp_filter":
-                wanted = 1
-            elif max(value, _read("all", setting)) == _STRICT:  # the greater of the two counts
-                wanted = _LOOSE
-            if value != wanted:
-                journal.remember(device.index, setting, value)
-                _write(device.name, setting, wanted)
+            journal.remember(device.index, setting, _read(device.name, setting))
+            _write(device.name, setting, wanted)
         except OSError as error:
             log.warning("interface: cannot set %s on %s: %s", setting, device.name, error.strerror)
 

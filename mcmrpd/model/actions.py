@@ -91,6 +91,7 @@ class ReadCounters:
     """Answered by `CountersRead`."""
 
     keys: tuple[Key, ...]
+    ticket: int = 0  # comes back with the answer; 0 for the regular look at our sources
 
 
 @dataclass(frozen=True, slots=True)

@@ -58,6 +58,7 @@ class ThresholdPassed:
 @dataclass(frozen=True, slots=True)
 class CountersRead:
     counters: Mapping[Key, Counters]
+    ticket: int = 0
 
 
 @dataclass(frozen=True, slots=True)

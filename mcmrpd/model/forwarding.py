@@ -7,6 +7,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.network import NOWHERE
 
 GUARD_TIME = 5.0
+DROP_MEMORY = 3
 
 
 class Key(NamedTuple):
@@ -59,6 +60,14 @@ class Counters(NamedTuple):
     packets: int = 0
     bytes: int = 0
     wrong_iif: int = 0
+
+
+class Drop(NamedTuple):
+    """A flow of which the data plane has turned a packet away in the last `DROP_MEMORY` seconds."""
+
+    key: Key
+    reason: str  # no_entry, wrong_iif, ttl_expired or too_big
+    interface: int  # that it came in on, or that it was too big for
 
 
 class SourceFilter(NamedTuple):

@@ -92,3 +92,4 @@ class Advertisement:
     classes: int  # a digest of its class definitions
     links: tuple[Link, ...] = ()
     subnets: tuple[Subnet, ...] = ()
+    rps: int = 0  # a digest of its RPs and source-specific ranges

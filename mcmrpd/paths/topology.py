@@ -5,7 +5,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
-from mcmrpd.model.network import Advertisement, Hop, LinkEnd, Peer, Route
+from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Peer, Route
 from mcmrpd.model.qos import PERFECT, ClassTable, Metrics
 from mcmrpd.paths.feasible import class_tree
 from mcmrpd.paths.graph import Edge, Graph
@@ -72,9 +72,9 @@ class Topology:
             )
         return self._intact[root, route]
 
-    def has_link(self, end: LinkEnd) -> bool:
+    def link(self, end: LinkEnd) -> Link | None:
         router = self.routers.get(end.router)
-        return router is not None and any(link.link == end.link for link in router.links)
+        return next((e for e in router.links if e.link == end.link), None) if router else None
 
     def owner(self, address: Address) -> Address | None:
         """The reachable router that has this address."""

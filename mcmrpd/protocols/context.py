@@ -12,7 +12,7 @@ from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import LOOPBACK, Interface, Peer
 from mcmrpd.model.qos import ClassTable
 from mcmrpd.protocols.timers import NEVER, Alarm, Timers
-from mcmrpd.wire.errors import RejectedError
+from mcmrpd.wire.errors import Reason, RejectedError
 
 _LIMIT_QUIET_TIME = 60.0  # a limit is logged again only after this long without being hit
 
@@ -44,7 +44,8 @@ class Context:
         self.timers = Timers()
         self.actions: list[Action] = []
         self.counts: Counter[tuple[str, str]] = Counter()  # by (what, label)
-        self._limit_hit: dict[str, float] = {}
+        self.limits_hit: dict[str, float] = {}  # when last
+        self.rejections: dict[Reason, tuple[float, str]] = {}  # the last of each kind
 
     def alarm(self, callback: Callable[[], None]) -> Alarm:
         return Alarm(self.timers, callback)
@@ -66,13 +67,14 @@ class Context:
 
     def reject(self, error: RejectedError, where: str) -> None:
         self.counts["rejected", error.reason] += 1
+        self.rejections[error.reason] = self.now, f"{where}: {error}"
         self.warn(f"rejected ({error.reason})", f"{where}: {error}")
 
     def hit_limit(self, name: str, consequence: str) -> None:
         self.counts["limit", name] += 1
-        if self.now - self._limit_hit.get(name, -NEVER) > _LIMIT_QUIET_TIME:
+        if self.now - self.limits_hit.get(name, -NEVER) > _LIMIT_QUIET_TIME:
             self.warn(f"limit {name} reached", consequence)
-        self._limit_hit[name] = self.now
+        self.limits_hit[name] = self.now
 
     def address_on(self, index: int) -> Address:
         """Our address on a link. An unnumbered one borrows the router id."""

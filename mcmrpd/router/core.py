@@ -68,6 +68,8 @@ class Router:
             case events.ThresholdPassed():
                 self.context.counts["notices", "threshold"] += 1
                 self.mcmrp.threshold_passed(event.key)
+            case events.CountersRead() if event.ticket:
+                self.mcmrp.tracing.on_counters(event)
             case events.CountersRead():
                 self.mcmrp.sources.on_counters(event.counters)
             case events.QueuesRead():
@@ -235,5 +237,5 @@ class Router:
             if table := config.interface(interface.name):
                 self.coslsp.set_interface(index, settings.for_link(config, table))
                 self.igmp.set_interface(index, settings.for_igmp(config, table))
-        self.coslsp.configure(settings.for_coslsp(config), rps)
+        self.coslsp.configure(settings.for_coslsp(config), rps, settings.rp_digest(config))
         self.mcmrp.interfaces_changed()

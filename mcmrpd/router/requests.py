@@ -1,16 +1,19 @@
 """What an operator can ask of a router."""
 
-from collections.abc import Iterator
 from typing import Any, Literal
 
 from pydantic import Field, ValidationError
 
-from mcmrpd.config.files import explain
+from mcmrpd.config import files
 from mcmrpd.config.values import Group, Table, Unicast, nearest
 from mcmrpd.model.events import StaticMember
 from mcmrpd.router.core import Router
+from mcmrpd.router.diagnosis.explain import explain
+from mcmrpd.router.diagnosis.subject import Answer, Subject
+from mcmrpd.router.diagnosis.survey import Survey
 from mcmrpd.router.views import VIEWS, Row, Selection, Views, World
 
+QUESTIONS = ("show", "explain", "trace")
 _MAX_JOINED_GROUPS = 4096
 
 
@@ -19,7 +22,7 @@ class RequestError(Exception):
 
 
 class Request(Table):
-    command: Literal["show", "join", "leave", "reload", "detach"]
+    command: Literal["show", "join", "leave", "reload", "detach", "explain", "trace", "doctor"]
     view: str | None = None
     group: Group | None = None
     source: Unicast | None = None
@@ -31,16 +34,26 @@ def parse(data: Any) -> Request:
     try:
         return Request.model_validate(data)
     except ValidationError as error:
-        place, cause = explain(error)
+        place, cause = files.explain(error)
         raise RequestError(f"{place[0] if place else 'the request'}: {cause}") from None
 
 
-def show(router: Router, world: World, request: Request) -> Iterator[Row]:
-    if request.view not in VIEWS:
-        hint = nearest(request.view or "", list(VIEWS), "views")
-        raise RequestError(f"there is no view {request.view!r}; {hint}")
-    selection = Selection(_class_number(router, request), request.source, request.group)
-    return VIEWS[request.view](Views(router, world, selection))
+def answer(router: Router, world: World, request: Request) -> Answer:
+    """To show, explain or trace."""
+    klass = _class_number(router, request)
+    if request.command == "show" and request.view != "tree":
+        if request.view not in VIEWS:
+            hint = nearest(request.view or "", [*VIEWS, "tree"], "views")
+            raise RequestError(f"there is no view {request.view!r}; {hint}")
+        selection = Selection(klass, request.source, request.group)
+        return VIEWS[request.view](Views(router, world, selection))
+    if request.group is None:
+        raise RequestError(f"{request.view or request.command} needs a group")
+    subject = Subject(request.group, request.source, klass)
+    if request.command == "explain":
+        return explain(router, world, subject)
+    survey = Survey(router, subject)
+    return survey.trace() if request.command == "trace" else survey.tree()
 
 
 def change_membership(router: Router, request: Request) -> None:

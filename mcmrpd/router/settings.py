@@ -1,5 +1,6 @@
 """The configuration, as each protocol wants it."""
 
+import zlib
 from collections.abc import Sequence
 
 from mcmrpd.config import schema
@@ -36,6 +37,12 @@ def choose_router_id(config: Config, interfaces: Sequence[Interface]) -> Address
 
 def limits(config: Config) -> Limits:
     return Limits(*(getattr(config.limits, name) for name in Limits._fields))
+
+
+def rp_digest(config: Config) -> int:
+    """The order of RPs counts only among those of the same groups."""
+    rps = [(rp.groups, rp.address) for rp in sorted(config.rps, key=lambda rp: rp.groups)]
+    return zlib.crc32(repr((rps, sorted(config.mcmrp.source_specific))).encode())
 
 
 def for_coslsp(config: Config) -> CoslspSettings:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from mcmrpd.model.address import Address
-from mcmrpd.model.forwarding import Counters, Key, Origin
+from mcmrpd.model.forwarding import Counters, Drop, Key, Origin
 from mcmrpd.model.network import NOWHERE, Route
-from mcmrpd.model.qos import UNLIMITED, Metrics
+from mcmrpd.model.qos import UNBOUNDED, UNLIMITED, Metrics, format_dscp
 from mcmrpd.protocols.coslsp.neighbor import State
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Phase
 from mcmrpd.router.core import Router
@@ -19,7 +19,7 @@ from mcmrpd.wire.mcmrp import Cause
 Row = dict[str, Any]
 
 _MOST_SORTED = 20_000  # sorting cannot pause, and more would hold up the protocols
-_CAUSES = {
+CAUSES = {
     Cause.POLICY: "the source's router does not grant this class",
     Cause.SOURCE_USES_CLASS: "the source sends in this class itself",
     Cause.CLASS_CARRIES_COPIES: "this class carries copies for other receivers",
@@ -32,6 +32,7 @@ class World(Protocol):
     """What only the kernel knows."""
 
     def counters(self, key: Key) -> Counters: ...
+    def drops(self) -> list[Drop]: ...
     def queueing(self, index: int) -> str: ...
 
 
@@ -94,6 +95,16 @@ class Views:
         ]
         yield from rows
 
+    def classes(self) -> Iterator[Row]:
+        for each in self._context.classes.classes:
+            bounds = zip(each.bounds._fields, each.bounds, UNBOUNDED, strict=True)
+            yield {
+                "name": each.name,
+                "dscp": [format_dscp(dscp) for dscp in each.dscps],
+                **{name: None if bound == none else bound for name, bound, none in bounds},
+                "share_ppm": each.share_ppm,
+            }
+
     def links(self) -> Iterator[Row]:
         """Every direction of every link, as advertised; for our own, also as measured."""
         coslsp, classes = self._router.coslsp, self._context.classes
@@ -110,10 +121,12 @@ class Views:
                         "class": classes[klass].name,
                         "cost": link.cost,
                         **self._judged(link.metrics[klass], klass),
-                        "steering": _metrics(link.steering[klass])
+                        "steering": describe_metrics(link.steering[klass])
                         if klass < len(link.steering)
                         else None,
-                        "measured": _metrics(quality.measured[klass].likely) if quality else None,
+                        "measured": describe_metrics(quality.measured[klass].likely)
+                        if quality
+                        else None,
                     }
 
     def lsdb(self) -> Iterator[Row]:
@@ -199,7 +212,7 @@ class Views:
                         **self._identity(entry),
                         "interface": self._name(index),
                         "state": state,
-                        "reason": None if cause is None else _CAUSES.get(cause, "none given"),
+                        "reason": None if cause is None else CAUSES.get(cause, "none given"),
                     }
 
     def mroute(self) -> Iterator[Row]:
@@ -299,13 +312,13 @@ class Views:
 
     def _judged(self, metrics: Metrics, klass: int) -> Row:
         breaches = self._context.classes[klass].bounds.breaches(metrics)
-        return {**_metrics(metrics), "feasible": not breaches, "breaches": breaches}
+        return {**describe_metrics(metrics), "feasible": not breaches, "breaches": breaches}
 
     def _name(self, index: int) -> str:
         return self._context.interface_name(index)
 
 
-def _metrics(metrics: Metrics) -> Row:
+def describe_metrics(metrics: Metrics) -> Row:
     bandwidth = None if metrics.bandwidth_bps == UNLIMITED else metrics.bandwidth_bps
     return {"delay_us": metrics.delay_us, "loss_ppm": metrics.loss_ppm, "bandwidth_bps": bandwidth}
 
@@ -319,6 +332,7 @@ VIEWS: dict[str, Callable[[Views], Iterator[Row]]] = {
     for view in (
         Views.neighbors,
         Views.interfaces,
+        Views.classes,
         Views.links,
         Views.lsdb,
         Views.routes,

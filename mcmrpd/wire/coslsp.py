@@ -117,7 +117,7 @@ _LINK = structure(
 )
 _SUBNET = structure(Subnet, UNICAST, PREFIX, U16, BOOL)
 ADVERTISEMENT = structure(
-    Advertisement, UNICAST, U64, U32, sequence(sized(_LINK)), sequence(sized(_SUBNET))
+    Advertisement, UNICAST, U64, U32, sequence(sized(_LINK)), sequence(sized(_SUBNET)), U32
 )
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {

@@ -97,12 +97,18 @@ def _read_blob(data: bytes, at: int) -> tuple[bytes, int]:
     return data[at : at + size], at + size
 
 
+def _read_text(data: bytes, at: int) -> tuple[str, int]:
+    blob, at = _read_blob(data, at)
+    return blob.decode(errors="replace"), at
+
+
 ADDRESS = Field[Address](_write_address, _read_address)
 UNICAST = checked(ADDRESS, lambda address: address.is_unicast, "a unicast address")
 GROUP = checked(ADDRESS, lambda address: address.is_routable_group, "a routable group")
 SOURCE = Field[Address | None](_write_address, _read_source)
 PREFIX = Field[Prefix](lambda p: _write_address(p.network) + bytes([p.length]), _read_prefix)
 BLOB = Field[bytes](lambda value: U16.write(len(value)) + value, _read_blob)
+TEXT = Field[str](lambda text: BLOB.write(text.encode()), _read_text)
 
 
 def sequence(item: Field[T], most: int = 0xFFFF) -> Field[tuple[T, ...]]:

@@ -5,7 +5,7 @@ import struct
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
@@ -15,6 +15,7 @@ from mcmrpd.wire.fields import (
     BOOL,
     GROUP,
     SOURCE,
+    TEXT,
     U8,
     U16,
     U32,
@@ -154,6 +155,42 @@ class Claim:
     rank: Rank
 
 
+class Standing(IntEnum):
+    """What a router has for an entry."""
+
+    NONE = 0
+    JOINING = 1
+    DERIVED = 2  # it forwards by an entry that is on no tree of its own
+    BRANCH = 3
+    ROOT = 4
+
+
+class Output(NamedTuple):
+    link: int
+    name: str
+    forwards: bool  # if not, another router has won the link
+    has_members: bool
+    routers: tuple[Address, ...]  # whose branches hang there
+
+
+@dataclass(frozen=True, slots=True)
+class TraceRequest:
+    number: int
+    key: Key
+
+
+@dataclass(frozen=True, slots=True)
+class TraceReply:
+    number: int
+    standing: Standing
+    upstream: Address | None  # who sends us its packets
+    iif: str
+    outputs: tuple[Output, ...]
+    packets: int
+    wrong_iif: int
+    sources: tuple[Address, ...]  # for a shared tree: others of the group that we know of
+
+
 @dataclass(frozen=True, slots=True)
 class Envelope:
     """Heads a routed packet, and ties it to one run of one daemon."""
@@ -161,7 +198,7 @@ class Envelope:
     recipient_epoch: int
 
 
-RoutedMessage = JoinRequest | JoinNack | Register | RegisterStop
+RoutedMessage = JoinRequest | JoinNack | Register | RegisterStop | TraceRequest | TraceReply
 HopMessage = JoinAck | Prune | RptPrune | Refresh | Revoke | Status | Claim
 
 
@@ -198,6 +235,8 @@ _KEY = structure(Key, U8, SOURCE, GROUP)
 _SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
 _PURPOSE = enumerated(Purpose)
 _CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
+_STANDING = enumerated(Standing, unknown=Standing.NONE)
+_OUTPUTS = sequence(structure(Output, U32, TEXT, BOOL, BOOL, sequence(UNICAST)))
 _CLASSES = checked(sequence(U8), lambda c: len(c) == len(set(c)), "a set of classes")
 _ROUTE = checked(
     sequence(structure(Hop, U32, UNICAST), most=MAX_HOPS),
@@ -211,6 +250,8 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     34: (JoinNack, (_PURPOSE, _CAUSE, U8, _CHANNELS)),
     35: (Register, (_SOURCE_KEY, U16, U64, BLOB)),
     36: (RegisterStop, (_SOURCE_KEY,)),
+    37: (TraceRequest, (U32, _KEY)),
+    38: (TraceReply, (U32, _STANDING, SOURCE, TEXT, _OUTPUTS, U64, U64, sequence(UNICAST))),
     48: (JoinAck, (_PURPOSE, U8, BOOL, BOOL, U32, UNICAST, _ROUTE, _CHANNELS)),
     49: (Prune, (U8, U32, _CHANNELS)),
     50: (RptPrune, (_SOURCE_KEY, BOOL)),

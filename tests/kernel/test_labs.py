@@ -41,10 +41,11 @@ def remains_of(file):
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("labs/*.toml")), ids=lambda file: file.stem)
-def test_the_labs_do_what_they_expect(file):
-    result = lab("run", file)
+def test_the_labs_do_what_they_expect(file, tmp_path):
+    result = lab("run", file, "--svg", tmp_path / "trees.svg")
 
     assert result.returncode == 0, result.stdout + result.stderr
+    assert 'stroke="#e69f00"' in (tmp_path / "trees.svg").read_text()  # the first class's tree
 
 
 def test_a_lab_fails_if_what_it_expects_does_not_happen(tmp_path):

@@ -16,7 +16,7 @@ from mcmrpd.linux.netlink import Netlink
 from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import SourceSeen, ThresholdPassed
-from mcmrpd.model.forwarding import Forwarding, Key, Notify, Origin
+from mcmrpd.model.forwarding import Drop, Forwarding, Key, Notify, Origin
 from mcmrpd.wire import ip
 from tests.labs import EF, link, plan
 
@@ -46,7 +46,7 @@ class Bench:
         stack.callback(lambda: asyncio.run(self.plane.remove()))
 
     def start(self):
-        self.plane = planes.choose(
+        self.plane, _ = planes.choose(
             self.config, Netlink(), self.journal, [self.src, self.one, self.two]
         )
         self.plane.configure(self.config.class_table, 20)
@@ -115,6 +115,13 @@ def test_the_wrong_input_an_expired_ttl_and_a_removed_entry_forward_nothing(benc
     bench.send(FAR, ttl=1)
     assert bench.arrived().keys() <= {"src"}
     assert bench.plane.counters(key).wrong_iif == 1
+
+    def notes_the_expired_ttl():
+        bench.send(FAR, ttl=1)
+        return Drop(key, "ttl_expired", bench.src) in bench.plane.drops()
+
+    bench.rig.wait(notes_the_expired_ttl)
+    bench.arrived()
 
     bench.plane.set_entries([SetEntry(key, None)])
     bench.send(FAR)

@@ -12,7 +12,9 @@ KEY = Key(1, SOURCE, GROUP)
 CHANNELS = ((SOURCE, GROUP), (None, GROUP))
 DATA = ip.encode(ip.Datagram(SOURCE, GROUP, ip.UDP, 0, 9, False, bytes(12)))
 LINK = Link(3, 10, (Metrics(5000, 20_000, 10**7), Metrics()), (LinkEnd(B, 4),))
-ADVERTISEMENT = Advertisement(C, 7, 9, (LINK,), (Subnet(SOURCE, Prefix.of(SOURCE, 24), 10, True),))
+ADVERTISEMENT = Advertisement(
+    C, 7, 9, (LINK,), (Subnet(SOURCE, Prefix.of(SOURCE, 24), 10, True),), 8
+)
 
 MESSAGES = [
     coslsp.Hello(3, A, 1500, 5000, (coslsp.Heard(B, 7, 4, 11, 12),)),
@@ -27,6 +29,11 @@ MESSAGES = [
     mcmrp.JoinNack(mcmrp.Purpose.PREPARE_COPY, mcmrp.Cause.POLICY, 0, CHANNELS),
     mcmrp.Register(KEY, 105, 1, DATA),
     mcmrp.RegisterStop(KEY),
+    mcmrp.TraceRequest(5, KEY),
+    mcmrp.TraceReply(
+        *(5, mcmrp.Standing.BRANCH, A, "wan\N{DEGREE SIGN}"),
+        *((mcmrp.Output(3, "lan0", True, False, (B, C)),), 70, 2, (SOURCE,)),
+    ),
     mcmrp.JoinAck(mcmrp.Purpose.FOR_RP, 1, True, True, 9, A, (Hop(102, B), Hop(104, C)), CHANNELS),
     mcmrp.Prune(1, 9, (KEY[1:],)),
     mcmrp.RptPrune(KEY, True),

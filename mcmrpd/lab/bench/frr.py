@@ -1,20 +1,15 @@
-"""A lab's routers, running Debian's FRR (zebra, ospfd and pimd) in place of mcmrpd.
-
-The packages are unpacked into a cache and not installed, so no service starts on the host.
-"""
+"""A lab's routers, running Debian's FRR (zebra, ospfd and pimd) in place of mcmrpd."""
 
 import os
 import subprocess
-import tempfile
 import time
 from pathlib import Path
 
 from mcmrpd.lab.plan import LabError, Plan
-from mcmrpd.lab.real import guest
+from mcmrpd.lab.real import packages
 from mcmrpd.lab.real.namespaces import tool
 from mcmrpd.lab.real.network import RealNetwork
 
-_PACKAGES = ("frr", "libyang2", "libc-ares2", "libjson-c5")
 # FRR insists on this group. A private mount gives it one, and the host's file stays as it is.
 _WITH_GROUP = 'mount --bind "$0" /etc/group && exec "$@"'
 _GROUPS = "root:x:0:\nfrrvty:x:0:root\n"
@@ -28,16 +23,7 @@ _OSPF = """router ospf
 
 
 def unpacked() -> Path:
-    folder = guest.cache() / "frr"
-    if not folder.exists():
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent) as name:
-            for package in _PACKAGES:
-                subprocess.run(
-                    ["dpkg", "-x", guest.download(package, name), f"{name}/ready"], check=True
-                )
-            Path(name, "ready").rename(folder)
-    return folder
+    return packages.unpacked("frr", "libyang2", "libc-ares2", "libjson-c5")
 
 
 class FrrNetwork(RealNetwork):

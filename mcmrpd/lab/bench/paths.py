@@ -10,6 +10,7 @@ from random import Random
 from mcmrpd.config.schema import Config
 from mcmrpd.lab.bench.figures import Figure
 from mcmrpd.lab.bench.scale import THREE_CLASSES
+from mcmrpd.linux.process import calm_garbage_collector
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.network import Advertisement, Link, LinkEnd, Subnet
 from mcmrpd.model.qos import Metrics
@@ -26,6 +27,7 @@ def routes(runs: int) -> Iterator[Figure]:
     everyone = _advertisements(Path(os.environ["MCMRPD_TEST_DATA"], _FILE))
     classes = Config.model_validate({"interface": [{"name": "*"}], **THREE_CLASSES}).class_table
     random, times = Random(0), []
+    calm_garbage_collector()  # as the daemon does
     for _ in range(4 * runs):
         us, changed = random.sample(sorted(everyone), 2)
         first, *rest = everyone[changed].links

@@ -3,25 +3,25 @@
 A channel has an entry in every class, so each figure is taken with one class and with three.
 """
 
+import math
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mcmrpd.lab.bench.channels import Channels
 from mcmrpd.lab.bench.figures import Figure, RealRig, stage
-from mcmrpd.lab.bench.usage import await_rest, busiest, cpu_seconds, metric, resident_kib
+from mcmrpd.lab.bench.usage import await_rest, busiest, cpu_seconds, metric, resident_kib, scrape
 from mcmrpd.lab.rig import CLASSES, Keys, diamond, line
 
 THREE_CLASSES: Keys = {
     "class": [CLASSES[0], {"name": "silver", "dscp": ["AF21"], "max_loss": "4%"}, CLASSES[1]]
 }
 CONFIGURATIONS: dict[str, Keys] = {"one class": {"class": []}, "three classes": THREE_CLASSES}
-_IDLE_TIME, _STEADY_TIME = (
-    10,
-    70,
-)  # in the second, every branch is refreshed and every source looked at
+_IDLE_TIME = 10
+_STEADY_TIME = 70  # in which every branch is refreshed, and every source looked at
 
 
 def _set_up(rig: RealRig, channels: Channels) -> tuple[float, float]:
@@ -39,6 +39,12 @@ def _ctl(rig: RealRig, router: str, *words: str) -> float:
     socket = str(rig.network.daemons[router].socket)
     subprocess.run([program, "--socket", socket, *words], stdout=subprocess.DEVNULL, check=True)
     return 1000 * (time.monotonic() - start)
+
+
+def _loop_delays(namespace: str) -> Counter[float]:
+    """How many timers were late by no more than each bound."""
+    samples = (s for s in scrape(namespace) if s.name == "mcmrpd_event_loop_delay_seconds_bucket")
+    return Counter({float(sample.labels["le"]): round(sample.value) for sample in samples})
 
 
 def in_each_configuration(
@@ -87,10 +93,12 @@ def many_channels(_: int, config: Keys) -> Iterator[Figure]:
         yield Figure("100,000 channels: all flowing", "s", [seconds], 30)
         yield Figure("100,000 channels: CPU against 10,000", "times", [many / few], 12)
         yield Figure("100,000 channels: memory for each", "KiB", grown, 3)
-        metric(namespaces["b"], "event_loop_delay_seconds")  # reading it starts a new measurement
+        earlier = _loop_delays(namespaces["b"])
         _ctl(rig, "b", "show", "mroute", "--json")
-        delays = [1000 * metric(namespaces["b"], "event_loop_delay_seconds") for _ in range(3)]
-        yield Figure("100,000 channels: event loop held by show and scrapes", "ms", delays, 50)
+        scrape(namespaces["b"])
+        since = _loop_delays(namespaces["b"]) - earlier
+        longest = 1000 * min(bound for bound in since if since[bound] == since[math.inf])
+        yield Figure("100,000 channels: show and scrapes hold the loop up to", "ms", [longest], 50)
         losses = [metric(namespaces[router], "neighbor_losses_total") for router in "abc"]
         yield Figure("100,000 channels: adjacencies lost", "", losses, 0)
 

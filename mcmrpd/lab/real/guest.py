@@ -17,6 +17,7 @@ from pathlib import Path
 
 from mcmrpd.lab.plan import LabError
 from mcmrpd.lab.real.namespaces import tool
+from mcmrpd.lab.real.packages import cache, download
 
 _MODULES = (
     *("virtio_pci", "9pnet_virtio", "9p", "veth", "tun", "bridge"),
@@ -43,21 +44,6 @@ exec /busybox switch_root /host /run/busybox sh -c {script}
 
 def has_mroute() -> bool:
     return Path("/proc/net/ip_mr_cache").exists()
-
-
-def cache() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mcmrpd"
-
-
-def download(package: str, directory: str) -> Path:
-    """A Debian package's file, not installed."""
-    for command in (["update", "-qq"], ["download", "-qq", package]):
-        done = subprocess.run(
-            [tool("apt-get"), *command], cwd=directory, capture_output=True, text=True
-        )
-        if done.returncode:
-            raise LabError(f"cannot download Debian's {package}: {done.stderr.strip()}")
-    return next(Path(directory).glob(f"{package}_*.deb"))
 
 
 def run(command: Sequence[str], patience: float) -> int:

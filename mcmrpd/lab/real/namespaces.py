@@ -17,6 +17,7 @@ _PACKAGES = {
     "ip": "iproute2",
     "tc": "iproute2",
     "nft": "nftables",
+    "dot": "graphviz",
     "busybox": "busybox-static",
     "qemu-system-x86_64": "qemu-system-x86",
 }

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from mcmrpd.lab.sim.wires import Packet
 from mcmrpd.model.address import PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
-from mcmrpd.model.forwarding import GUARD_TIME, Counters, Forwarding, Key, Notify
+from mcmrpd.model.forwarding import GUARD_TIME, Counters, Drop, Forwarding, Key, Notify
 from mcmrpd.model.qos import ClassTable
 from mcmrpd.wire import ip
 
@@ -23,6 +23,7 @@ class SimulatedPlane:
         self._notify = notify
         self.homes: PrefixMap[int] = PrefixMap()
         self.entries: dict[Key, Forwarding] = {}
+        self.drops: dict[Drop, float] = {}  # when last
         self.attended_until = 0.0
         self._counters: dict[Key, Counters] = {}
         self._watched: Counter[Key] = Counter()
@@ -42,9 +43,10 @@ class SimulatedPlane:
         return self._counters.get(key, Counters())
 
     def forward(self, iif: int, packet: Packet, now: float) -> list[tuple[int, Packet]]:
-        if packet.ttl <= 1:
-            return []
         key = Key(self.classes.of_dscp[packet.dscp], packet.source, packet.destination)
+        if packet.ttl <= 1:
+            self.drops[Drop(key, "ttl_expired", iif)] = now
+            return []
         matched = key if key in self.entries else Key(key.klass, None, key.group)
         entry = self.entries.get(matched)
         is_accepted = entry is not None and iif in (entry.iif, entry.also_iif)
@@ -55,10 +57,12 @@ class SimulatedPlane:
             enclosed = to_bytes(packet) if wanted is Notify.PACKETS else b""
             self._notify(SourceSeen(key, enclosed, forwarded))
         if entry is None:
+            self.drops[Drop(key, "no_entry", iif)] = now
             return []
         packets, size, wrong_iif = self.counters(matched)
         if not is_accepted:
             self._counters[matched] = Counters(packets, size, wrong_iif + 1)
+            self.drops[Drop(key, "wrong_iif", iif)] = now
             return []
         if (
             entry.deduplicate

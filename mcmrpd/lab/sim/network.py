@@ -1,7 +1,7 @@
 """A whole simulated lab. The same plan and seed give the same run."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from random import Random
 from typing import Any
@@ -18,6 +18,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.qos import MILLION
 from mcmrpd.router import requests
+from mcmrpd.router.diagnosis.subject import Answer, Pause
 from mcmrpd.router.requests import RequestError
 
 _START_SPREAD = 0.2
@@ -57,8 +58,8 @@ class SimulatedNetwork:
             raise ControlError(f"{router}'s daemon is not running")
         try:
             parsed = requests.parse(request)
-            if parsed.command == "show":
-                return list(requests.show(node.router, node, parsed))
+            if parsed.command in requests.QUESTIONS:
+                return list(self._rows(node, requests.answer(node.router, node, parsed)))
             requests.change_membership(node.router, parsed)
         except RequestError as error:
             raise ControlError(str(error)) from None
@@ -100,6 +101,14 @@ class SimulatedNetwork:
 
     def configure(self, router: str, changes: dict[str, Any]) -> None:
         self.nodes[router].configure(self._plan.config(router, changes))
+
+    def _rows(self, node: Node, answer: Answer) -> Iterator[Row]:
+        for item in answer:
+            if isinstance(item, Pause):
+                node.wake()
+                self.run_until(self.now() + item.seconds)
+            else:
+                yield item
 
     def _write_log(self, router: str, text: str) -> None:
         if self._log is not None:

@@ -14,7 +14,7 @@ from mcmrpd.lab.sim.dataplane import SimulatedPlane
 from mcmrpd.lab.sim.wires import Kind, Packet, Shaper, Wires
 from mcmrpd.model import actions, events
 from mcmrpd.model.address import Prefix, PrefixMap
-from mcmrpd.model.forwarding import GUARD_TIME, Counters, Key
+from mcmrpd.model.forwarding import DROP_MEMORY, GUARD_TIME, Counters, Drop, Key
 from mcmrpd.model.network import LOOPBACK, Attachment, Interface, homes
 from mcmrpd.protocols.timers import NEVER
 from mcmrpd.router import requests
@@ -112,6 +112,9 @@ class Node:
     def counters(self, key: Key) -> Counters:
         return self.plane.counters(key)
 
+    def drops(self) -> list[Drop]:
+        return [d for d, at in self.plane.drops.items() if at > self._clock.now - DROP_MEMORY]
+
     def queueing(self, index: int) -> str:
         return "per class" if self._ports[index] in self._wires.shapers else "none"
 
@@ -166,8 +169,8 @@ class Node:
                         self._set_route(slot, None)
                 case actions.Relay():
                     self._relay(action)
-                case actions.ReadCounters(keys):
-                    self._feed(events.CountersRead({key: self.counters(key) for key in keys}))
+                case actions.ReadCounters(keys, ticket):
+                    self._feed(events.CountersRead({k: self.counters(k) for k in keys}, ticket))
                 case actions.Log():
                     self._log(action.text)
                 case _:

@@ -7,7 +7,7 @@ from mcmrpd.linux.links import Device
 from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import Event
-from mcmrpd.model.forwarding import Counters, Forwarding, Key
+from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key
 from mcmrpd.model.qos import ClassTable
 
 
@@ -51,6 +51,12 @@ class DataPlane(Protocol):
     def counters(self, key: Key) -> Counters: ...
 
     def totals(self, klass: int) -> Totals: ...
+
+    def drops(self) -> list[Drop]:
+        """As far as the plane can tell. An expired TTL it always can."""
+
+    def damage(self) -> list[str]:
+        """What others have taken away of what the plane installed."""
 
     def fileno(self) -> int:
         """Readable when `read_notices` has something."""

@@ -149,6 +149,20 @@ VERIFIED_ONCE int notify(skb_t *skb, u32 offset, const struct notice *head, u32 
 	return 0;
 }
 
+VERIFIED_ONCE int note_drop(skb_t *skb, u32 offset, u32 klass, u32 reason, u32 ifindex)
+{
+	struct ip ip;
+	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)))
+		return 0;
+	struct drop_key key = {{ip.source, ip.group, klass}, reason, ifindex};
+	u64 now = bpf_ktime_get_coarse_ns(), *last = bpf_map_lookup_elem(&drops, &key);
+	if (!last)
+		bpf_map_update_elem(&drops, &key, &now, BPF_NOEXIST);
+	else if (*last != now)
+		*last = now;
+	return 0;
+}
+
 INLINE int is_guarded(const struct entry *entry, const struct settings *config)
 {
 	u64 now = bpf_ktime_get_coarse_ns();
@@ -273,6 +287,7 @@ VERIFIED_ONCE int send_to_port(skb_t *skb, const struct job *job, u32 number, u3
 	if (size > port->mtu) {
 		if (skb->gso_size || !send_fragments(skb, port->ifindex, port->mtu)) {
 			total->too_big++;
+			note_drop(skb, ETHERNET, job->klass, TOO_BIG, port->ifindex);
 			return CONSUMED;
 		}
 	} else if (is_last) {
@@ -393,6 +408,7 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 	}
 	if (ip.ttl <= 1) {
 		total->ttl_expired++;
+		note_drop(skb, offset, key.klass, TTL_EXPIRED, from);
 		return PASS;
 	}
 	if (!entry) {
@@ -411,6 +427,7 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 	}
 	if (!entry) {
 		total->no_entry++;
+		note_drop(skb, offset, key.klass, NO_ENTRY, from);
 		return PASS;
 	}
 	if (!is_accepted) {
@@ -418,6 +435,7 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 		if (counted)
 			__sync_fetch_and_add(&counted->wrong_iif, 1);
 		total->wrong_iif++;
+		note_drop(skb, offset, key.klass, WRONG_IIF, from);
 		return PASS;
 	}
 	if (is_guarded(entry, config) && is_duplicate(skb, offset, &ip, key.klass, from)) {

@@ -65,6 +65,13 @@ struct totals {
 	u64 no_entry, wrong_iif, ttl_expired, too_big, duplicate, notice_suppressed;
 };
 
+enum { NO_ENTRY, WRONG_IIF, TTL_EXPIRED, TOO_BIG };
+
+struct drop_key {
+	struct key key;
+	u32 reason, ifindex;
+};
+
 struct window {
 	u64 start_ns;
 	u32 notices, packets;
@@ -108,6 +115,7 @@ MAP(homes, LPM_TRIE, struct prefix, struct home, 16384, BPF_F_NO_PREALLOC);
 MAP(totals, PERCPU_ARRAY, u32, struct totals, MAX_CLASSES, 0);
 MAP(flows, LRU_HASH, struct key, struct window, 32768, 0);
 MAP(budgets, ARRAY, u32, struct window, MAX_PORTS + 1, 0); /* the last: not from one of our own */
+MAP(drops, LRU_HASH, struct drop_key, u64, 1024, 0); /* when last, for `mcmrpctl explain` */
 MAP(seen, LRU_HASH, struct fingerprint, struct sighting, 32768, 0);
 
 struct {

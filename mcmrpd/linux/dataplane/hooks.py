@@ -42,6 +42,9 @@ class Hooks:
         Slot(device.index, INGRESS, self._priority).attach(program.entry_point(f"{kind}_in"))
         self.inherited.discard(device.index)
 
+    def are_on(self, index: int) -> bool:
+        return all(Slot(index, way, self._priority).is_taken() for way in (INGRESS, EGRESS))
+
     def detach(self, index: int) -> None:
         """The qdisc goes too if we made it, unless others have put filters on it since."""
         self.inherited.discard(index)

@@ -39,6 +39,7 @@ def _library() -> ctypes.CDLL:
         "bpf_object__open_file",
         "bpf_object__find_map_by_name",
         "bpf_object__find_program_by_name",
+        "bpf_object__next_map",
         "ring_buffer__new",
     ):
         getattr(library, name).restype = c_void_p
@@ -122,6 +123,14 @@ class Program:
     def map(self, name: str) -> Map:
         return Map(_checked(_library().bpf_map__fd(self._find(name))))
 
+    def map_descriptors(self) -> list[int]:
+        library, found, each = _library(), [], None
+        while address := library.bpf_object__next_map(self._object, each):
+            each = c_void_p(address)
+            if not library.bpf_map__is_internal(each) & 1:
+                found.append(_checked(library.bpf_map__fd(each)))
+        return found
+
     def entry_point(self, name: str) -> int:
         found = _pointer(_library().bpf_object__find_program_by_name(self._object, name.encode()))
         return _checked(_library().bpf_program__fd(found))
@@ -163,6 +172,9 @@ class Slot(NamedTuple):
     def detach(self) -> None:
         """It may be gone already, with its device."""
         self._call("bpf_tc_detach")
+
+    def is_taken(self) -> bool:
+        return self._call("bpf_tc_query")[0] >= 0
 
     def occupant(self) -> tuple[str, dict[str, Map]] | None:
         """The name and the maps of the program in the slot."""

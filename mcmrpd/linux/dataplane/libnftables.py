@@ -27,7 +27,13 @@ class Nftables:
         library.nft_ctx_new.restype = ctypes.c_void_p
         library.nft_ctx_get_error_buffer.restype = ctypes.c_char_p
         self._context = ctypes.c_void_p(library.nft_ctx_new(0))
+        library.nft_ctx_get_output_buffer.restype = ctypes.c_char_p
         library.nft_ctx_buffer_error(self._context)
+        library.nft_ctx_buffer_output(self._context)
+
+    def read(self, command: str) -> str:
+        self.run([command])
+        return str(self._library.nft_ctx_get_output_buffer(self._context).decode(errors="replace"))
 
     def run(self, commands: list[str]) -> None:
         """All of them take effect at one moment, or none does."""

@@ -17,7 +17,7 @@ from mcmrpd.linux.netlink import Netlink
 from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.address import Address, PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
-from mcmrpd.model.forwarding import Counters, Forwarding, Key, Notify, Origin
+from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key, Notify, Origin
 from mcmrpd.model.network import homes
 from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 
@@ -142,6 +142,16 @@ class MroutePlane:
         counted = [self._tables[klass].vif_counters(vif) for vif in self._vifs.values()]
         in_packets, in_bytes, out_packets, out_bytes = _sums([self._retired[klass], *counted])
         return Totals(in_packets, in_bytes, out_packets, out_bytes, {}, 0)
+
+    def drops(self) -> list[Drop]:
+        return [
+            Drop(Key(klass, source, group), "ttl_expired", index)
+            for klass in self._classes.numbers
+            for source, group, index in self._sieve.expired(klass)
+        ]
+
+    def damage(self) -> list[str]:
+        return [f"the nftables table {sieve.TABLE} is gone"] * (not self._sieve.is_there())
 
     def fileno(self) -> int:
         return self._readable.fileno()

@@ -4,17 +4,22 @@
 - It logs the packets of new sources and of watched shared trees, at a bounded rate. A new source's
   are not marked, so they reach no table: each is either logged or forwarded.
 - It sends the copies to be re-marked round once more, over a private veth pair.
+- It remembers the flows whose TTL has run out, for `mcmrpctl explain`.
 - It keeps a shared tree from sending a source's packets back to the source's own link.
 
 Only numbers and addresses go into these rules, but for the name of a device that makes copies.
 """
 
 import ipaddress
+import re
+import socket
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from mcmrpd.linux.dataplane.libnftables import Nftables
-from mcmrpd.model.address import Prefix
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.forwarding import DROP_MEMORY
+from mcmrpd.model.network import NOWHERE
 from mcmrpd.model.qos import ClassTable
 
 TABLE = "mcmrpd_mroute"
@@ -24,6 +29,7 @@ _FLOWS = "type ipv4_addr . ipv4_addr"
 _BRANCHES = "type ipv4_addr . iface_index"
 _METER = "size 65536; flags dynamic, timeout"
 _IS_DATA = "ip daddr 224.0.0.0/4 ip daddr != 224.0.0.0/24 ip protocol != igmp"
+_EXPIRED = re.compile(r"([\d.]{7,}) \. ([\d.]{7,}) \. (\S+)")
 
 # A set's name is its kind, a class and perhaps a number:
 #   quiet_K      flows with an entry that asks for no notice
@@ -86,6 +92,17 @@ class Sieve:
             self._nft.run([c for verb, sets in changes.items() for c in _elements(verb, sets)])
         self._shape = shape
 
+    def is_there(self) -> bool:
+        return f"table ip {TABLE}" in self._nft.read("list tables").splitlines()
+
+    def expired(self, klass: int) -> list[tuple[Address, Address, int]]:
+        """The sources, groups and inputs of the packets that have just come with a TTL of 1."""
+        listing = self._nft.read(f"list set ip {TABLE} expired_{klass}") if self.is_there() else ""
+        return [
+            (Address.parse(source), Address.parse(group), _index_of(name))
+            for source, group, name in _EXPIRED.findall(listing)
+        ]
+
     def remove(self) -> None:
         self._nft.run(_clearing())
 
@@ -120,6 +137,8 @@ class Sieve:
         sets |= dict.fromkeys((f"quiet_{klass}", f"loud_{klass}"), _FLOWS)
         sets |= dict.fromkeys((f"shared_{klass}", *watched), _BRANCHES)
         sets |= dict.fromkeys((f"rate_{klass}", f"tick_{klass}"), f"{_FLOWS}; {_METER}; timeout 2s")
+        memory = f"size 1024; flags dynamic, timeout; timeout {DROP_MEMORY}s"
+        sets[f"expired_{klass}"] = f"{_FLOWS} . iface_index; {memory}"
         in_budget = _within("budgets", "iif", self._rate)
         in_rate = f"{_within(f'rate_{klass}', _FLOW, 256)} {in_budget}"
         is_due = f"{_within(f'tick_{klass}', _FLOW, 1)} {in_budget}"
@@ -132,6 +151,7 @@ class Sieve:
         ]
         chains[f"class_{klass}"] = rules = [
             self._set_mark(klass),
+            f"ip ttl 1 update @expired_{klass} {{ {_FLOW} . iif }}",
             f"{_FLOW} @quiet_{klass} accept",
             f"ip ttl > 1 iif . ip saddr @homes goto source_{klass}",
         ]
@@ -164,6 +184,13 @@ class Sieve:
 
     def _has_mark(self, klass: int) -> str:
         return f"meta mark & {15 << self._shift} == {klass + 1 << self._shift}"
+
+
+def _index_of(name: str) -> int:
+    try:
+        return socket.if_nametoindex(name.strip('"'))
+    except OSError:
+        return NOWHERE
 
 
 def _clearing() -> list[str]:

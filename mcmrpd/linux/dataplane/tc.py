@@ -6,8 +6,11 @@ import struct
 import time
 import zlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
+from mcmrpd.linux import supervisor
 from mcmrpd.linux.dataplane.base import Totals
 from mcmrpd.linux.dataplane.hooks import Hooks
 from mcmrpd.linux.dataplane.libbpf import Map, Program, Ring
@@ -17,7 +20,16 @@ from mcmrpd.linux.process import missing_capabilities, require_capabilities
 from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
-from mcmrpd.model.forwarding import GUARD_TIME, Counters, Forwarding, Key, Notify, Origin
+from mcmrpd.model.forwarding import (
+    DROP_MEMORY,
+    GUARD_TIME,
+    Counters,
+    Drop,
+    Forwarding,
+    Key,
+    Notify,
+    Origin,
+)
 from mcmrpd.model.network import MAX_INTERFACES, homes
 from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 
@@ -36,6 +48,7 @@ _PORT = struct.Struct("=II6s2x")
 _PREFIX = struct.Struct("=I4s")
 _HOME = struct.Struct("=III")
 _TOTALS = struct.Struct("=10Q")
+_DROP = struct.Struct("=4s4sIII")
 _NOTICE = struct.Struct("=4s4sIHBB")
 _DROP_REASONS = ("no_entry", "wrong_iif", "ttl_expired", "too_big", "duplicate")
 _ONLY = _U32.pack(0)  # the key of the settings
@@ -43,6 +56,7 @@ _NO_SOURCE = bytes(4)
 _NOTICE_THRESHOLD = 1
 
 _NOTICES_PER_TURN = 128
+_PARCEL = "tc-maps"
 
 log = logging.getLogger(__name__)
 
@@ -74,13 +88,13 @@ class TcPlane:
             self._entries, self._counters = program.map("entries"), program.map("counters")
             self._ports, self._homes = program.map("ports"), program.map("homes")
             self._settings, self._totals = program.map("settings"), program.map("totals")
-            self._notices = program.map("notices")
+            self._notices, self._drops = program.map("notices"), program.map("drops")
             self._ring = Ring(self._notices)
 
         ports = [_PORT.unpack(self._ports[_U32.pack(n)])[0] for n in range(MAX_INTERFACES)]
         self._port_of: dict[int, int] = {index: n for n, index in enumerate(ports) if index}
         self._last_port = max(self._port_of.values(), default=-1)
-        self._attached: set[int] = set()
+        self._attached: dict[int, str] = {}  # with their names
         self._home_values = {key: self._homes[key] for key in self._homes}
         self._slots = {
             key: _SLOT.unpack(self._entries[key][-_SLOT.size :])[0] for key in self._entries
@@ -88,6 +102,7 @@ class TcPlane:
         self._fresh_slot = max(self._slots.values(), default=-1) + 1
         self._free_slots = sorted(set(range(self._fresh_slot)) - set(self._slots.values()))
         self._is_reused = bool(inherited)
+        self._is_kept = False  # by the supervisor, if there is one
         self.adopted = self.entries()
         while self.read_notices():  # too old to act on
             pass
@@ -103,6 +118,9 @@ class TcPlane:
         self._settings[_ONLY] = self._settings[_ONLY][: _SETTINGS.size] + _after_guard_time()
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
+        if not self._is_kept:
+            supervisor.store_parcel(_PARCEL, self._program.map_descriptors())
+            self._is_kept = True
         indexes = {device.index for device in devices}
         for index in (self._hooks.inherited | self._port_of.keys()) - indexes:
             self._release(index)
@@ -118,7 +136,7 @@ class TcPlane:
         if device.index not in self._attached:
             with attempting(f"attach the eBPF program to {device.name}"):
                 self._hooks.attach(device, self._program)
-            self._attached.add(device.index)
+        self._attached[device.index] = device.name
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None:
         guard_until, slots = _after_guard_time(), self._slots
@@ -157,6 +175,19 @@ class TcPlane:
         dropped = dict(zip(_DROP_REASONS, drops, strict=True))
         return Totals(in_packets, in_bytes, out_packets, out_bytes, dropped, suppressed)
 
+    def drops(self) -> list[Drop]:
+        found, since = [], (time.monotonic() - DROP_MEMORY) * 1e9
+        for key in set(islice(self._drops, self._drops.capacity)):  # it changes as we read
+            with suppress(FileNotFoundError):
+                if _U64.unpack(self._drops[key])[0] > since:
+                    *flow, reason, index = _DROP.unpack(key)
+                    found.append(Drop(_unpack(*flow), _DROP_REASONS[reason], index))
+        return found
+
+    def damage(self) -> list[str]:
+        gone = [name for index, name in self._attached.items() if not self._hooks.are_on(index)]
+        return [f"our tc filter on {name} is gone" for name in gone]
+
     def fileno(self) -> int:
         return self._notices.descriptor
 
@@ -175,15 +206,18 @@ class TcPlane:
         return events
 
     async def remove(self) -> None:
+        forget_maps()
         for index in self._hooks.inherited | self._port_of.keys():
             self._release(index)
 
     def _inherit(self, indexes: Iterable[int]) -> dict[str, Map]:
         """The earlier daemon's maps, if they mean what ours would."""
+        maps = {each.name: each for each in map(Map, supervisor.take_parcel(_PARCEL))}
         try:
-            maps = self._hooks.find_inherited(indexes)
+            maps = maps or self._hooks.find_inherited(indexes)
         except PermissionError:
-            log.warning("restart: adopting the kernel's entries needs CAP_SYS_ADMIN; rebuilding")
+            needs = "systemd's descriptor store or CAP_SYS_ADMIN"
+            log.warning("restart: adopting the kernel's entries needs %s; rebuilding", needs)
             return {}
         if "settings" in maps and maps["settings"][_ONLY][:4] == _U32.pack(self._identity):
             return maps
@@ -244,7 +278,7 @@ class TcPlane:
     def _release(self, index: int) -> None:
         if index in self._port_of:
             self._ports[_U32.pack(self._port_of.pop(index))] = bytes(_PORT.size)
-        self._attached.discard(index)
+        self._attached.pop(index, None)
         self._hooks.detach(index)
 
     def _set_homes(self, router_id: Address, devices: Sequence[Device]) -> None:
@@ -265,6 +299,10 @@ class TcPlane:
             del self._homes[key], self._home_values[key]
         for key, value in wanted.items() - self._home_values.items():
             self._homes[key] = self._home_values[key] = value
+
+
+def forget_maps() -> None:
+    supervisor.discard(_PARCEL)
 
 
 def _after_guard_time() -> bytes:

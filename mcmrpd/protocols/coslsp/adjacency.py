@@ -85,7 +85,7 @@ class Adjacencies:
         if session is None:
             return
 
-        session.counter, session.address = header.counter, hello.address
+        session.counter, session.address, session.mtu = header.counter, hello.address, hello.mtu
         if peer_token != session.peer_token:
             session.peer_token = peer_token
             self._trigger_hello(index)

@@ -41,6 +41,7 @@ class Session:
     hold: Alarm
     peer_token: int = 0
     counter: int = -1  # of its newest hello
+    mtu: int = 0  # of its interface
 
 
 @dataclass(slots=True, eq=False)

@@ -42,6 +42,7 @@ from mcmrpd.wire.packet import Header
 _ORIGINATION_SPACING = 0.05
 _COMPUTATION_SPACING = 0.01
 _MAX_ADVERTISEMENT = 65000
+_AGREED = {"classes": "classes or bounds", "rps": "RPs or source-specific ranges"}
 
 
 class Listener(Protocol):
@@ -70,6 +71,7 @@ class Coslsp:
         self.topology = Topology(context.router_id, {}, context.classes, settings.path_candidates)
         self._monitor = Monitor(context, self.adjacencies, self.qualities, self._advertise_soon)
         self._own_addresses = [context.router_id]
+        self._rp_digest = 0
         self._inherited: dict[int, tuple[LinkEnd, ...]] = {}
         self._must_advertise = True
         self._advertised_at = self._computed_at = -NEVER
@@ -78,9 +80,11 @@ class Coslsp:
         self._refresh = context.alarm(self._advertise_anyway)
         self._starting = context.after(settings.hold_time, self._finish_starting)
 
-    def configure(self, settings: CoslspSettings, own_addresses: Iterable[Address]) -> None:
+    def configure(
+        self, settings: CoslspSettings, own_addresses: Iterable[Address], rp_digest: int
+    ) -> None:
         """`own_addresses` are advertised besides the router id and the interfaces' subnets."""
-        self.adjacencies.settings = settings
+        self.adjacencies.settings, self._rp_digest = settings, rp_digest
         self._own_addresses = sorted({self._context.router_id, *own_addresses})
         self._refresh.set_by(self._advertised_at + settings.lifetime / 3)
         self.database.changed = True
@@ -141,6 +145,20 @@ class Coslsp:
     def send(self, peer: Peer, message: object) -> None:
         if neighbor := self.adjacencies.neighbors.get(peer):
             self.adjacencies.write(neighbor, message)
+
+    def dissenters(self) -> dict[str, list[Address]]:
+        """The routers that differ from us in what must be alike: `classes`, and `rps`."""
+        ours = {"classes": self._class_digest(), "rps": self._rp_digest}
+        # One that has withdrawn, or has not spoken yet, has no subnet.
+        others = [
+            each
+            for each in self.topology.routers.values()
+            if each.subnets and each.origin != self._context.router_id
+        ]
+        return {
+            about: [each.origin for each in others if getattr(each, about) != digest]
+            for about, digest in ours.items()
+        }
 
     def catch_up(self) -> None:
         """Schedule what the last events call for."""
@@ -238,7 +256,8 @@ class Coslsp:
                 subnets.append(Subnet(address, prefix, cost, passive))
         while True:
             advertisement = Advertisement(
-                context.router_id, context.epoch, self._class_digest(), tuple(links), tuple(subnets)
+                *(context.router_id, context.epoch, self._class_digest()),
+                *(tuple(links), tuple(subnets), self._rp_digest),
             )
             if len(ADVERTISEMENT.write(advertisement)) <= _MAX_ADVERTISEMENT:
                 return advertisement
@@ -256,11 +275,9 @@ class Coslsp:
         advertisements = {origin: s.advertisement for origin, s in self.database.stored.items()}
         candidates = self.adjacencies.settings.path_candidates
         self.topology = Topology(context.router_id, advertisements, context.classes, candidates)
-        digest = self._class_digest()
-        for router, advertisement in self.topology.routers.items():
-            if advertisement.classes != digest and router != context.router_id:
-                context.warn("classes", f"{router} has other classes or bounds than we have")
-                break
+        for about, routers in self.dissenters().items():
+            if routers:
+                context.warn(about, f"{routers[0]} has other {_AGREED[about]} than we have")
         self._monitor.note_breaches(self.topology)
         self.routes.update(self.topology, self.adjacencies.neighbors)
         self._listener.topology_changed(self.topology)

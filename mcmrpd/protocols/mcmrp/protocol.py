@@ -15,7 +15,7 @@ branch. docs/protocol.md has the rules; here they are divided so:
     attendance  letting the data plane know that we are here
 
 Those only record facts. `reconcile`, with `interest`, derives from the facts what must be, and
-`requests` and `outputs` send the difference.
+`requests` and `outputs` send the difference. `tracing` only looks on.
 """
 
 from collections.abc import Mapping
@@ -38,6 +38,7 @@ from mcmrpd.protocols.mcmrp.roots import Roots
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
 from mcmrpd.protocols.mcmrp.sources import Sources
 from mcmrpd.protocols.mcmrp.state import Entry, Table
+from mcmrpd.protocols.mcmrp.tracing import Tracing
 from mcmrpd.protocols.mcmrp.upkeep import Upkeep
 from mcmrpd.wire import mcmrp as wire
 from mcmrpd.wire.errors import Reason, RejectedError, malformed
@@ -57,16 +58,17 @@ class Mcmrp:
         self.adoption = Adoption(context, table)
         self._attendance = Attendance(context)
         self._branches = branches = Branches(context, table, roots, post)
-        self._requests = Requests(context, post)
+        self.requests = Requests(context, post)
         self.sources = Sources(context, table, roots, branches, post)
         self.upkeep = Upkeep(context, table, roots, branches, post)
+        self.tracing = Tracing(context, table, self.receivers, post)
         self.reconciler = Reconciler(
             context,
             table,
             roots,
             self.receivers,
             branches,
-            self._requests,
+            self.requests,
             self.sources,
             self.adoption,
             Outputs(context, branches.peers, self.adoption, post),
@@ -127,6 +129,10 @@ class Mcmrp:
                 self._on_register(sender, message)
             case wire.RegisterStop():
                 self.sources.on_stop(sender, message)
+            case wire.TraceRequest():
+                self.tracing.on_request(sender, message)
+            case wire.TraceReply():
+                self.tracing.on_reply(sender, message)
             case _:
                 raise malformed(f"{type(message).__name__} is not a message that is routed")
 
@@ -144,7 +150,7 @@ class Mcmrp:
         if not dirty:
             dirty.clear()  # frees the space of the removed keys, which iteration would crawl over
         self._branches.flush()
-        self._requests.flush()
+        self.requests.flush()
 
     def _on_register(self, sender: Address, register: wire.Register) -> None:
         entry, source = self.sources.on_register(sender, register), register.key.source

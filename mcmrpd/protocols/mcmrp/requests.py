@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 
 from mcmrpd.model.address import Address
+from mcmrpd.model.histogram import Histogram
 from mcmrpd.paths.topology import Branch
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.mcmrp.post import Post, batches
@@ -13,6 +14,7 @@ _WINDOW = 6000  # entries awaiting one root's answer
 _FIRST_PATIENCE = 0.01  # short, because right after a failure a request may meet stale routes
 _LONGEST_PATIENCE = 3.0
 _PATIENCE_PER_ENTRY = 0.0003
+_LATENCY_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 # Repeats have a lane of their own, so that hopeless requests never keep new ones waiting.
 _Lane = tuple[Address, bool]
@@ -26,6 +28,7 @@ class Requests:
         self._waiting: defaultdict[_Lane, deque[tuple[Entry, Request]]] = defaultdict(deque)
         self._in_flight: defaultdict[_Lane, int] = defaultdict(int)
         self._landed: defaultdict[_Lane, int] = defaultdict(int)  # ever
+        self.latencies = [Histogram(_LATENCY_BOUNDS) for _ in context.classes.numbers]
 
     def ask(self, entry: Entry, root: Address, purpose: Purpose, branch: Branch) -> None:
         old = entry.request
@@ -33,11 +36,14 @@ class Requests:
             if old is not None:
                 self._land(old)
             patience = _FIRST_PATIENCE + 2 * branch.metrics.delay_us / 1e6
-            entry.request = Request(root, purpose, branch.route, patience)
+            since = old.since if old else self._context.now
+            entry.request = Request(root, purpose, branch.route, patience, since)
             self._enqueue(entry, entry.request)
 
     def drop(self, entry: Entry) -> None:
         if entry.request is not None:
+            if entry.attached:
+                self.latencies[entry.klass].observe(self._context.now - entry.request.since)
             self._land(entry.request)
             entry.request = None
 

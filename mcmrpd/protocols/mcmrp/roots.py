@@ -126,7 +126,7 @@ class Roots:
         ]
         for link in topology.routers[us].links:
             if link.link == index:
-                others = [end.router for end in link.neighbors if topology.has_link(end)]
+                others = [end.router for end in link.neighbors if topology.link(end)]
                 contenders += [(False, router) for router in (us, *others)]
         return min(contenders)[1] if contenders else us
 

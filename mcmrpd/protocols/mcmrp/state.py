@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from itertools import chain
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
@@ -61,6 +62,7 @@ class Request:
     purpose: Purpose
     route: Route
     patience: float  # how long the first answer may take
+    since: float  # when the branch was first asked for
     attempt: int = 0
     in_flight: bool = False
 
@@ -214,8 +216,7 @@ class Table:
         self.dirty: dict[Channel, None] = {}
 
     def __iter__(self) -> Iterator[Channel]:
-        for channels in self.groups.values():
-            yield from channels.values()
+        return chain.from_iterable(map(dict.values, self.groups.values()))
 
     def get(self, source: Address | None, group: Address) -> Channel | None:
         channels = self.groups.get(group)

@@ -1,0 +1,214 @@
+-- A Wireshark dissector for CoSLSP and MCMRP, as docs/protocol.md specifies them.
+-- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:mcmrpd.lua -r FILE
+-- For another wire.protocol, use "Decode As".
+
+local proto = Proto("mcmrp", "mcmrpd: CoSLSP and MCMRP")
+local malformed = ProtoExpert.new("mcmrp.malformed", "Malformed message",
+  expert.group.MALFORMED, expert.severity.ERROR)
+proto.experts = { malformed }
+
+local function words(text)
+  local found, number = {}, 0
+  for word in text:gmatch("%S+") do found[number], number = word, number + 1 end
+  return found
+end
+
+-- Each kind of field is a function that adds itself to a tree, and gives the next offset.
+
+local fields = {}
+
+local function declare(kind, name, ...)
+  fields[name] = fields[name] or ProtoField[kind]("mcmrp." .. name, name, ...)
+  return fields[name]
+end
+
+local function fixed(kind, size)
+  return function(name, names)
+    local field = kind == "bool" and declare(kind, name) or declare(kind, name, base.DEC, names)
+    return function(tvb, at, tree)
+      tree:add(field, tvb(at, size))
+      return at + size
+    end
+  end
+end
+
+local u8, u16, u32 = fixed("uint8", 1), fixed("uint16", 2), fixed("uint32", 4)
+local u64, i64, bool = fixed("uint64", 8), fixed("int64", 8), fixed("bool", 1)
+
+local function address(name)
+  local field = declare("ipv4", name)
+  return function(tvb, at, tree)
+    local family = tvb(at, 1):uint()
+    if family == 0 then
+      tree:add(tvb(at, 1), name .. ": *")
+      return at + 1
+    end
+    assert(family == 1)
+    tree:add(field, tvb(at + 1, 4))
+    return at + 5
+  end
+end
+
+local function blob(name, kind)
+  local field = declare(kind or "bytes", name)
+  return function(tvb, at, tree)
+    local size = tvb(at, 2):uint()
+    if size > 0 then tree:add_packet_field(field, tvb(at + 2, size), ENC_UTF_8) end
+    return at + 2 + size
+  end
+end
+
+local function all(...)
+  local parts = { ... }
+  return function(tvb, at, tree)
+    for _, part in ipairs(parts) do at = part(tvb, at, tree) end
+    return at
+  end
+end
+
+local function list(label, ...)
+  local item = all(...)
+  return function(tvb, at, tree)
+    local count, start = tvb(at, 2):uint(), at
+    local branch = tree:add(tvb(at, 2), label .. ": " .. count)
+    at = at + 2
+    for _ = 1, count do at = item(tvb, at, branch) end
+    branch:set_len(at - start)
+    return at
+  end
+end
+
+local function sized(label, ...)
+  local body = all(...)
+  return function(tvb, at, tree)
+    local size = tvb(at, 2):uint()
+    body(tvb(at + 2, size):tvb(), 0, tree:add(tvb(at, 2 + size), label))
+    return at + 2 + size
+  end
+end
+
+local class, token, link, router = u8("class"), u64("token"), u32("link"), address("router")
+local purpose = u8("purpose", words "as-marked for-rp prepare-copy commit-copy")
+local cause = u8("cause", words [[unspecified unknown-branch policy source-uses-class
+  class-carries-copies shared-link limit]])
+local rank = u8("rank", words [[none shared-for-members shared-branch source-for-others
+  source-branch copy]])
+local key = all(class, address("source"), address("group"))
+local channels = list("channels", address("source"), address("group"))
+local metrics = all(u32("delay_us"), u32("loss_ppm"), u64("bandwidth_bps"))
+local advertisement = sized("advertisement",
+  address("origin"), u64("origin_epoch"), u32("classes_digest"),
+  list("links", sized("link", link, u16("cost"), list("metrics", metrics),
+    list("neighbors", router, link), list("steering", metrics))),
+  list("subnets", sized("subnet", address("address"), address("network"), u8("length"),
+    u16("cost"), bool("passive"))),
+  u32("rps_digest"))
+
+local SEGMENT = 2
+local messages = {
+  [1] = { "Hello", all(link, address("address"), u16("mtu"), u32("hold_ms"),
+    list("heard", router, u64("heard_epoch"), link, token, u64("echo"))) },
+  [2] = { "Segment", all(token, u64("number"), u64("expected"), blob("data")) },
+  [3] = { "Probe", all(token, class, u64("number"), i64("sent_us")) },
+  [4] = { "Probe-Report", all(token, i64("sent_us"),
+    list("tallies", u64("highest"), u64("received"), i64("least_transit_us"))) },
+  [16] = { "Summary", all(list("versions", address("origin"), u64("sequence"), u32("digest")),
+    bool("last")) },
+  [17] = { "Update", all(u64("sequence"), u16("lifetime_s"), advertisement) },
+  [18] = { "Synchronized", all() },
+  [32] = { "Envelope", u64("recipient_epoch") },
+  [33] = { "Join-Request", all(purpose, list("classes", class), channels) },
+  [34] = { "Join-Nack", all(purpose, cause, class, channels) },
+  [35] = { "Register", all(key, u16("hold_s"), u64("number"), blob("packet")) },
+  [36] = { "Register-Stop", key },
+  [37] = { "Trace-Request", all(u32("trace"), key) },
+  [38] = { "Trace-Reply", all(u32("trace"),
+    u8("standing", words "none joining derived branch root"),
+    address("upstream"), blob("iif", "string"),
+    list("outputs", link, blob("oif", "string"), bool("forwards"), bool("has_members"),
+      list("routers", router)),
+    u64("packets"), u64("wrong_iif"), list("sources", address("source"))) },
+  [48] = { "Join-Ack", all(purpose, class, bool("active"), bool("flowing"), u32("serial"),
+    address("root"), list("route", link, router), channels) },
+  [49] = { "Prune", all(class, u32("serial"), channels) },
+  [50] = { "RPT-Prune", all(key, bool("pruned")) },
+  [51] = { "Refresh", all(class, u16("hold_s"), channels) },
+  [52] = { "Revoke", all(key, cause) },
+  [53] = { "Status", all(key, bool("remarked"), bool("active")) },
+  [54] = { "Claim", all(key, rank) },
+}
+
+local names = {}
+for code, message in pairs(messages) do names[code] = message[1] end
+local record_type, signature = declare("uint16", "type", base.DEC, names), declare("bytes", "mac")
+local header = all(u8("version"), u8("flags"), u16("checksum"), address("sender"), u64("epoch"),
+  u64("counter"))
+local declared = {}
+for _, field in pairs(fields) do declared[#declared + 1] = field end
+proto.fields = declared
+
+-- A record may span segments. So each stream keeps its unfinished record and its early segments,
+-- and each frame the whole records that it completed, for when it is looked at again.
+local streams, completed
+
+function proto.init() streams, completed = {}, {} end
+
+local function reassemble(segment)
+  local id, number = segment(0, 8):bytes():tohex(), segment(8, 8):uint64():tonumber()
+  local stream = streams[id] or { expected = number, rest = "", early = {} }
+  streams[id] = stream
+  if segment:len() > 26 and number >= stream.expected then
+    stream.early[number] = segment:raw(26, segment(24, 2):uint())
+  end
+  if number >= stream.expected + 32 then -- beyond the window: the capture missed one
+    stream.expected, stream.rest = number, ""
+  end
+  local data, at = stream.rest, 0
+  while stream.early[stream.expected] do
+    data = data .. stream.early[stream.expected]
+    stream.early[stream.expected], stream.expected = nil, stream.expected + 1
+  end
+  while at + 4 <= #data do
+    local ending = at + 4 + data:byte(at + 3) * 256 + data:byte(at + 4)
+    if ending > #data then break end
+    at = ending
+  end
+  stream.rest = data:sub(at + 1)
+  return data:sub(1, at)
+end
+
+local function add_records(tvb, at, ending, pinfo, tree, seen, is_stream)
+  while at < ending do
+    local code, size = tvb(at, 2):uint(), tvb(at + 2, 2):uint()
+    local name, body = table.unpack(messages[code] or { "Unknown", all() })
+    local branch = tree:add(tvb(at, 4 + size), name)
+    branch:add(record_type, tvb(at, 2))
+    seen[#seen + 1] = name
+    if not pcall(body, tvb(at, 4 + size):tvb(), 4, branch) then
+      branch:add_proto_expert_info(malformed)
+    elseif code == SEGMENT and not is_stream then
+      local place = pinfo.number .. "/" .. at
+      completed[place] = completed[place] or reassemble(tvb(at + 4, size):tvb())
+      if #completed[place] > 0 then
+        local whole = ByteArray.new(completed[place], true):tvb("Stream")
+        seen[#seen] = nil
+        add_records(whole, 0, whole:len(), pinfo, branch, seen, true)
+      end
+    end
+    at = at + 4 + size
+  end
+end
+
+function proto.dissector(tvb, pinfo, root)
+  local tree, seen = root:add(proto, tvb()), {}
+  pinfo.cols.protocol = "MCMRP"
+  local is_whole = pcall(function()
+    local ending = tvb:len() - 32 * (tvb(1, 1):uint() % 2)
+    add_records(tvb, header(tvb, 0, tree), ending, pinfo, tree, seen)
+    if ending < tvb:len() then tree:add(signature, tvb(ending)) end
+  end)
+  if not is_whole then tree:add_proto_expert_info(malformed) end
+  pinfo.cols.info = table.concat(seen, ", ")
+end
+
+DissectorTable.get("ip.proto"):add(253, proto)

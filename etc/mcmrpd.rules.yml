@@ -1,0 +1,108 @@
+# Prometheus alert rules for mcmrpd. They assume that the scrape job is called mcmrpd.
+groups:
+  - name: mcmrpd
+    rules:
+      - alert: McmrpdDown
+        expr: up{job="mcmrpd"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The daemon on {{ $labels.instance }} does not answer."
+          description: "Its kernel may still forward, but no tree is built or repaired. See `journalctl -u mcmrpd`."
+
+      - alert: McmrpdNeighborNotUp
+        expr: mcmrpd_neighbors{state!="up"} > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "A neighbour on {{ $labels.interface }} of {{ $labels.instance }} is stuck in {{ $labels.state }}."
+          description: "Run `mcmrpctl doctor` on both routers."
+
+      - alert: McmrpdNeighborFlapping
+        expr: increase(mcmrpd_neighbor_losses_total[15m]) > 3
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing adjacencies."
+          description: "The log says which, and why."
+
+      - alert: McmrpdClassDegraded
+        expr: mcmrpd_degraded_entries > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.class }} breaks its bounds on the way to {{ $labels.instance }}."
+          description: "`mcmrpctl show mroute` flags the entries, and `mcmrpctl explain GROUP` names the link."
+
+      - alert: McmrpdJoinsUnanswered
+        expr: >-
+          mcmrpd_joining_entries > 0
+          unless on (instance, class) increase(mcmrpd_join_latency_seconds_count[2m]) > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} gets no Join-Ack in {{ $labels.class }}."
+          description: "`mcmrpctl explain GROUP` names the root that does not answer."
+
+      - alert: McmrpdTreesUnsettled
+        expr: sum by (instance, class) (changes(mcmrpd_path_moves_total[30m])) > 6
+        labels: { severity: warning }
+        annotations:
+          summary: "The trees of {{ $labels.class }} keep moving at {{ $labels.instance }}."
+          description: "Look for a link that comes and goes in `mcmrpd_link_within_bounds`."
+
+      - alert: McmrpdNoRp
+        expr: mcmrpd_reachable_rps == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} reaches no RP for {{ $labels.groups }}."
+          description: "See `mcmrpctl show rp`."
+
+      - alert: McmrpdRoutersDisagree
+        expr: mcmrpd_disagreeing_routers > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} and other routers have different {{ $labels.about }}."
+          description: "`mcmrpctl doctor` names them."
+
+      - alert: McmrpdMessagesRejected
+        expr: >-
+          rate(mcmrpd_rejected_messages_total{
+          reason=~"authentication|replay|duplicate_router_id|version|malformed"}[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps rejecting messages: {{ $labels.reason }}."
+          description: "The log says where they come from."
+
+      - alert: McmrpdLimitNear
+        expr: mcmrpd_limit_usage_ratio > 0.9
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is near the limit {{ $labels.limit }}."
+          description: "Raise it under [limits]."
+
+      - alert: McmrpdLimitHit
+        expr: increase(mcmrpd_limit_hits_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} turns things away at the limit {{ $labels.limit }}."
+          description: "Existing flows go on. Find the cause, or raise it under [limits]."
+
+      - alert: McmrpdEventLoopSlow
+        expr: histogram_quantile(0.99, rate(mcmrpd_event_loop_delay_seconds_bucket[5m])) > 0.25
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The daemon on {{ $labels.instance }} runs its timers late."
+          description: "It is short of CPU, and will be slow to repair trees."
+
+      - alert: McmrpdReloadFailed
+        expr: mcmrpd_reload_failed == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} refused its new configuration."
+          description: "It runs on the old one, and its next start may fail. Run `mcmrpd --check`."

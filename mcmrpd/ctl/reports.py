@@ -1,0 +1,107 @@
+"""The answers that are more than one table: explanations, traces, trees and findings."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+
+from mcmrpd.ctl import dot
+from mcmrpd.ctl.client import Row
+from mcmrpd.ctl.tables import cell, table
+
+_WIDTH = 100
+_TRACE = "hop router state tree iif packets rate_pps upstream_oif cost delay_us loss_ppm"
+
+
+def explanation(rows: Sequence[Row]) -> str:
+    """Classes of which there is the same to say share a paragraph."""
+    alike: dict[tuple[str, bool, tuple[str, ...]], list[str]] = {}
+    for row in rows:
+        alike.setdefault((_stream(row), row["forwards"], tuple(row["sentences"])), []).append(
+            row["class"]
+        )
+    paragraphs = []
+    for (stream, forwards, sentences), classes in alike.items():
+        lines = [f"{stream}, {', '.join(classes)}: {'' if forwards else 'not '}forwarded."]
+        lines += [_wrapped(sentence, "  ") for sentence in sentences]
+        paragraphs.append("\n".join(lines))
+    return "\n\n".join(paragraphs)
+
+
+def trace(rows: Sequence[Row]) -> str:
+    fields = _TRACE.split() + ["bandwidth_bps"] * any(row["bandwidth_bps"] for row in rows)
+    return "\n\n".join(
+        f"{title}\n{textwrap.indent(table([*fields, 'breaches'], list(hops)), '  ')}"
+        for title, hops in groupby(rows, _title)
+    )
+
+
+def trees(rows: Sequence[Row]) -> str:
+    drawn = []
+    for title, group in groupby(rows, _title):
+        below: dict[str | None, list[Row]] = {}
+        for row in group:
+            below.setdefault(row["upstream"], []).append(row)
+        (root,) = below[None]
+        drawn.append("\n".join([title, f"  {_router(root)}", *_branches(root, below, "  ")]))
+    return "\n\n".join(drawn) or "No tree was found. For a source-specific group, give --source."
+
+
+def trees_as_dot(rows: Sequence[Row]) -> str:
+    """Each class in its own colour. Shared trees are dashed."""
+    graph, classes = dot.Graph(), list(dict.fromkeys(row["class"] for row in rows))
+    for row in rows:
+        router, colour = row["router"], dot.COLOURS[classes.index(row["class"])]
+        look = {"color": colour, "fontcolor": colour, "penwidth": "2"}
+        look["style"] = "dashed" if row["source"] == "*" else "solid"
+        graph.node(router, router, shape="box")
+        if row["upstream"]:
+            label = f"{row['class']}\n({row['source']}, {row['group']})"
+            graph.edge(row["upstream"], router, label="\n".join([label, *row["breaches"]]), **look)
+        for name in row["members"]:
+            graph.node((router, name), name, shape="ellipse")
+            graph.edge(router, (router, name), **look)
+    return str(graph)
+
+
+def findings(rows: Sequence[Row]) -> str:
+    lines = []
+    for row in rows:
+        lines.append(f"{row['state']:<8} {row['check']:<11} {cell('', row['text'])}")
+        if row["command"]:
+            lines.append(f"{'':<21}$ {cell('', row['command'])}")
+    return "\n".join(lines)
+
+
+def _stream(row: Row) -> str:
+    return f"({row['source']}, {row['group']})"
+
+
+def _title(row: Row) -> str:
+    return f"{_stream(row)}, {row['class']}"
+
+
+def _wrapped(sentence: str, indent: str) -> str:
+    return textwrap.fill(
+        cell("", sentence),
+        _WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent + "  ",
+        break_on_hyphens=False,
+    )
+
+
+def _router(row: Row) -> str:
+    notes = [row["state"]] * (row["state"] != "branch")
+    notes += [f"{row['packets']} packets"] * (row["packets"] is not None)
+    return f"{row['router']}  ({', '.join([*notes, *row['breaches']])})"
+
+
+def _branches(row: Row, below: dict[str | None, list[Row]], indent: str) -> Iterator[str]:
+    children: list[Row | str] = [*below.get(row["router"], []), *row["members"]]
+    for number, child in enumerate(children, start=1):
+        fork, onward = ("`- ", "   ") if number == len(children) else ("|- ", "|  ")
+        if isinstance(child, str):
+            yield f"{indent}{fork}{cell('', child)}: members"
+        else:
+            yield f"{indent}{fork}{cell('', child['upstream_oif'])}: {_router(child)}"
+            yield from _branches(child, below, indent + onward)

@@ -1,0 +1,113 @@
+"""The control messages in a capture file, as plain values and as lines of text."""
+
+import logging
+import re
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+from scapy.error import Scapy_Exception
+from scapy.layers.inet import IP
+from scapy.packet import Packet
+from scapy.sessions import IPSession
+from scapy.utils import PcapReader, checksum
+
+from mcmrpd.dissect import layers
+
+Row = dict[str, Any]
+
+ROUTINE = ("hello", "probe", "probe_report", "segment", "envelope")
+_ENVELOPE = ("frame", "time_s", "from", "to", "sender", "type")
+_NAMES = {"klass": "class"}
+_TRUTHS = {"no": False, "yes": True}
+
+
+class CaptureError(Exception):
+    pass
+
+
+def messages(path: str, protocol: int = layers.PROTOCOL) -> Iterator[Row]:
+    """A message of a stream comes with the segment that completes it."""
+    logging.getLogger("scapy").setLevel(logging.ERROR)
+    layers.bind(protocol)
+    streams, fragments, zero = layers.Streams(), IPSession(), None
+    for number, frame in enumerate(_frames(path), start=1):
+        zero = frame.time if zero is None else zero
+        if IP not in frame or frame[IP].proto != protocol:
+            continue
+        if (whole := fragments.process(frame)) is not None:
+            datagram = whole[IP] if whole is frame else IP(bytes(whole[IP]))  # with its length
+            start = {"frame": number, "time_s": round(float(frame.time - zero), 6)}
+            start |= {"from": datagram.src, "to": datagram.dst}
+            yield from ({**start, **row} for row in _contents(datagram, streams))
+
+
+def describe(row: Row) -> str:
+    details = _text({key: value for key, value in row.items() if key not in _ENVELOPE})
+    return f"{row['time_s']:10.6f} {row['from']} > {row['to']}  {row['type']}  {details}".rstrip()
+
+
+def _frames(path: str) -> Iterator[Packet]:
+    try:
+        with open(path, "rb") as file, PcapReader(file) as reader:
+            yield from reader
+    except OSError as error:
+        raise CaptureError(f"{path}: {error.strerror or error}") from None
+    except (Scapy_Exception, EOFError, struct.error):
+        raise CaptureError(f"{path}: not a pcap or pcapng file") from None
+
+
+def _contents(datagram: IP, streams: layers.Streams) -> Iterator[Row]:
+    size = datagram.len - 4 * datagram.ihl
+    data, control = bytes(datagram.payload)[:size], datagram.payload
+    if len(data) < size:
+        yield {"sender": None, "type": "cut_short", "captured": len(data), "of": size}
+    elif not isinstance(control, layers.Control) or control.version != 1 or checksum(data):
+        yield {"sender": None, "type": "malformed", "bytes": data[:32].hex()}
+    else:
+        for record in control.records:
+            is_segment = isinstance(record.payload, layers.Segment)
+            for each in (record, *(streams.feed(record.payload) if is_segment else ())):
+                yield {"sender": control.sender, **_message(each)}
+
+
+def _message(record: Packet) -> Row:
+    kind = layers.MESSAGES.get(record.type) if isinstance(record, layers.Record) else None
+    if kind is None and isinstance(record, layers.Record):
+        return {"type": "unknown", "code": record.type, "size": record.size}
+    if kind is None or (kind.fields_desc and not isinstance(record.payload, kind)):
+        return {"type": "malformed", "bytes": bytes(record)[:32].hex()}
+    name = re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower()
+    return {"type": name, **(_fields(record.payload) if kind.fields_desc else {})}
+
+
+def _fields(packet: Packet) -> Row:
+    found: Row = {}
+    for field in packet.fields_desc:
+        name, value = field.name, packet.getfieldval(field.name)
+        if name in ("data", "packet"):
+            found[f"{name}_bytes"] = len(value)
+        elif not name.endswith(("_count", "size")):
+            word = getattr(field, "i2s", {}).get(value) if isinstance(value, int) else None
+            found[_NAMES.get(name, name)] = _TRUTHS.get(word, word) if word else _plain(value)
+    return found
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return _fields(value) if isinstance(value, Packet) else value
+
+
+def _text(value: object) -> str:
+    if isinstance(value, dict) and list(value) == ["source", "group"]:
+        return f"({value['source']}, {value['group']})"
+    if isinstance(value, dict):
+        return " ".join(f"{key}={_text(each)}" for key, each in value.items())
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return str(value) if str(value).isprintable() else ascii(value)

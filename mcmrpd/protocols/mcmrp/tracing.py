@@ -1,0 +1,123 @@
+"""Asking another router what it has for one entry, and answering such questions.
+
+No router knows a whole tree. `mcmrpctl trace` and `show tree` find it out by asking one router
+after the other, so a router that does not answer is named, and changes no state.
+"""
+
+from dataclasses import replace
+
+from mcmrpd.model.actions import ReadCounters
+from mcmrpd.model.address import Address
+from mcmrpd.model.events import CountersRead
+from mcmrpd.model.forwarding import Counters, Key
+from mcmrpd.model.network import NOWHERE
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.mcmrp.post import Post
+from mcmrpd.protocols.mcmrp.receivers import Receivers
+from mcmrpd.protocols.mcmrp.state import Entry, Table
+from mcmrpd.wire.mcmrp import MAX_CHANNELS, Output, Standing, TraceReply, TraceRequest
+
+
+class Tracing:
+    def __init__(self, context: Context, table: Table, receivers: Receivers, post: Post) -> None:
+        self._context = context
+        self._table = table
+        self._receivers = receivers
+        self._post = post
+        self._number = 0
+        self._awaited: dict[tuple[Address, int], TraceReply | None] = {}
+        self._owed: dict[int, tuple[Address, TraceRequest]] = {}  # until the counters are read
+
+    def open(self, router: Address) -> int:
+        """The number of a new question. `close` must follow."""
+        number = self._next_number()
+        self._awaited[router, number] = None
+        return number
+
+    def ask(self, router: Address, number: int, key: Key) -> None:
+        """May be repeated."""
+        if router == self._context.router_id:
+            self.on_request(router, TraceRequest(number, key))
+        else:
+            self._post.to_router(router, TraceRequest(number, key))
+
+    def reply(self, router: Address, number: int) -> TraceReply | None:
+        return self._awaited[router, number]
+
+    def close(self, router: Address, number: int) -> None:
+        del self._awaited[router, number]
+
+    def on_reply(self, sender: Address, reply: TraceReply) -> None:
+        if (sender, reply.number) in self._awaited:
+            self._awaited[sender, reply.number] = reply
+
+    def on_request(self, sender: Address, request: TraceRequest) -> None:
+        ticket = self._next_number()
+        self._owed[ticket] = sender, request
+        self._context.actions.append(ReadCounters((request.key,), ticket))
+
+    def on_counters(self, read: CountersRead) -> None:
+        asker, request = self._owed.pop(read.ticket)
+        reply = self._describe(request, read.counters[request.key])
+        if asker == self._context.router_id:
+            self.on_reply(asker, reply)
+        else:
+            self._post.to_router(asker, reply)
+
+    def _next_number(self) -> int:
+        self._number = self._number % 0xFFFFFFFF + 1
+        return self._number
+
+    def _describe(self, request: TraceRequest, counted: Counters) -> TraceReply:
+        key, entry = request.key, self._table.find(request.key)
+        known = self._table.groups.get(key.group, ()) if key.source is None else ()
+        sources = tuple(sorted(filter(None, known))[:MAX_CHANNELS])
+        reply = TraceReply(request.number, Standing.NONE, None, "", (), 0, 0, sources)
+        if entry is None:
+            return reply
+        iif = entry.forwarding.iif if entry.forwarding else NOWHERE
+        return replace(
+            reply,
+            standing=_standing(entry),
+            upstream=self._feeder(entry),
+            iif=self._context.interface_name(iif) if iif else "",
+            outputs=self._outputs(entry),
+            packets=counted.packets,
+            wrong_iif=counted.wrong_iif,
+        )
+
+    def _feeder(self, entry: Entry) -> Address | None:
+        """On a LAN the packets come from whoever has the best claim, and not always by request."""
+        shared = self._table.find(entry.key._replace(source=None))
+        upstream = entry.upstream if entry.graft or shared is None else shared.upstream
+        claims = [
+            (-rank, peer.router)
+            for peer, rank in entry.claims.items()
+            if upstream and peer.interface == upstream.interface
+        ]
+        if claims:
+            return min(claims)[1]
+        return entry.upstream.router if entry.upstream else None
+
+    def _outputs(self, entry: Entry) -> tuple[Output, ...]:
+        oifs = entry.forwarding.oifs if entry.forwarding else ()
+        members, source = self._receivers.members(entry.channel.group), entry.channel.source
+        return tuple(
+            Output(
+                link=index,
+                name=self._context.interface_name(index),
+                forwards=index in oifs,
+                has_members=index in members
+                and (members[index].wants(source) if source else members[index].exclude),
+                routers=tuple(sorted(p.router for p in entry.downstream if p.interface == index)),
+            )
+            for index in sorted({*oifs, *(peer.interface for peer in entry.downstream)})
+        )
+
+
+def _standing(entry: Entry) -> Standing:
+    if entry.graft is not None:
+        return Standing.BRANCH if entry.upstream else Standing.ROOT
+    if entry.forwarding is not None:
+        return Standing.DERIVED
+    return Standing.JOINING if entry.request else Standing.NONE

@@ -1,0 +1,1 @@
+"""Answers to an operator who asks why: `explain`, `trace`, `show tree` and `doctor`."""

@@ -1,0 +1,289 @@
+"""Whether this router forwards a stream, and why; or the first thing that is missing."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from mcmrpd.model.forwarding import Counters, Drop, Key
+from mcmrpd.model.network import LOOPBACK, LinkEnd
+from mcmrpd.model.qos import PERFECT, Metrics
+from mcmrpd.paths.topology import Branch
+from mcmrpd.protocols.mcmrp.state import Entry
+from mcmrpd.router.core import Router
+from mcmrpd.router.diagnosis.subject import (
+    MOST_SOURCES,
+    SAMPLE_TIME,
+    Answer,
+    Pause,
+    Subject,
+    identity,
+)
+from mcmrpd.router.views import CAUSES, Selection, Views, World
+from mcmrpd.wire.errors import Reason
+
+
+class _Verdict(NamedTuple):
+    cause: str | None  # none if all is well
+    sentences: list[str]
+    forwards: bool = False
+
+
+def explain(router: Router, world: World, subject: Subject) -> Answer:
+    """Without a class: those in which something happens, or else all."""
+    everything = [k for s in {None, *subject.sources(router)} for k in subject.keys(router, s)]
+    before = {key: world.counters(key) for key in everything}
+    yield Pause(SAMPLE_TIME)
+    recent = {key: _since(counted, world.counters(key)) for key, counted in before.items()}
+    drops = [drop for drop in world.drops() if drop.key.group == subject.group]
+    sources = subject.sources(router)
+    if subject.source is None:
+        sources = list(
+            dict.fromkeys([*sources, *sorted(filter(None, (d.key.source for d in drops)))])
+        )
+    for source in sources[:MOST_SOURCES] or [None]:
+        cases = [_Case(router, world, key, recent, drops) for key in subject.keys(router, source)]
+        for case in [case for case in cases if case.is_live] or cases:
+            cause, sentences, forwards = case.judge()
+            found = {"forwards": forwards, "cause": cause, "sentences": sentences}
+            yield {**identity(router, case.key), **found}
+
+
+def _since(before: Counters, now: Counters) -> Counters:
+    return Counters(*(max(0, b - a) for a, b in zip(before, now, strict=True)))
+
+
+def _listed(things: Iterable[object]) -> str:
+    *most, last = map(str, things)
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+class _Case:
+    """One (class, source, group). Each check gives a verdict if it finds its thing missing."""
+
+    def __init__(
+        self, router: Router, world: World, key: Key, recent: dict[Key, Counters], drops: list[Drop]
+    ) -> None:
+        self.key = key
+        self._context = router.context
+        self._mcmrp = mcmrp = router.mcmrp
+        self._source, self._group = source, group = key[1:]
+        self._drops = {drop.reason: drop.interface for drop in drops if drop.key == key}
+        self._own = mcmrp.table.find(key)
+        self._shared = mcmrp.table.find(key._replace(source=None))
+        self._entries = [each for each in (self._own, self._shared) if each is not None]
+        self._used = next((each for each in self._entries if each.forwarding), None)
+        self._recent = recent.get(self._used.key, Counters()) if self._used else Counters()
+        self._members = mcmrp.receivers.members(group)
+        self._wanting = [
+            index
+            for index, wanted in self._members.items()
+            if (wanted.wants(source) if source else wanted.exclude)
+        ]
+        self._served = [index for index in self._wanting if mcmrp.receivers.serves(index, group)]
+        pruned = self._own.pruned_by if self._own and source else ()
+        self._below = {
+            peer
+            for entry in self._entries
+            for peer in entry.downstream
+            if entry is self._own or peer not in pruned
+        }
+        wishes = Views(router, world, Selection(*key)).wishes() if source else ()
+        self._wishes = list(wishes)
+
+    @property
+    def is_live(self) -> bool:
+        is_sending = self._own is not None and self._own.flow is not None
+        return bool(any(self._recent) or self._drops or self._wishes or is_sending)
+
+    def judge(self) -> _Verdict:
+        for check in (
+            self._ttl,
+            self._first_hop,
+            self._interest,
+            self._rp,
+            self._wish,
+            self._branch,
+            self._input,
+            self._outputs,
+        ):
+            if verdict := check():
+                return verdict
+        return self._success()
+
+    def _ttl(self) -> _Verdict | None:
+        if "ttl_expired" not in self._drops:
+            return None
+        came = f"Its packets arrive on {self._name(self._drops['ttl_expired'])} with a TTL of 1"
+        cure = "The sender must set a greater one (IP_MULTICAST_TTL); the default is 1."
+        return _Verdict("ttl", [f"{came}, so no router may forward them.", cure])
+
+    def _first_hop(self) -> _Verdict | None:
+        source = self._source
+        if source is None or self._mcmrp.roots.root(source, self._group):
+            return None
+        text = f"No reachable router is on a subnet with {source}, so its tree has no root."
+        cure = "Its link must be a listed interface of a router, with an address in that subnet."
+        return _Verdict("no_first_hop", [text, cure])
+
+    def _interest(self) -> _Verdict | None:
+        if self._served or self._below:
+            return None
+        roots, group = self._mcmrp.roots, self._group
+        if self._wanting:
+            index = self._wanting[0]
+            text = f"The members on {self._name(index)} are served by another router,"
+            return _Verdict("other_router", [f"{text} {roots.designated_router(index)}."])
+        sentences = ["No host here has joined it, and no router has a branch through this one."]
+        if self._members:
+            links = _listed(map(self._name, self._members))
+            sentences.append(f"The members of {group} on {links} want other sources.")
+        if self._source and self._own and self._own.flow:
+            if verdict := self._rp():
+                return verdict
+            sentences.append(f"The source is sending, on {self._name(roots.home(self._source))}.")
+        _, refused = self._context.rejections.get(Reason.NOT_SOURCE_SPECIFIC, (0, ""))
+        if f" {group} " in refused:
+            sentences.append(f"A join was turned down: {refused}, which takes IGMPv3.")
+        return _Verdict("no_member", sentences)
+
+    def _rp(self) -> _Verdict | None:
+        """A member that names its source needs no RP."""
+        roots, group = self._mcmrp.roots, self._group
+        is_named = self._below or any(not self._members[i].exclude for i in self._served)
+        if roots.rp(group) or roots.settings.is_source_specific(group) or is_named:
+            return None
+        rps = [rule.address for rule in roots.settings.rps if rule.groups.covers(group)]
+        if rps:
+            return _Verdict("no_rp", [f"No reachable router has the RP address {_listed(rps)}."])
+        return _Verdict("no_rp", [f"No [[rp]] in the configuration covers {group}."])
+
+    def _wish(self) -> _Verdict | None:
+        if self._recent.packets:
+            return None
+        if refused := list(self._refused_wishes()):
+            return _Verdict("class_refused", refused)
+        if self._source is None or self._own is None or self._below or self._wishes:
+            return None
+        interest = self._mcmrp.reconciler.interest(self._source, self._own.channel)
+        if interest.wishes and not interest.marked():
+            names = sorted({self._context.classes[k].name for k in interest.wishes.values()})
+            return _Verdict("other_class", [f"The members get it re-marked as {_listed(names)}."])
+        return None
+
+    def _refused_wishes(self) -> Iterator[str]:
+        for wish in self._wishes:
+            if wish["state"] == "refused":
+                asked = f"This class was asked for on {wish['interface']}, and refused"
+                yield f"{asked}: {wish['reason']}. The members get the stream as it is marked."
+
+    def _branch(self) -> _Verdict | None:
+        if any(entry.attached for entry in self._entries) or self._recent.packets:
+            return None
+        for entry in self._entries:
+            if refusal := entry.refusals.get(False):
+                reason = CAUSES.get(refusal.cause, "no reason was given")
+                return _Verdict("class_refused", [f"The branch was refused: {reason}."])
+            if request := entry.request:
+                waited = f"{self._context.now - request.since:.0f} s"
+                text = f"No Join-Ack has come from the root, {request.root}, in {waited}."
+                cure = "A daemon on the way may be down, or a firewall may drop our IP protocol."
+                return _Verdict("no_join_ack", [text, cure])
+        if not self._entries:
+            return _Verdict("limit", ["The table is full; see limits.entries."])
+        return None if self._used else _Verdict("no_traffic", ["The source is not sending."])
+
+    def _input(self) -> _Verdict | None:
+        forwarding = self._used and self._used.forwarding
+        if not forwarding or self._recent.packets or not self._recent.wrong_iif:
+            return None
+        index = self._drops.get("wrong_iif")
+        where = self._name(index) if index else "another interface"
+        text = (
+            f"Its packets arrive on {where}, and are taken only from {self._name(forwarding.iif)}."
+        )
+        cure = "Another router forwards them there, or the sender's address is from another link."
+        return _Verdict("wrong_iif", [text, cure])
+
+    def _outputs(self) -> _Verdict | None:
+        if index := self._drops.get("too_big"):
+            mtu = getattr(self._context.interfaces.get(index), "mtu", "?")
+            text = f"Its packets exceed the MTU of {self._name(index)}, {mtu}, and have DF set."
+            return _Verdict("too_big", [text])
+        forwarding = self._used and self._used.forwarding
+        if forwarding and not (forwarding.oifs or forwarding.copy_to):
+            if self._served == [LOOPBACK]:
+                return _Verdict("no_member", ["The branch ends here, by `mcmrpctl join`."])
+            text = "Whoever wants it hears it from the source itself, or from another router."
+            return _Verdict("other_router", [text])
+        return None
+
+    def _success(self) -> _Verdict:
+        entry = self._used
+        if entry is None or entry.forwarding is None:
+            return _Verdict("no_traffic", ["The source is not sending."])
+        packets, forwarding = self._recent.packets, entry.forwarding
+        sentences = [*self._reasons(), self._way(entry)]
+        sentences += [
+            f"A copy is re-marked as {self._context.classes[klass].name}."
+            for klass in forwarding.copy_to
+        ]
+        sentences += self._refused_wishes()
+        if packets:
+            sentences.append(f"Packets forwarded in the last second: {packets}.")
+        else:
+            sentences.append("No packet came in the last second; `mcmrpctl trace` looks upstream.")
+        branch = self._tree_of(entry)[1]
+        if branch and not branch.feasible:
+            sentences += self._breaches(entry, branch)
+        cause = "no_feasible_path" if branch and not branch.feasible else None
+        return _Verdict(cause if packets else "no_traffic", sentences, bool(packets))
+
+    def _reasons(self) -> Iterator[str]:
+        for index in self._served:
+            if index != LOOPBACK:
+                yield f"Members on {self._name(index)} want it."
+        for peer in sorted(self._below):
+            yield f"The router {self._context.describe_peer(peer)} has a branch through this one."
+
+    def _tree_of(self, entry: Entry) -> tuple[Entry, Branch | None]:
+        """An entry with no graft follows the shared tree."""
+        entry = entry if entry.graft or self._shared is None else self._shared
+        place = self._mcmrp.roots.place(entry.channel)
+        return entry, place.branches[entry.klass] if place.root and entry.graft else None
+
+    def _way(self, entry: Entry) -> str:
+        tree, branch = self._tree_of(entry)
+        forwarding = entry.forwarding
+        outputs = (
+            _listed(map(self._name, forwarding.oifs)) if forwarding and forwarding.oifs else ""
+        )
+        onward = f", and goes out on {outputs}." if outputs else "."
+        kind = "the source's tree" if tree.channel.source else "the shared tree"
+        kind += " of re-marked copies" * tree.remarked
+        if not (tree.graft and tree.upstream and branch):
+            return f"It starts here, at the root of {kind}{onward}"
+        path = " > ".join(map(str, (tree.graft.root, *(hop.router for hop in tree.graft.route))))
+        return f"It comes in on {self._name(tree.upstream.interface)} by {kind}, {path}{onward}"
+
+    def _breaches(self, entry: Entry, branch: Branch) -> Iterator[str]:
+        bounds, topology = self._context.classes[entry.klass].bounds, self._mcmrp.roots.topology
+        root = self._mcmrp.roots.place(self._tree_of(entry)[0].channel).root
+        broken = _listed(bounds.breaches(branch.metrics))
+        yield f"No path meets the class's bounds, and this is the best there is: {broken}."
+        links: dict[str, Metrics] = {}
+        for sender, hop in zip(
+            [root, *(h.router for h in branch.route)], branch.route, strict=False
+        ):
+            link = topology.link(LinkEnd(sender, hop.link)) if sender else None
+            metrics = link.metrics[entry.klass :] if link else ()
+            links[f"link from {sender} to {hop.router}"] = metrics[0] if metrics else PERFECT
+        alone = {name: found for name, each in links.items() if (found := bounds.breaches(each))}
+        for name, found in alone.items():
+            yield f"The {name} breaks them by itself: {_listed(found)}."
+        if links and not alone:
+            is_delay = branch.metrics.delay_us > bounds.max_delay_us
+            worst = max(links, key=lambda n: links[n].delay_us if is_delay else links[n].loss_ppm)
+            what = "delay" if is_delay else "loss"
+            yield f"No link breaks them by itself. The {worst} adds the most {what}."
+
+    def _name(self, index: int) -> str:
+        return self._context.interface_name(index)

@@ -1,0 +1,196 @@
+"""Trees as they really are, found by asking one router after the other."""
+
+from collections.abc import Generator, Iterable, Iterator
+from dataclasses import dataclass
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import Link, LinkEnd
+from mcmrpd.model.qos import PERFECT, Metrics
+from mcmrpd.router.core import Router
+from mcmrpd.router.diagnosis.subject import (
+    MOST_SOURCES,
+    SAMPLE_TIME,
+    Answer,
+    Pause,
+    Subject,
+    identity,
+)
+from mcmrpd.router.views import Row, describe_metrics
+from mcmrpd.wire.mcmrp import Output, Standing, TraceReply
+
+_ATTEMPTS = 4
+_PAUSES = (0.002, 0.005, 0.01, 0.03, 0.1, 0.15, 0.2)  # after each attempt
+_AT_ONCE = 200
+_STATES = {
+    Standing.NONE: "no entry",
+    Standing.JOINING: "joining",
+    Standing.DERIVED: "branch",
+    Standing.BRANCH: "branch",
+    Standing.ROOT: "root",
+}
+
+_Question = tuple[Address, Key]
+_Replies = dict[_Question, TraceReply]
+
+
+@dataclass(slots=True, eq=False)
+class _Stop:
+    """One router on a tree."""
+
+    router: Address
+    key: Key  # of the entry that it forwards by
+    reply: TraceReply | None
+    above: "_Stop | None" = None
+    trouble: str | None = None
+
+    @property
+    def way_in(self) -> Output | None:
+        """The output of the router above that leads here."""
+        outputs = self.above.reply.outputs if self.above and self.above.reply else ()
+        return next((each for each in outputs if self.router in each.routers), None)
+
+
+class Survey:
+    def __init__(self, router: Router, subject: Subject) -> None:
+        self._router = router
+        self._subject = subject
+
+    def trace(self) -> Answer:
+        """From this router up to the root, in each class."""
+        router, subject, walks = self._router, self._subject, {}
+        for source in subject.sources(router) or [None]:
+            for key in subject.keys(router, source):
+                walks[key] = yield from self._climb(key)
+        heard = [(stop.router, stop.key) for walk in walks.values() for stop in walk if stop.reply]
+        before = yield from self._ask(heard)
+        begun = router.context.now
+        yield Pause(SAMPLE_TIME)
+        after = yield from self._ask(heard)
+        seconds = router.context.now - begun
+        for key, walk in walks.items():
+            for hop, stop in enumerate(walk):
+                first, second = (each.get((stop.router, stop.key)) for each in (before, after))
+                rate = first and second and round(max(0, second.packets - first.packets) / seconds)
+                stop.reply = second or stop.reply
+                tree = "source" if stop.key.source else "shared"
+                yield {**self._describe(key, stop), "hop": hop, "tree": tree, "rate_pps": rate}
+
+    def tree(self) -> Answer:
+        """From each root down. The shared trees' routers name the sources that we do not know."""
+        subject, found = self._subject, dict.fromkeys(self._subject.sources(self._router))
+        if subject.source is None:
+            for stop in (yield from self._descend(subject.keys(self._router, None))):
+                found |= dict.fromkeys(stop.reply.sources if stop.reply else ())
+                yield from self._tree_row(stop)
+        for source in sorted(filter(None, found))[:MOST_SOURCES]:
+            for stop in (yield from self._descend(subject.keys(self._router, source))):
+                yield from self._tree_row(stop)
+
+    def _climb(self, key: Key) -> Generator[Pause, None, list[_Stop]]:
+        shared_key, walk = key._replace(source=None), list[_Stop]()
+        at: Address | None = self._router.context.router_id
+        while at is not None:
+            if any(stop.router == at for stop in walk):
+                walk[-1].trouble = "loop"
+                break
+            replies = yield from self._ask([(at, key), (at, shared_key)])
+            own, shared = replies.get((at, key)), replies.get((at, shared_key))
+            is_shared = own and shared and own.standing < min(shared.standing, Standing.DERIVED)
+            stop = _Stop(at, shared_key, shared) if is_shared else _Stop(at, key, own)
+            if walk:
+                walk[-1].above = stop
+            walk.append(stop)
+            at = own.upstream if own else None
+            if at is None and own and shared and own.standing < Standing.BRANCH:
+                at = shared.upstream
+        return walk
+
+    def _descend(self, keys: list[Key]) -> Generator[Pause, None, list[_Stop]]:
+        """Each tree's stops, every one just before those below it."""
+        roots = {key: self._router.mcmrp.roots.root(*key[1:]) for key in keys}
+        tops = level = [_Stop(root, key, None) for key, root in roots.items() if root]
+        below: dict[_Stop, list[_Stop]] = {}
+        seen = {(stop.router, stop.key) for stop in level}
+        while level:
+            replies = yield from self._ask((stop.router, stop.key) for stop in level)
+            for stop in level:
+                stop.reply, below[stop] = replies.get((stop.router, stop.key)), []
+                for output in stop.reply.outputs if stop.reply else ():
+                    fresh = [each for each in output.routers if (each, stop.key) not in seen]
+                    seen.update((each, stop.key) for each in fresh)
+                    below[stop] += [_Stop(each, stop.key, None, stop) for each in fresh]
+            level = [each for stop in level for each in below[stop]]
+        ordered, pending = [], tops[::-1]
+        while pending:
+            ordered.append(pending.pop())
+            pending += below[ordered[-1]][::-1]
+        return ordered
+
+    def _ask(self, questions: Iterable[_Question]) -> Generator[Pause, None, _Replies]:
+        """A router that does not answer is left out."""
+        waiting, replies = list(dict.fromkeys(questions)), _Replies()
+        for start in range(0, len(waiting), _AT_ONCE):
+            yield from self._ask_some(waiting[start : start + _AT_ONCE], replies)
+        return replies
+
+    def _ask_some(self, questions: list[_Question], replies: _Replies) -> Iterator[Pause]:
+        tracing = self._router.mcmrp.tracing
+        numbers = {question: tracing.open(question[0]) for question in questions}
+        try:
+            for step, seconds in enumerate(_PAUSES * _ATTEMPTS):
+                waiting = [question for question in questions if question not in replies]
+                if not waiting:
+                    return
+                for router, key in waiting if step % len(_PAUSES) == 0 else ():
+                    tracing.ask(router, numbers[router, key], key)
+                yield Pause(seconds)
+                for question in waiting:
+                    if reply := tracing.reply(question[0], numbers[question]):
+                        replies[question] = reply
+        finally:
+            for (router, _), number in numbers.items():
+                tracing.close(router, number)
+
+    def _tree_row(self, stop: _Stop) -> Iterator[Row]:
+        """A root that has no entry has no tree."""
+        if stop.above or stop.reply is None or stop.reply.standing is Standing.ROOT:
+            outputs = stop.reply.outputs if stop.reply else ()
+            members = [each.name for each in outputs if each.has_members and each.forwards]
+            yield {**self._describe(stop.key, stop), "members": members}
+
+    def _describe(self, key: Key, stop: _Stop) -> Row:
+        """With the link that leads to it, and the bounds that the path has broken so far."""
+        reply, way_in, link = stop.reply, stop.way_in, self._link_to(stop)
+        path = PERFECT
+        step: _Stop | None = stop
+        while step is not None:
+            path, step = path.then(_metrics(self._link_to(step), key.klass)), step.above
+        figures = describe_metrics(_metrics(link, key.klass))
+        return {
+            **identity(self._router, key),
+            "router": str(stop.router),
+            "state": stop.trouble or (_STATES[reply.standing] if reply else "no answer"),
+            "upstream": stop.above and str(stop.above.router),
+            "upstream_oif": way_in and way_in.name,
+            "iif": (reply and reply.iif) or None,
+            "oifs": [each.name for each in reply.outputs if each.forwards] if reply else [],
+            "packets": reply and reply.packets,
+            "wrong_iif": reply and reply.wrong_iif,
+            "cost": link and link.cost,
+            **(figures if link else dict.fromkeys(figures)),
+            "breaches": self._router.context.classes[key.klass].bounds.breaches(path),
+        }
+
+    def _link_to(self, stop: _Stop) -> Link | None:
+        """A router that has won a LAN may feed branches that are not its own."""
+        if stop.above is None or stop.above.reply is None:
+            return None
+        topology, sender = self._router.coslsp.topology, stop.above.router
+        outputs = [stop.way_in] if stop.way_in else stop.above.reply.outputs
+        links = filter(None, (topology.link(LinkEnd(sender, each.link)) for each in outputs))
+        return next((e for e in links if any(n.router == stop.router for n in e.neighbors)), None)
+
+
+def _metrics(link: Link | None, klass: int) -> Metrics:
+    return link.metrics[klass] if link and klass < len(link.metrics) else PERFECT

@@ -1,0 +1,1 @@
+from tests.kernel.conftest import _as_root, build, start  # noqa: F401

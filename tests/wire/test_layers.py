@@ -1,0 +1,143 @@
+"""The scapy layers and the Wireshark dissector are codecs of their own. All three must agree."""
+
+import json
+import subprocess
+from dataclasses import fields, is_dataclass
+from enum import IntEnum
+
+import pytest
+from scapy.layers.inet import IP, fragment
+from scapy.layers.l2 import Ether
+from scapy.utils import wrpcap
+
+from mcmrpd.dissect import capture, layers
+from mcmrpd.model.address import Address
+from mcmrpd.wire import coslsp, mcmrp, packet, records
+from tests.labs import BIN, tshark
+from tests.wire.samples import ADVERTISEMENT, CHANNELS, MESSAGES, A
+
+HEADER = packet.Header(A, 7, 1)
+
+
+def frame(*messages, keys=(), body=b""):
+    data = packet.encode(HEADER, body + b"".join(map(records.encode, messages)), keys)
+    ends = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+    return Ether(bytes(ends / IP(src="10.0.0.1", dst="10.0.0.2", proto=253) / data))
+
+
+def saved(tmp_path, frames):
+    wrpcap(str(tmp_path / "test.pcap"), frames)
+    return str(tmp_path / "test.pcap")
+
+
+def leaves(value):
+    """A message's values, in the order of the wire."""
+    if isinstance(value, coslsp.Update):
+        return leaves([value.sequence, value.lifetime_s, ADVERTISEMENT])
+    if is_dataclass(value):
+        return leaves([getattr(value, field.name) for field in fields(value)])
+    if isinstance(value, dict | list | tuple):
+        items = value.values() if isinstance(value, dict) else value
+        return [leaf for item in items for leaf in leaves(item)]
+    if isinstance(value, IntEnum):
+        return [value.name.lower().replace("_", "-")]
+    if value is None or isinstance(value, Address):
+        return [str(value or "*")]
+    return [len(value) if isinstance(value, bytes) else value]
+
+
+@pytest.mark.parametrize("message", MESSAGES, ids=lambda message: type(message).__name__)
+def test_scapy_reads_and_writes_what_the_daemon_does(message, tmp_path):
+    sent = frame(message, keys=[b"key"])
+
+    (row,) = capture.messages(saved(tmp_path, [sent]))
+    assert row["type"] == records.NAMES[type(message)]
+    assert leaves(list(row.values())[6:]) == leaves(message)
+
+    record = sent[layers.Control].records[0]
+    record.clear_cache()
+    rebuilt = layers.Control(sender=str(A), epoch=7, counter=1, records=[record]).signed(b"key")
+    assert packet.decode(bytes(rebuilt), [b"key"]) == (HEADER, [message])
+
+
+def test_a_message_made_from_nothing_in_scapy_gets_its_counts_and_sizes():
+    channels = [
+        layers.Channel(source="10.0.1.101", group="239.1.1.1"),
+        layers.Channel(group="239.1.1.1"),
+    ]
+    request = layers.Record() / layers.JoinRequest(classes=[0, 1], channels=channels)
+    advertisement = layers.Advertisement(origin=str(A), links=[layers.Link(link=3)])
+    update = layers.Record() / layers.Update(advertisement=advertisement)
+
+    data = bytes(layers.Control(sender=str(A), records=[request, update]))
+
+    first, second = packet.decode(data, [])[1]
+    assert first == mcmrp.JoinRequest(mcmrp.Purpose.AS_MARKED, (0, 1), CHANNELS)
+    assert coslsp.ADVERTISEMENT.decode(second.body).links[0].link == 3
+
+
+def test_wireshark_reads_every_message(tmp_path):
+    file = saved(tmp_path, [frame(message, keys=[b"key"]) for message in MESSAGES])
+
+    frames = tshark(file, "-T", "pdml").split("<packet>")[1:]
+
+    assert len(frames) == len(MESSAGES)
+    for text, message in zip(frames, MESSAGES, strict=True):
+        shown = [
+            line.partition('showname="')[2].partition('"')[0].partition(": ")[2].partition(" (")[0]
+            for line in text.partition('name="mcmrp.type"')[2].split("\n")[1:]
+            if ('name="mcmrp.' in line or ': *"' in line) and "mcmrp.mac" not in line
+        ]
+        expected = [str(leaf) for leaf in leaves(message)]
+        if isinstance(message, coslsp.Segment | mcmrp.Register):  # their bytes come last
+            shown, expected = shown[:-1], expected[:-1]
+        assert shown == expected
+
+
+def test_records_are_found_across_segments_that_come_late_or_twice(tmp_path):
+    stream = b"".join(map(records.encode, [mcmrp.Refresh(1, 9, CHANNELS), coslsp.Synchronized()]))
+    pieces = [coslsp.Segment(5, n, 0, stream[10 * n : 10 * n + 10]) for n in range(3)]
+    file = saved(tmp_path, [frame(pieces[n]) for n in (0, 2, 0, 1, 1)])
+
+    found = [(r["frame"], r["type"]) for r in capture.messages(file) if r["type"] != "segment"]
+
+    assert found == [(4, "refresh"), (4, "synchronized")]
+    infos = tshark(file, "-2", "-T", "fields", "-e", "_ws.col.Info").splitlines()
+    assert infos == ["Segment", "Segment", "Segment", "Refresh, Synchronized", "Segment"]
+
+
+def test_damaged_unknown_and_fragmented_packets_are_named_for_what_they_are(tmp_path):
+    whole = frame(mcmrp.Register(mcmrp.Key(0, A, CHANNELS[0][1]), 1, 1, bytes(2000)))
+    frames = [
+        frame(body=bytes.fromhex("7fff 0002 abcd")),
+        frame(body=bytes.fromhex("0031 0002 0100")),
+        Ether(bytes(frame(coslsp.Synchronized()))[:-2]),
+        Ether(bytes(frame(coslsp.Synchronized()))[:-1] + b"\x01"),
+        *fragment(whole, 1000),
+    ]
+    file = saved(tmp_path, frames)
+
+    kinds = [row["type"] for row in capture.messages(file)]
+
+    assert kinds == ["unknown", "malformed", "cut_short", "malformed", "register"]
+    marked = tshark(file, "-Y", "mcmrp.malformed", "-T", "fields", "-e", "frame.number")
+    assert marked.split() == ["2", "3", "4"]
+
+
+def test_decode_says_what_is_wrong_with_a_file(tmp_path):
+    def decode(*words):
+        return subprocess.run([BIN / "mcmrpctl", "decode", *words], capture_output=True, text=True)
+
+    (tmp_path / "text").write_text("not a capture")
+    file = saved(tmp_path, [frame(MESSAGES[0]), frame(mcmrp.Prune(1, 9, CHANNELS))])
+
+    assert "not a pcap or pcapng file" in decode(tmp_path / "text").stderr
+    assert "No such file" in decode(tmp_path / "absent").stderr
+    assert decode(file).stdout.split(None, 1)[1] == (
+        "10.0.0.1 > 10.0.0.2  prune  "
+        "class=1 serial=9 channels=[(10.0.1.101, 239.1.1.1), (*, 239.1.1.1)]\n"
+    )
+    assert [row["type"] for row in json.loads(decode(file, "--all", "--json").stdout)] == [
+        "hello",
+        "prune",
+    ]
