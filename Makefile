@@ -8,7 +8,7 @@ BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/
 GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 export PYTHON
 
-.PHONY: demo lab test lint bench soak fuzz clean
+.PHONY: demo lab test test-image lint bench soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run labs/demo.toml
@@ -18,8 +18,12 @@ lab: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run "$(LAB)"
 
 test: lint
-	@tools/need nftables git $(GUEST)
+	@tools/need nftables git graphviz tshark systemd-container $(GUEST)
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+test-image: $(VENV)/dev-installed
+	@tools/need buildah debootstrap
+	$(BIN)/pytest -m image
 
 lint: $(VENV)/dev-installed
 	$(BIN)/ruff check

@@ -21,7 +21,7 @@ _HEADING = "# Written by `mcmrp-lab export containerlab`.\n"
 
 def export(plan: Plan, name: str, image: str, directory: Path, force: bool) -> list[Path]:
     """Gives the files written, the topology first. Writes none if one is in the way."""
-    files = {directory / f: text for f, text in _Topology(plan, image).files(slug(name)).items()}
+    files = {directory / f: text for f, text in _Topology(plan, image).files(_plain(name)).items()}
     for path, text in files.items():
         if not force and path.exists() and path.read_bytes() != text.encode():
             raise LabError(f"{path} exists and differs; --force replaces it")
@@ -29,6 +29,11 @@ def export(plan: Plan, name: str, image: str, directory: Path, force: bool) -> l
     for path, text in files.items():
         path.write_bytes(text.encode())
     return list(files)
+
+
+def _plain(name: str) -> str:
+    """It becomes part of a host name, so it begins and ends with a letter or a digit."""
+    return slug(name).strip("_-") or "x"
 
 
 class _Topology:
@@ -61,8 +66,7 @@ class _Topology:
         } | configurations
 
     def _fresh_name(self, wanted: str) -> str:
-        """It becomes part of a host name, so it begins and ends with a letter or a digit."""
-        return slug(slug(wanted).strip("_-") or "node", self._names.values())
+        return slug(_plain(wanted), self._names.values())
 
     def _interface(self, port: Port) -> str:
         return port.name if port.node in self._plan.router_ids else "eth1"

@@ -41,7 +41,8 @@ def draw(plan: Plan, outcome: Outcome) -> dot.Graph:
             # The way that the data flows decides which end goes on the left.
             tail, head = way[::-1] if way not in used and way[::-1] in used else way
             label = _declared(plan, tail, link) if isinstance(tail, str) else ""
-            graph.edge(tail, head, dir="none", label=label, **_GREY)
+            if label or (tail, head) not in used:
+                graph.edge(tail, head, dir="none", label=label, **_GREY)
     names = list(dict.fromkeys(n for c in plan.configs.values() for n in c.class_table.names))
     for ((tail, head), klass), flows in streams.items():
         colour = dot.COLOURS[names.index(klass) % len(dot.COLOURS)]

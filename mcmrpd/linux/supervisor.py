@@ -49,7 +49,7 @@ def store(name: str, handle: socket.socket) -> bool:
 
 
 def store_parcel(name: str, descriptors: Sequence[int]) -> None:
-    """They wait, unread, in one socket: without kcmp(), systemd cannot tell eBPF maps apart."""
+    """They wait, unread, in one socket, so that the store has all of them or none."""
     sending, parcel = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
     with sending, parcel:
         socket.send_fds(sending, [b"parcel"], descriptors)

@@ -45,12 +45,12 @@ def test_the_kept_export_is_current_and_an_edited_file_is_not_replaced_unasked(t
 def test_exports_meet_containerlabs_schema(outside_data, tmp_path):
     text = (outside_data / "clab.schema.json").read_text()
     schema = json.loads(text.replace(r"\\p{L}", "a-zA-Z").replace(r"\\p{N}", "0-9"))  # for `re`
-    odd = containerlab.export(odd_lab(), "my lab", "mcmrpd:1", tmp_path, force=False)[0]
+    odd = containerlab.export(odd_lab(), "(my lab)", "mcmrpd:1", tmp_path, force=False)[0]
 
     for file in (KEPT / "demo.clab.yml", odd):
         jsonschema.validate(data := yaml.safe_load(file.read_text()), schema)
 
-    data["topology"]["links"][0]["endpoints"].pop()
+    data["topology"]["links"][0]["mtu"] = "large"
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(data, schema)
 

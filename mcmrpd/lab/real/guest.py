@@ -34,7 +34,10 @@ for module in /modules/*; do /busybox insmod "$module"; done
 /busybox mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /host
 /busybox mount -t proc proc /host/proc
 /busybox mount -t sysfs sysfs /host/sys
+/busybox mount -t cgroup2 cgroup /host/sys/fs/cgroup
 /busybox mount -t devtmpfs dev /host/dev
+/busybox mkdir /host/dev/pts
+/busybox mount -t devpts pts /host/dev/pts
 /busybox mount -t tmpfs run /host/run
 /busybox mkdir -m 1777 /host/run/tmp
 /busybox cp /busybox /host/run/busybox

@@ -1,0 +1,55 @@
+"""The Dockerfile. It downloads a whole Debian, so only `make test-image` runs this."""
+
+import json
+import os
+import shutil
+import subprocess
+
+import pytest
+import tomli_w
+
+from tests.labs import CHANNEL, ROOT, link, plan
+
+CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
+
+
+@pytest.mark.image
+def test_the_image_builds_on_a_debootstrapped_base_and_its_daemon_forwards(build, tmp_path):
+    storage = ("--root", tmp_path / "storage", "--runroot", tmp_path / "run")
+    buildah = ["buildah", *storage, "--storage-driver", "vfs"]
+    environment = os.environ | {"BUILDAH_ISOLATION": "chroot"}
+
+    def do(*words):
+        return subprocess.check_output([*buildah, *words], env=environment, text=True).strip()
+
+    base = do("from", "scratch")
+    root = do("mount", base)
+    subprocess.run(["debootstrap", "--variant=minbase", "bookworm", root], check=True)
+    # pip is to trust whom this machine trusts.
+    shutil.copy(CERTIFICATES, f"{root}/etc/trusted.crt")
+    with open(f"{root}/etc/pip.conf", "w") as file:
+        file.write("[global]\ncert = /etc/trusted.crt\n")
+    do("commit", "--rm", base, "localhost/base")
+    print(do("bud", "--pull-never", "--build-arg", "BASE=localhost/base", "-t", "mcmrpd", ROOT))
+
+    rig = build(plan([link("src a"), link("a b"), link("b rcv")]))
+    (config := tmp_path / "mcmrpd.toml").write_text(tomli_w.dumps(rig.plan.config_data("a")))
+    container, described = do("from", "--pull-never", "mcmrpd"), json.loads(do("inspect", "mcmrpd"))
+    capabilities = "--cap-add=CAP_NET_ADMIN,CAP_NET_RAW,CAP_BPF,CAP_PERFMON"
+    command = [*buildah, "run", capabilities, f"--volume={config}:/etc/mcmrpd/mcmrpd.toml:ro"]
+    command += ["--volume=/proc/sys/net:/proc/sys/net", container]
+    rig.do("start", "b")
+    with rig.inside("a"):
+        apart = ["unshare", "--pid", "--mount-proc", "--kill-child"]
+        daemon = subprocess.Popen(
+            [*apart, *command, *described["OCIv1"]["config"]["Cmd"]], env=environment
+        )
+    try:
+        rig.join(group=CHANNEL, source="src")
+        assert rig.is_clean(rig.send(group=CHANNEL, dscp="EF"))
+        assert rig.metric("a", "forwarded_packets_total", class_="gold") >= 50
+        assert do("run", container, "sh", "-c", "test ! -e /src && mcmrpctl --version")
+    finally:
+        daemon.kill()
+        daemon.wait()
+        shutil.rmtree(tmp_path / "storage", ignore_errors=True)
