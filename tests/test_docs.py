@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from mcmrpd.config.files import Document
 from mcmrpd.config.schema import Config
 from mcmrpd.config.values import Table
@@ -25,8 +27,9 @@ def test_the_example_lab_passes():
     assert Director(plan, SimulatedNetwork(plan)).play().passed
 
 
-def test_the_example_script_prints_what_it_says(capsys):
-    script = example("labs.md", "python")
+@pytest.mark.parametrize("name", ["labs.md", "troubleshooting.md"])
+def test_the_example_scripts_print_what_they_say(name, capsys):
+    script = example(name, "python")
     exec(script, {})
     assert script.endswith(f"# {capsys.readouterr().out}")
 

@@ -52,6 +52,12 @@ def test_a_stream_that_flows_is_explained_at_each_router():
     assert explained(rig, "c", CHANNEL, klass="gold")[0] == "no_traffic"
 
 
+def test_an_idle_shared_tree_is_left_out_where_a_source_has_its_own():
+    rows = ask(streaming(line(rp="b"), GROUP), "c", "explain")
+
+    assert [(row["source"], row["forwards"]) for row in rows] == [("10.0.1.101", True)]
+
+
 def test_no_member():
     rig = simulate(line(rp="b"))
     assert explained(rig, "c")[0] == explained(rig, "c", CHANNEL)[0] == "no_member"

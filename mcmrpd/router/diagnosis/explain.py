@@ -39,12 +39,15 @@ def explain(router: Router, world: World, subject: Subject) -> Answer:
         sources = list(
             dict.fromkeys([*sources, *sorted(filter(None, (d.key.source for d in drops)))])
         )
+    shown: list[_Case] = []
     for source in sources[:MOST_SOURCES] or [None]:
         cases = [_Case(router, world, key, recent, drops) for key in subject.keys(router, source)]
-        for case in [case for case in cases if case.is_live] or cases:
-            cause, sentences, forwards = case.judge()
-            found = {"forwards": forwards, "cause": cause, "sentences": sentences}
-            yield {**identity(router, case.key), **found}
+        shown += [case for case in cases if case.is_live] or cases
+    if any(case.is_live for case in shown):  # then it is no news that the shared tree is idle
+        shown = [case for case in shown if case.is_live or case.key.source]
+    verdicts = [(case.key, case.judge()) for case in shown]
+    for key, verdict in verdicts:
+        yield {**identity(router, key), **verdict._asdict()}
 
 
 def _since(before: Counters, now: Counters) -> Counters:
@@ -229,8 +232,10 @@ class _Case:
         sentences += self._refused_wishes()
         if packets:
             sentences.append(f"Packets forwarded in the last second: {packets}.")
-        else:
+        elif self._tree_of(entry)[0].upstream:
             sentences.append("No packet came in the last second; `mcmrpctl trace` looks upstream.")
+        else:
+            sentences.append("No packet came in the last second: nothing is sent in this class.")
         branch = self._tree_of(entry)[1]
         if branch and not branch.feasible:
             sentences += self._breaches(entry, branch)
