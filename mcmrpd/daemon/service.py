@@ -186,7 +186,7 @@ class Service:
             driver, kernel, self._path.absolute(), self.reload, lambda: self.end(Ending.DETACH)
         )
         self._metrics.report_on(driver, kernel)
-        self._spawn(self._tend_queues())
+        self._spawn(self._tend_queues(router))
         calm_garbage_collector()
         supervisor.report(f"routing as {router_id}, on {kernel.dataplane.name}", is_ready=True)
 
@@ -216,10 +216,11 @@ class Service:
                 log.warning("interface: %s", error)
             self._driver.feed([self._kernel.surroundings()])
 
-    async def _tend_queues(self) -> None:
+    async def _tend_queues(self, router: Router) -> None:
         while True:
             await self._kernel.tend_queues()
-            await asyncio.sleep(_QUEUE_INTERVAL)
+            now = router.context.now = self._loop.time()
+            await asyncio.sleep(router.context.next_beat(_QUEUE_INTERVAL) - now)
 
     async def _feed_watchdog(self) -> None:
         """From the event loop, so that systemd restarts a daemon whose loop hangs."""

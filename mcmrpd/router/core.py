@@ -140,6 +140,9 @@ class Router:
     def topology_changed(self, topology: Topology) -> None:
         self.mcmrp.roots.update(topology)
 
+    def is_on_a_tree(self) -> bool:
+        return self.mcmrp.table.size > 0
+
     # MCMRP's post
 
     def to_neighbor(self, peer: Peer, message: HopMessage) -> None:

@@ -34,8 +34,10 @@ def test_the_image_builds_on_a_debootstrapped_base_and_its_daemon_forwards(build
 
     rig = build(plan([link("src a"), link("a b"), link("b rcv")]))
     (config := tmp_path / "mcmrpd.toml").write_text(tomli_w.dumps(rig.plan.config_data("a")))
-    container, described = do("from", "--pull-never", "mcmrpd"), json.loads(do("inspect", "mcmrpd"))
-    capabilities = "--cap-add=CAP_NET_ADMIN,CAP_NET_RAW,CAP_BPF,CAP_PERFMON"
+    # As `docker run --privileged` would: the default seccomp profile refuses bpf().
+    container = do("from", "--pull-never", "--security-opt=seccomp=unconfined", "mcmrpd")
+    described = json.loads(do("inspect", "--type=image", "mcmrpd"))
+    capabilities = "--cap-add=CAP_NET_ADMIN,CAP_NET_RAW,CAP_BPF,CAP_PERFMON,CAP_SYS_ADMIN"
     command = [*buildah, "run", capabilities, f"--volume={config}:/etc/mcmrpd/mcmrpd.toml:ro"]
     command += ["--volume=/proc/sys/net:/proc/sys/net", container]
     rig.do("start", "b")
@@ -45,6 +47,8 @@ def test_the_image_builds_on_a_debootstrapped_base_and_its_daemon_forwards(build
             [*apart, *command, *described["OCIv1"]["config"]["Cmd"]], env=environment
         )
     try:
+        rig.wait(lambda: daemon.poll() is not None or rig.show("b", "neighbors"))
+        assert daemon.poll() is None
         rig.join(group=CHANNEL, source="src")
         assert rig.is_clean(rig.send(group=CHANNEL, dscp="EF"))
         assert rig.metric("a", "forwarded_packets_total", class_="gold") >= 50
@@ -52,4 +56,4 @@ def test_the_image_builds_on_a_debootstrapped_base_and_its_daemon_forwards(build
     finally:
         daemon.kill()
         daemon.wait()
-        shutil.rmtree(tmp_path / "storage", ignore_errors=True)
+    shutil.rmtree(tmp_path / "storage")  # gigabytes

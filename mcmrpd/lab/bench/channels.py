@@ -9,15 +9,16 @@ import time
 from contextlib import suppress
 from typing import Self
 
+from mcmrpd.lab.bench.burst import Burst
 from mcmrpd.lab.bench.figures import RealRig
 from mcmrpd.lab.plan import LabError
 from mcmrpd.lab.real.namespaces import inside
-from mcmrpd.lab.real.traffic import PORT, sending_socket
+from mcmrpd.lab.real.traffic import sending_socket
 from mcmrpd.model.address import Address
 from mcmrpd.wire import igmp, ip
 
 _RECORDS_PER_REPORT = 120
-_BATCH = 500
+_BATCH, _SAMPLE = 250, 50
 _SO_RCVBUFFORCE = 33
 _ROUTER_ALERT = b"\x94\x04\x00\x00"
 
@@ -30,6 +31,8 @@ class Channels:
         self.groups = [
             Address((0xE8020001 + first + number).to_bytes(4)) for number in range(count)
         ]
+        self._sample = Burst(self.groups[:: -max(1, count // _SAMPLE)])
+        self._bursts = [Burst(self.groups[at : at + _BATCH]) for at in range(0, count, _BATCH)]
         self._sender = sending_socket(namespaces["src"], self._source, 0)
         with inside(namespaces["rcv"]):
             self._reports = socket.socket(socket.AF_INET, socket.SOCK_RAW, ip.IGMP)
@@ -51,31 +54,27 @@ class Channels:
             report = igmp.Report(3, tuple(records[start : start + _RECORDS_PER_REPORT]))
             self._reports.sendto(igmp.encode_report(report), (str(igmp.ALL_V3_ROUTERS), 0))
 
-    def silent(self, groups: list[Address]) -> list[Address]:
-        """Send one packet to each, and give those whose packet did not arrive."""
-        self._arrived()
-        heard: set[bytes] = set()
-        for start in range(0, len(groups), _BATCH):
-            for group in groups[start : start + _BATCH]:
-                self._sender.sendto(b"", (socket.inet_ntoa(group), PORT))
-            heard |= self._arrived()
-        return [group for group in groups if group not in heard]
-
     def await_all(self, patience: float, pause: float) -> int:
         """Wait until a packet of each has arrived. Give the number that are still silent.
 
         The routers share the machine with this search, so it looks at a sample until that flows.
         """
-        deadline, waiting = time.monotonic() + patience, self.groups
+        deadline, waiting = time.monotonic() + patience, self._bursts
         while waiting and time.monotonic() < deadline:
-            if not self.silent(waiting[:: -max(1, len(waiting) // 50)]):
-                waiting = self.silent(waiting)
+            if not self._silent(self._sample):
+                waiting = [burst for burst in waiting if self._silent(burst)]
             time.sleep(pause * bool(waiting))
-        return len(self.silent(waiting))
+        return sum(map(self._silent, waiting))
 
     def require_all(self, patience: float, pause: float) -> None:
         if silent := self.await_all(patience, pause):
             raise LabError(f"{silent} of {len(self.groups)} channels do not flow")
+
+    def _silent(self, burst: Burst) -> int:
+        """How many of its packets do not arrive. On veths they do so before the call returns."""
+        self._arrived()
+        burst.send(self._sender)
+        return len(set(burst.groups) - self._arrived())
 
     def _arrived(self) -> set[bytes]:
         heard = set()

@@ -4,20 +4,19 @@ On veths the kernel forwards within the sender's system call. So the cost is the
 less that of a send to a router that forwards nothing. The three routers take turns.
 """
 
-import ctypes
 import os
 import socket
-import struct
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from statistics import median
 
+from mcmrpd.lab.bench.burst import Burst
 from mcmrpd.lab.bench.figures import Figure
 from mcmrpd.lab.plan import LabError
 from mcmrpd.lab.real.namespaces import inside, run
 from mcmrpd.lab.real.network import RealNetwork
-from mcmrpd.lab.real.traffic import PORT, sending_socket
+from mcmrpd.lab.real.traffic import sending_socket
 from mcmrpd.lab.rig import CHANNEL, Rig, link, plan
 from mcmrpd.linux.dataplane.ipmr import Table
 from mcmrpd.model.address import Address
@@ -40,7 +39,6 @@ def cost_per_packet(runs: int) -> Iterator[Figure]:
             senders[kind] = stack.enter_context(
                 sending_socket(networks[kind].namespaces.of["src"], source, 0)
             )
-            senders[kind].connect((CHANNEL, PORT))
         with inside(networks["mroute"].namespaces.of["r"]):
             table = stack.enter_context(closing(Table(_DEFAULT_TABLE)))
         for vif, port in enumerate(ports):
@@ -86,11 +84,7 @@ def _leave_tc_forwarding(rig: Rig[RealNetwork]) -> None:
 
 
 def _microseconds_per_send(sender: socket.socket) -> float:
-    """With sendmmsg, so that Python's share is nothing."""
-    payload = ctypes.create_string_buffer(200)
-    vector = ctypes.create_string_buffer(struct.pack("PN", ctypes.addressof(payload), len(payload)))
-    header = struct.pack("PIPNPNi0PI0P", 0, 0, ctypes.addressof(vector), 1, 0, 0, 0, 0)
-    messages, send = ctypes.create_string_buffer(header * _BATCH), ctypes.CDLL(None).sendmmsg
-    start = time.perf_counter()
-    sent = sum(int(send(sender.fileno(), messages, _BATCH, 0)) for _ in range(_BATCHES))
-    return 1e6 * (time.perf_counter() - start) / sent
+    burst, start = Burst([Address.parse(CHANNEL)] * _BATCH, size=200), time.perf_counter()
+    for _ in range(_BATCHES):
+        burst.send(sender)
+    return 1e6 * (time.perf_counter() - start) / (_BATCH * _BATCHES)

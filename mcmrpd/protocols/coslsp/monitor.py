@@ -13,8 +13,8 @@ from mcmrpd.protocols.coslsp.quality import LinkQuality
 from mcmrpd.protocols.timers import NEVER
 
 # A quiet link gets a few probes in one go, only to notice a first loss. Then they come one
-# round at a time: a burst would exaggerate what a full queue drops. Where no class has bounds,
-# nothing moves for a loss, and there is no hurry to notice it.
+# round at a time: a burst would exaggerate what a full queue drops. Where no class has bounds, or
+# the router is on no tree, no tree moves for a loss, and there is less hurry to notice it.
 _QUIET_PROBES = 3
 _ATTENTIVE_SPACING = 0.02
 _ATTENTIVE_TIME = 5.0
@@ -28,11 +28,13 @@ class Monitor:
         adjacencies: Adjacencies,
         qualities: Mapping[int, LinkQuality],
         on_change: Callable[[], None],
+        is_on_a_tree: Callable[[], bool],
     ) -> None:
         self._context = context
         self._adjacencies = adjacencies
         self._qualities = qualities
         self._on_change = on_change
+        self._is_on_a_tree = is_on_a_tree
         self._broken: list[set[tuple[Address, int]]] = [set() for _ in context.classes.numbers]
         self._breaches = [deque[float](maxlen=2) for _ in context.classes.numbers]
         self._round = 0
@@ -70,8 +72,10 @@ class Monitor:
         if not settings.measure:
             return
         self._round += 1
-        can_move = any(each.bounds != UNBOUNDED for each in context.classes.classes)
-        count = max(_QUIET_PROBES if can_move else 1, len(context.classes))
+        can_move = self._is_on_a_tree() and any(
+            c.bounds != UNBOUNDED for c in context.classes.classes
+        )
+        count = max(_QUIET_PROBES, len(context.classes)) if can_move else 1
         for neighbor in self._measurable():
             if self._is_losing(neighbor):
                 self._attention.set_by(context.now)

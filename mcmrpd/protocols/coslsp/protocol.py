@@ -46,12 +46,13 @@ _AGREED = {"classes": "classes or bounds", "rps": "RPs or source-specific ranges
 
 
 class Listener(Protocol):
-    """What CoSLSP tells the rest of the router."""
+    """What CoSLSP tells, and asks, the rest of the router."""
 
     def peer_up(self, peer: Peer, restarted: bool) -> None: ...
     def peer_down(self, peer: Peer) -> None: ...
     def peer_sent(self, peer: Peer, message: object) -> None: ...
     def topology_changed(self, topology: Topology) -> None: ...
+    def is_on_a_tree(self) -> bool: ...
 
 
 class Coslsp:
@@ -69,7 +70,9 @@ class Coslsp:
         self.qualities: dict[int, LinkQuality] = {}
         self.routes = Routes(context)
         self.topology = Topology(context.router_id, {}, context.classes, settings.path_candidates)
-        self._monitor = Monitor(context, self.adjacencies, self.qualities, self._advertise_soon)
+        self._monitor = Monitor(
+            context, self.adjacencies, self.qualities, self._advertise_soon, listener.is_on_a_tree
+        )
         self._own_addresses = [context.router_id]
         self._rp_digest = 0
         self._inherited: dict[int, tuple[LinkEnd, ...]] = {}
