@@ -70,7 +70,7 @@ def parser() -> argparse.ArgumentParser:
     command("detach", "end the daemon and keep forwarding, for an upgrade")
 
     decode = command("decode", "print the control messages in a capture; needs no daemon")
-    decode.add_argument("file", metavar="FILE", help="pcap or pcapng")
+    decode.add_argument("file", metavar="FILE", help="pcap or pcapng; - for standard input")
     decode.add_argument("--all", action="store_true", help="with hellos, probes and acks")
     decode.add_argument(
         "--protocol", type=int, default=253, metavar="N", help="wire.protocol (default: 253)"

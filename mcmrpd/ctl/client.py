@@ -36,7 +36,7 @@ def ask(path: str, request: dict[str, Any], timeout: float = 30.0) -> Iterator[R
                     yield answer["row"]
     except (FileNotFoundError, ConnectionRefusedError):
         raise UnreachableError(
-            f"no daemon listens on {path}; name its socket with --socket"
+            f"no daemon listens on {path}; name another with `mcmrpctl --socket PATH ...`"
         ) from None
     except PermissionError:
         raise ControlError(f"{path} is open only to the daemon's user; try sudo") from None

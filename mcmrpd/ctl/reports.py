@@ -9,6 +9,7 @@ from mcmrpd.ctl.client import Row
 from mcmrpd.ctl.tables import cell, table
 
 _WIDTH = 100
+_NO_TREE = "No root has a tree for it. Only the trees of named or known sources were looked for."
 _TRACE = "hop router state tree iif packets rate_pps upstream_oif cost delay_us loss_ppm"
 
 
@@ -43,12 +44,14 @@ def trees(rows: Sequence[Row]) -> str:
             below.setdefault(row["upstream"], []).append(row)
         (root,) = below[None]
         drawn.append("\n".join([title, f"  {_router(root)}", *_branches(root, below, "  ")]))
-    return "\n\n".join(drawn) or "No tree was found. For a source-specific group, give --source."
+    return "\n\n".join(drawn) or _NO_TREE
 
 
 def trees_as_dot(rows: Sequence[Row]) -> str:
     """Each class in its own colour. Shared trees are dashed."""
     graph, classes = dot.Graph(), list(dict.fromkeys(row["class"] for row in rows))
+    for row in (each for each in rows if each["state"] not in ("root", "branch")):
+        graph.node(row["router"], f"{row['router']}\n{row['state']}", shape="box", color="red")
     for row in rows:
         router, colour = row["router"], dot.COLOURS[classes.index(row["class"])]
         look = {"color": colour, "fontcolor": colour, "penwidth": "2"}
@@ -97,11 +100,14 @@ def _router(row: Row) -> str:
 
 
 def _branches(row: Row, below: dict[str | None, list[Row]], indent: str) -> Iterator[str]:
-    children: list[Row | str] = [*below.get(row["router"], []), *row["members"]]
+    routers = below.get(row["router"], [])
+    rest = [e for e in row["oifs"] if e not in {router["upstream_oif"] for router in routers}]
+    leaves = dict.fromkeys(rest, "on by the shared tree") | dict.fromkeys(row["members"], "members")
+    children: list[Row | str] = [*routers, *(f"{cell('', k)}: {v}" for k, v in leaves.items())]
     for number, child in enumerate(children, start=1):
         fork, onward = ("`- ", "   ") if number == len(children) else ("|- ", "|  ")
         if isinstance(child, str):
-            yield f"{indent}{fork}{cell('', child)}: members"
+            yield indent + fork + child
         else:
             yield f"{indent}{fork}{cell('', child['upstream_oif'])}: {_router(child)}"
             yield from _branches(child, below, indent + onward)

@@ -12,7 +12,7 @@ from mcmrpd.config.files import ConfigError, read_keys
 from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.linux import supervisor, tuning
 from mcmrpd.linux.process import missing_capabilities
-from mcmrpd.router.diagnosis.doctor import Finding
+from mcmrpd.router.diagnosis.doctor import Finding, editing
 
 _OLDEST_KERNEL = (6, 1)
 _SHORTEST_SECRET = 16
@@ -72,8 +72,9 @@ def _keys(kernel: Kernel, config_file: Path) -> Iterator[Finding]:
     file, owner = quote(str(path)), f"root:{os.getegid()}"
     protect = f"chown {owner} {file} && chmod 640 {file}"
     if kernel.config.key_file is None:
-        text = 'any host on a link between routers can speak as one; set key_file = "keys"'
-        yield Finding("keys", "warning", text, f"openssl rand -hex 32 > {file} && {protect}")
+        text = 'nothing is signed; make one key, give it to every router, and set key_file = "keys"'
+        make = f"[ -e {file} ] || (umask 027; openssl rand -hex 32 > {file})"
+        yield Finding("keys", "warning", text, f"{make}; {protect} && {editing(config_file)}")
         return
     try:
         secrets, mode = read_keys(path), path.stat().st_mode

@@ -3,7 +3,9 @@
 import logging
 import re
 import struct
+import sys
 from collections.abc import Iterator
+from io import BytesIO
 from typing import Any
 
 from scapy.error import Scapy_Exception
@@ -31,6 +33,7 @@ def messages(path: str, protocol: int = layers.PROTOCOL) -> Iterator[Row]:
     logging.getLogger("scapy").setLevel(logging.ERROR)
     layers.bind(protocol)
     streams, fragments, zero = layers.Streams(), IPSession(), None
+    number, has_any = 0, False
     for number, frame in enumerate(_frames(path), start=1):
         zero = frame.time if zero is None else zero
         if IP not in frame or frame[IP].proto != protocol:
@@ -39,7 +42,10 @@ def messages(path: str, protocol: int = layers.PROTOCOL) -> Iterator[Row]:
             datagram = whole[IP] if whole is frame else IP(bytes(whole[IP]))  # with its length
             start = {"frame": number, "time_s": round(float(frame.time - zero), 6)}
             start |= {"from": datagram.src, "to": datagram.dst}
+            has_any = True
             yield from ({**start, **row} for row in _contents(datagram, streams))
+    if not has_any:
+        raise CaptureError(f"{path}: none of its {number} packets is IP with protocol {protocol}")
 
 
 def describe(row: Row) -> str:
@@ -49,7 +55,10 @@ def describe(row: Row) -> str:
 
 def _frames(path: str) -> Iterator[Packet]:
     try:
-        with open(path, "rb") as file, PcapReader(file) as reader:
+        with (
+            BytesIO(sys.stdin.buffer.read()) if path == "-" else open(path, "rb") as file,
+            PcapReader(file) as reader,
+        ):
             yield from reader
     except OSError as error:
         raise CaptureError(f"{path}: {error.strerror or error}") from None

@@ -126,7 +126,7 @@ def _in_guest(arguments: argparse.Namespace) -> int:
 
 
 def _send(arguments: argparse.Namespace) -> int:
-    probe.send(arguments.group, arguments.dscp, arguments.rate, arguments.count)
+    probe.send(*(vars(arguments)[key] for key in ("group", "dscp", "rate", "count", "ttl", "size")))
     return 0
 
 
@@ -149,6 +149,15 @@ def _positive(text: str) -> int:
     if not (text.isascii() and text.isdigit() and int(text) > 0):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
+
+
+def _up_to(most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if (number := _positive(text)) > most:
+            raise argparse.ArgumentTypeError(f"{text} is more than {most:,}")
+        return number
+
+    return parse
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -197,6 +206,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--dscp", type=_argument(parse_dscp), default=0)
     add("--rate", type=_positive, default=10, help="packets a second (default: 10)")
     add("--count", type=_positive, default=600, help="default: 600")
+    add("--ttl", type=_up_to(255), default=64, metavar="TTL", help="default: 64")
+    add("--size", type=_up_to(65_507), default=8, metavar="BYTES", help="default: 8")
     add = command("receive", _receive, "join a group, and count what comes", takes_file=False)
     add("group", type=_argument(parse_group), metavar="GROUP")
     add("--source", type=_argument(parse_unicast))

@@ -11,14 +11,14 @@ from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.qos import format_dscp
 
 
-def send(group: Address, dscp: int, rate: float, count: int) -> None:
+def send(group: Address, dscp: int, rate: float, count: int, ttl: int, size: int) -> None:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
         handle.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
-        handle.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 64)
+        handle.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
         start = time.monotonic()
         for number in range(count):
             time.sleep(max(0.0, start + number / rate - time.monotonic()))
-            handle.sendto(number.to_bytes(8), (str(group), PORT))
+            handle.sendto(number.to_bytes(8).ljust(size, b"\0"), (str(group), PORT))
     print(f"sent {count} packets marked {format_dscp(dscp)} to {group}")
 
 

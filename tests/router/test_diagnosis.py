@@ -1,5 +1,7 @@
 """explain, trace and show tree, on simulated networks with one thing wrong."""
 
+from pathlib import Path
+
 import pytest
 
 from mcmrpd.ctl import reports
@@ -7,6 +9,7 @@ from mcmrpd.ctl.client import ControlError
 from mcmrpd.lab.sim.wires import Kind, Packet
 from mcmrpd.model.address import Address
 from mcmrpd.router import requests
+from mcmrpd.router.diagnosis import doctor
 from tests.labs import CHANNEL, GROUP, diamond, line, link, plan, simulate
 
 A, B, C, D = (f"10.255.0.{n}" for n in range(1, 5))
@@ -67,7 +70,7 @@ def test_no_member():
     rig.pause(1)
 
     assert "The source is sending, on to-src" in explained(rig, "a")[1]
-    assert f"{CHANNEL} needs a source, which takes IGMPv3" in explained(rig, "c", CHANNEL)[1]
+    assert f"{CHANNEL} needs a source" in explained(rig, "c", CHANNEL)[1]
 
 
 @pytest.mark.parametrize(
@@ -82,6 +85,27 @@ def test_no_rp(rps, text):
     for router in "ac":
         cause, said = explained(rig, router)
         assert (cause, text in said) == ("no_rp", True)
+
+
+def test_a_stream_that_flows_without_its_rp_or_with_some_packets_expired_is_forwarded():
+    rig = streaming(line(link("b rp"), rp="rp"), GROUP)
+    rig.do("stop", "rp")
+    inject(rig, "src", rig.address("src"), GROUP, ttl=1)
+    rig.pause(0.5)
+
+    for router, cause in (("c", "no_rp"), ("a", "ttl")):
+        (row,) = ask(rig, router, "explain")
+        assert (row["forwards"], row["cause"]) == (True, cause)
+
+
+def test_an_rp_that_hears_nothing_points_to_the_sources_router_and_a_dead_link_is_named():
+    rig = simulate(line(rp="b"))
+    rig.join()
+    rig.settle()
+    assert "run `mcmrpctl explain` on its router" in explained(rig, "b")[1]
+
+    rig.do("down", link="c-rcv")
+    assert "Listed, and not up: to-rcv." in explained(rig, "c")[1]
 
 
 def test_no_join_ack():
@@ -107,6 +131,8 @@ def test_a_refused_class_and_a_granted_one():
     rig.pause(1)
     assert "re-marked copies" in explained(rig, "c", CHANNEL, klass="gold")[1]
     assert explained(rig, "c", CHANNEL, klass="best-effort")[0] == "other_class"
+    at_source = explained(rig, "a", CHANNEL, klass="best-effort")
+    assert (at_source[0], "A copy is re-marked as gold." in at_source[1]) == (None, True)
 
 
 def test_a_wrong_input_a_ttl_of_1_and_a_source_on_no_subnet():
@@ -223,6 +249,35 @@ def test_a_router_off_the_tree_shows_all_of_it():
     ]
     with pytest.raises(ControlError, match="tree needs a group"):
         rig.show("d", "tree")
+
+
+def test_a_tree_shows_a_source_that_follows_the_shared_tree_and_a_router_that_is_silent():
+    rig = streaming(line(rp="a", mcmrp={"switch_after": "never"}), GROUP)
+
+    drawn = reports.trees(ask(rig, "c", "show", klass="best-effort", view="tree"))
+    assert f"{A}  (root)" in drawn and "`- to-b: on by the shared tree" in drawn
+
+    rig.do("freeze", "b")
+    assert f'"{B}\\nno answer"' in reports.trees_as_dot(ask(rig, "a", "show", view="tree"))
+
+
+def test_the_doctor_tells_a_deaf_router_from_a_silent_neighbour():
+    rig = simulate(line(rp="a"))
+    node = rig.network.nodes["b"]
+
+    def advice():
+        found = doctor.examine(node.router, node, Path("mcmrpd.toml"))
+        return [(each.check, each.state, each.command.split()[0]) for each in found]
+
+    rig.do("freeze", "a")
+    rig.pause(6)
+    assert advice() == [("neighbors", "warning", "systemctl")]
+    rig.do("freeze", "c")
+    rig.pause(6)
+    assert advice() == [("neighbors", "problem", "iptables")] * 2
+    rig.do("thaw", "c")
+    rig.pause(30)
+    assert advice() == [("rps", "problem", "systemctl")]
 
 
 def test_joins_are_timed_from_the_first_request():

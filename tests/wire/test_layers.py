@@ -132,6 +132,7 @@ def test_decode_says_what_is_wrong_with_a_file(tmp_path):
     file = saved(tmp_path, [frame(MESSAGES[0]), frame(mcmrp.Prune(1, 9, CHANNELS))])
 
     assert "not a pcap or pcapng file" in decode(tmp_path / "text").stderr
+    assert "none of its 2 packets is IP with protocol 9" in decode(file, "--protocol", "9").stderr
     assert "No such file" in decode(tmp_path / "absent").stderr
     assert decode(file).stdout.split(None, 1)[1] == (
         "10.0.0.1 > 10.0.0.2  prune  "

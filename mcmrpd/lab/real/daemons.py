@@ -3,6 +3,7 @@
 import os
 import select
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -75,4 +76,8 @@ class Daemon:
             pid = int(self._pid_file.read_text())
             if bytes(self.config) in Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0"):
                 return pid
+        with suppress(OSError), socket.socket(socket.AF_UNIX) as probe:  # one started by hand
+            probe.settimeout(1)
+            probe.connect(str(self.socket))
+            return probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED) or None
         return None

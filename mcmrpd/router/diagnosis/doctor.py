@@ -43,8 +43,12 @@ def report(findings: Iterable[Finding]) -> Iterator[Row]:
             yield finding._asdict()
 
 
+def editing(config_file: Path) -> str:
+    return f'"${{EDITOR:-vi}}" {quote(str(config_file))} && mcmrpctl reload'
+
+
 def examine(router: Router, world: World, config_file: Path) -> Iterator[Finding]:
-    edit = f'"${{EDITOR:-vi}}" {quote(str(config_file))} && mcmrpctl reload'
+    edit = editing(config_file)
     yield from _interfaces(router, world)
     yield from _neighbors(router)
     yield from _mtus(router, world)
@@ -57,8 +61,13 @@ def examine(router: Router, world: World, config_file: Path) -> Iterator[Finding
     rps = list(Views(router, world).rp())
     for rp in (each for each in rps if each["state"] == "unreachable"):
         has_backup = any(e["groups"] == rp["groups"] and e["state"] == "active" for e in rps)
-        text = f"no reachable router has the RP address {rp['address']}; on the one that should"
-        command = f"ip address add {rp['address']}/32 dev lo"
+        address = rp["address"]
+        text = f"the RP {address} is cut off, has no daemon, or lacks that address; on that router"
+        known = (each.advertisement.subnets for each in router.coslsp.database.stored.values())
+        was_seen = any(str(subnet.address) == address for each in known for subnet in each)
+        command = (
+            "systemctl start mcmrpd" if was_seen else f"ip address replace {address}/32 dev lo"
+        )
         yield Finding("rps", "warning" if has_backup else "problem", text, command)
     for name, when in router.context.limits_hit.items():
         if router.context.now < when + _LATELY:
@@ -78,14 +87,19 @@ def _interfaces(router: Router, world: World) -> Iterator[Finding]:
 
 def _neighbors(router: Router) -> Iterator[Finding]:
     context, adjacencies = router.context, router.coslsp.adjacencies
+    let_in = f"iptables -I INPUT -p {router.config.wire.protocol} -j ACCEPT"
+    routers = {peer.router for peer in adjacencies.neighbors}
+    is_deaf = len(routers) > 1 and all(e.grace.is_set for e in adjacencies.neighbors.values())
     for session in (each for link in adjacencies.sessions.values() for each in link.values()):
         who, neighbor = context.describe_peer(session.peer), adjacencies.neighbors.get(session.peer)
         if neighbor is None:
             text = f"{who} does not hear us; let our protocol in, on that router"
-            command = f"iptables -I INPUT -p {router.config.wire.protocol} -j ACCEPT"
-            yield Finding("neighbors", "problem", text, command)
+            yield Finding("neighbors", "problem", text, let_in)
+        elif neighbor.grace.is_set and is_deaf:
+            text = f"no hello comes from {who}, or from any other; let our protocol in, here"
+            yield Finding("neighbors", "problem", text, let_in)
         elif neighbor.state is State.RESTARTING:
-            text = f"the daemon of {who} is silent or starting; on that router"
+            text = f"no hello comes from {who}; unless a firewall here drops them, on that router"
             yield Finding("neighbors", "warning", text, "systemctl start mcmrpd")
         elif not neighbor.liveness.works and context.now > neighbor.since + _SETTLING_TIME:
             text = f"{who} answers no echo, so its failure would be found late; on that router"
@@ -101,23 +115,35 @@ def _mtus(router: Router, world: World) -> Iterator[Finding]:
         ours, theirs = context.interfaces[peer.interface], neighbor.session.mtu
         if theirs != min(ours.mtu, 0xFFFF):
             text = f"{ours.name} has {ours.mtu}, and {peer.router} has {theirs} at its end"
-            command = f"ip link set dev {quote(ours.name)} mtu {theirs}"
-            yield Finding("mtu", "problem", text, command)
+            name = quote(ours.name) if ours.mtu < theirs else "ITS-INTERFACE"
+            command = f"ip link set dev {name} mtu {max(ours.mtu, theirs)}"
+            yield Finding(
+                "mtu", "problem", text + "; on that router" * (theirs < ours.mtu), command
+            )
     largest = max((each.mtu for each in context.interfaces.values()), default=0)
-    for index in sorted({drop.interface for drop in world.drops() if drop.reason == "too_big"}):
-        name = context.interface_name(index)
+    narrow = {drop.interface for drop in world.drops() if drop.reason == "too_big"}
+    for name in (
+        e.name for e in context.interfaces.values() if e.index in narrow and e.mtu < largest
+    ):
         text = f"packets with DF set are too big for {name}; send smaller ones, or at both ends"
         yield Finding("mtu", "problem", text, f"ip link set dev {quote(name)} mtu {largest}")
 
 
 def _rejections(router: Router, config_file: Path, edit: str) -> Iterator[Finding]:
     key_file = quote(str(config_file.parent / (router.config.key_file or "keys")))
+    fetch = f"scp NEIGHBOR:{key_file} {key_file} && "
+    _, last = router.context.rejections.get(Reason.AUTHENTICATION, (0, ""))
+    if last.endswith("not signed"):
+        keys = (
+            "give that router our key_file, and set it there",
+            f"scp {key_file} NEIGHBOR:{key_file}",
+        )
+    elif router.config.key_file is None:
+        keys = 'fetch that router\'s keys, and set key_file = "keys"', fetch + edit
+    else:
+        keys = "give both routers the same secrets", fetch + "mcmrpctl reload"
     meanings = {
-        Reason.AUTHENTICATION: (
-            "keys",
-            "give both routers the same key_file",
-            f"scp NEIGHBOR:{key_file} {key_file} && mcmrpctl reload",
-        ),
+        Reason.AUTHENTICATION: ("keys", *keys),
         Reason.DUPLICATE_ROUTER_ID: ("neighbors", "give each router its own router_id", edit),
         Reason.PASSIVE_INTERFACE: ("neighbors", "a link between routers is not passive", edit),
     }

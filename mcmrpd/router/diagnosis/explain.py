@@ -89,6 +89,7 @@ class _Case:
             for peer in entry.downstream
             if entry is self._own or peer not in pruned
         }
+        self._down = [e["name"] for e in Views(router, world).interfaces() if e["state"] == "down"]
         wishes = Views(router, world, Selection(*key)).wishes() if source else ()
         self._wishes = list(wishes)
 
@@ -98,26 +99,35 @@ class _Case:
         return bool(any(self._recent) or self._drops or self._wishes or is_sending)
 
     def judge(self) -> _Verdict:
-        for check in (
-            self._ttl,
-            self._first_hop,
-            self._interest,
-            self._rp,
-            self._wish,
-            self._branch,
-            self._input,
-            self._outputs,
+        """A stream that flows in spite of a fault is forwarded, and the fault is named as well."""
+        faults = (self._ttl, self._first_hop, self._interest, self._rp, self._wish, self._branch)
+        checks = (*faults, self._input, self._outputs)
+        fault = next(filter(None, (check() for check in checks)), None)
+        if fault is None:
+            return self._success()
+        if not self._flows():
+            return fault
+        return _Verdict(fault.cause, [*self._success().sentences, *fault.sentences], True)
+
+    def _flows(self) -> bool:
+        """A shared tree's counter does not say whose packets they were."""
+        forwarding = self._used and self._used.forwarding
+        if not (forwarding and self._recent.packets) or (
+            self._drops and self._used is not self._own
         ):
-            if verdict := check():
-                return verdict
-        return self._success()
+            return False
+        return bool(forwarding.copy_to or set(forwarding.oifs) - {self._drops.get("too_big")})
+
+    def _copies(self) -> tuple[int, ...]:
+        return self._used.forwarding.copy_to if self._used and self._used.forwarding else ()
 
     def _ttl(self) -> _Verdict | None:
-        if "ttl_expired" not in self._drops:
+        if not (index := self._drops.get("ttl_expired")):
             return None
-        came = f"Its packets arrive on {self._name(self._drops['ttl_expired'])} with a TTL of 1"
-        cure = "The sender must set a greater one (IP_MULTICAST_TTL); the default is 1."
-        return _Verdict("ttl", [f"{came}, so no router may forward them.", cure])
+        came = f"Packets arrive on {self._name(index)} with a TTL of 1, and cannot be forwarded."
+        is_home = self._source and self._mcmrp.roots.home(self._source) == index
+        why = "That is every sender's default" if is_home else "It has run out on the way"
+        return _Verdict("ttl", [came, f"{why}; the sender must set IP_MULTICAST_TTL higher."])
 
     def _first_hop(self) -> _Verdict | None:
         source = self._source
@@ -128,14 +138,16 @@ class _Case:
         return _Verdict("no_first_hop", [text, cure])
 
     def _interest(self) -> _Verdict | None:
-        if self._served or self._below:
+        if self._served or self._below or self._copies():
             return None
         roots, group = self._mcmrp.roots, self._group
         if self._wanting:
             index = self._wanting[0]
             text = f"The members on {self._name(index)} are served by another router,"
             return _Verdict("other_router", [f"{text} {roots.designated_router(index)}."])
-        sentences = ["No host here has joined it, and no router has a branch through this one."]
+        sentences = ["It has no member here, and no router has a branch through this one."]
+        if self._down:
+            sentences.append(f"Listed, and not up: {_listed(self._down)}.")
         if self._members:
             links = _listed(map(self._name, self._members))
             sentences.append(f"The members of {group} on {links} want other sources.")
@@ -145,13 +157,15 @@ class _Case:
             sentences.append(f"The source is sending, on {self._name(roots.home(self._source))}.")
         _, refused = self._context.rejections.get(Reason.NOT_SOURCE_SPECIFIC, (0, ""))
         if f" {group} " in refused:
-            sentences.append(f"A join was turned down: {refused}, which takes IGMPv3.")
+            sentences.append(f"A join without a source was turned down, from {refused}.")
         return _Verdict("no_member", sentences)
 
     def _rp(self) -> _Verdict | None:
         """A member that names its source needs no RP."""
         roots, group = self._mcmrp.roots, self._group
-        is_named = self._below or any(not self._members[i].exclude for i in self._served)
+        is_named = (
+            self._below or self._copies() or any(not self._members[i].exclude for i in self._served)
+        )
         if roots.rp(group) or roots.settings.is_source_specific(group) or is_named:
             return None
         rps = [rule.address for rule in roots.settings.rps if rule.groups.covers(group)]
@@ -209,7 +223,9 @@ class _Case:
     def _outputs(self) -> _Verdict | None:
         if index := self._drops.get("too_big"):
             mtu = getattr(self._context.interfaces.get(index), "mtu", "?")
-            text = f"Its packets exceed the MTU of {self._name(index)}, {mtu}, and have DF set."
+            text = (
+                f"Packets with DF set exceed the MTU of {self._name(index)}, {mtu}, and are lost."
+            )
             return _Verdict("too_big", [text])
         forwarding = self._used and self._used.forwarding
         if forwarding and not (forwarding.oifs or forwarding.copy_to):
@@ -232,15 +248,21 @@ class _Case:
         sentences += self._refused_wishes()
         if packets:
             sentences.append(f"Packets forwarded in the last second: {packets}.")
-        elif self._tree_of(entry)[0].upstream:
-            sentences.append("No packet came in the last second; `mcmrpctl trace` looks upstream.")
         else:
-            sentences.append("No packet came in the last second: nothing is sent in this class.")
+            sentences += ["No packet came in the last second.", self._where_to_look(entry)]
         branch = self._tree_of(entry)[1]
         if branch and not branch.feasible:
             sentences += self._breaches(entry, branch)
         cause = "no_feasible_path" if branch and not branch.feasible else None
         return _Verdict(cause if packets else "no_traffic", sentences, bool(packets))
+
+    def _where_to_look(self, entry: Entry) -> str:
+        tree = self._tree_of(entry)[0]
+        if tree.upstream:
+            return "`mcmrpctl trace` looks upstream, and `mcmrpctl doctor` at this router."
+        if tree.channel.source:
+            return "The source sends nothing in this class."
+        return "If a source is sending in this class, run `mcmrpctl explain` on its router."
 
     def _reasons(self) -> Iterator[str]:
         for index in self._served:
@@ -256,15 +278,14 @@ class _Case:
         return entry, place.branches[entry.klass] if place.root and entry.graft else None
 
     def _way(self, entry: Entry) -> str:
-        tree, branch = self._tree_of(entry)
-        forwarding = entry.forwarding
+        tree, forwarding = self._tree_of(entry)[0], entry.forwarding
         outputs = (
             _listed(map(self._name, forwarding.oifs)) if forwarding and forwarding.oifs else ""
         )
         onward = f", and goes out on {outputs}." if outputs else "."
         kind = "the source's tree" if tree.channel.source else "the shared tree"
         kind += " of re-marked copies" * tree.remarked
-        if not (tree.graft and tree.upstream and branch):
+        if not (tree.graft and tree.upstream):
             return f"It starts here, at the root of {kind}{onward}"
         path = " > ".join(map(str, (tree.graft.root, *(hop.router for hop in tree.graft.route))))
         return f"It comes in on {self._name(tree.upstream.interface)} by {kind}, {path}{onward}"

@@ -72,6 +72,7 @@ class Survey:
             for hop, stop in enumerate(walk):
                 first, second = (each.get((stop.router, stop.key)) for each in (before, after))
                 rate = first and second and round(max(0, second.packets - first.packets) / seconds)
+                rate = rate if second and second.iif else None
                 stop.reply = second or stop.reply
                 tree = "source" if stop.key.source else "shared"
                 yield {**self._describe(key, stop), "hop": hop, "tree": tree, "rate_pps": rate}
@@ -175,7 +176,7 @@ class Survey:
             "upstream_oif": way_in and way_in.name,
             "iif": (reply and reply.iif) or None,
             "oifs": [each.name for each in reply.outputs if each.forwards] if reply else [],
-            "packets": reply and reply.packets,
+            "packets": reply.packets if reply and reply.iif else None,  # the RP counts by source
             "wrong_iif": reply and reply.wrong_iif,
             "cost": link and link.cost,
             **(figures if link else dict.fromkeys(figures)),
