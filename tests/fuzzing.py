@@ -6,11 +6,11 @@ Hypothesis drives these targets in the tests. For a longer run with atheris: `ma
 from contextlib import suppress
 
 from mcmrpd.model.events import ControlReceived, IgmpReceived
-from mcmrpd.wire import coslsp, igmp, ip, packet, records
+from mcmrpd.wire import bgp, coslsp, igmp, ip, msdp, packet, records
 from mcmrpd.wire.errors import RejectedError
 from mcmrpd.wire.mcmrp import Envelope
 from tests.labs import line, simulate
-from tests.wire.samples import DATA, GROUP, MESSAGES, SOURCE
+from tests.wire.samples import BGP, DATA, GROUP, MESSAGES, MSDP, SOURCE
 
 RECORDS = [records.encode(message) for message in MESSAGES]
 IGMP = [
@@ -19,7 +19,7 @@ IGMP = [
     igmp.encode_report(igmp.Report(2, (igmp.Record(igmp.RecordType.IS_EXCLUDE, GROUP),))),
     *(igmp.encode_report(igmp.Report(3, ((kind, GROUP, (SOURCE,)),))) for kind in igmp.RecordType),
 ]
-SAMPLES = [*RECORDS, *IGMP, DATA]
+SAMPLES = [*RECORDS, *IGMP, DATA, *BGP, *MSDP]
 
 
 def with_checksum(data, at):
@@ -27,6 +27,11 @@ def with_checksum(data, at):
     return (
         data[:at] + ip.checksum(data[:at] + bytes(2) + data[at + 2 :]).to_bytes(2) + data[at + 2 :]
     )
+
+
+def first(codec, data, *more):
+    size = codec.measure(data)
+    return codec.decode(data[:size], *more) if size and size <= len(data) else None
 
 
 def decode_everything(data):
@@ -38,6 +43,10 @@ def decode_everything(data):
         lambda: [records.decode(*record) for record in records.split(data)[0]],
         lambda: coslsp.ADVERTISEMENT.decode(data),
         lambda: igmp.decode(with_checksum(data, 2)),
+        lambda: first(bgp, data, True),
+        lambda: first(bgp, b"\xff" * 16 + len(data).to_bytes(2) + data[18:], len(data) % 2),
+        lambda: first(msdp, data),
+        lambda: first(msdp, data[:1] + len(data).to_bytes(2) + data[3:]),
         lambda: ip.fragments(ip.forwarded(with_checksum(data[:20], 10) + data[20:]) or b"", 68),
     ]
     for decode in decoders:

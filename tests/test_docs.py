@@ -5,7 +5,7 @@ import re
 import pytest
 
 from mcmrpd.config.files import Document
-from mcmrpd.config.schema import Config
+from mcmrpd.config import exterior, schema
 from mcmrpd.config.values import Table
 from mcmrpd.lab.director import Director
 from mcmrpd.lab.plan import parse
@@ -34,12 +34,13 @@ def test_the_example_scripts_print_what_they_say(name, capsys):
     assert script.endswith(f"# {capsys.readouterr().out}")
 
 
-def test_every_configuration_key_is_described():
-    tables = [each for each in Table.__subclasses__() if each.__module__ == Config.__module__]
+@pytest.mark.parametrize(("module", "name"), [(schema, "configuration.md"), (exterior, "domains.md")])
+def test_every_configuration_key_is_described(module, name):
+    tables = [each for each in Table.__subclasses__() if each.__module__ == module.__name__]
     tables += [child for each in tables for child in each.__subclasses__()]
-    keys = {field.alias or name for each in tables for name, field in each.model_fields.items()}
-    quoted = " ".join(re.findall("`(.+?)`", page("configuration.md")))
-    assert keys - set(re.findall(r"\w+", quoted)) == set()
+    keys = {field.alias or key for each in tables for key, field in each.model_fields.items()}
+    quoted = " ".join(re.findall("`(.+?)`", page(name)))
+    assert keys and keys - set(re.findall(r"\w+", quoted)) == set()
 
 
 def test_every_record_is_specified_under_its_number():

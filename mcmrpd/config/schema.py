@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
+from mcmrpd.config.exterior import Bgp, Msdp, RootDomain, StaticRoute
 from mcmrpd.config.files import Document
 from mcmrpd.config.values import (
     DelayUs,
@@ -213,6 +214,8 @@ class Limits(Table):
     packets_per_second: int = Field(20_000, ge=100)
     notices_per_second: int = Field(5000, ge=1, le=10**6)
     registers_per_second: int = Field(2000, ge=1)
+    bgp_paths: int = Field(262_144, ge=1)
+    announcements: int = Field(131_072, ge=1)
 
 
 class Config(Table):
@@ -225,6 +228,10 @@ class Config(Table):
     interfaces: list[Interface] = Field([], alias="interface")
     receivers: list[Receiver] = Field([], alias="receiver")
     sources: list[Source] = Field([], alias="source")
+    routes: list[StaticRoute] = Field([], alias="route")
+    root_domains: list[RootDomain] = Field([], alias="root_domain")
+    bgp: Bgp | None = None
+    msdp: Msdp = Field(default_factory=Msdp)
     igmp: Igmp = Field(default_factory=Igmp)
     coslsp: Coslsp = Field(default_factory=Coslsp)
     mcmrp: Mcmrp = Field(default_factory=Mcmrp)

@@ -9,10 +9,11 @@ from mcmrpd import __version__
 from mcmrpd.ctl.client import DEFAULT_SOCKET, ControlError, ask
 from mcmrpd.ctl.tables import VIEWS
 
+_BY_ENTRY = ("joins", "wishes", "mroute", "sources", "announcements")
 _FILTERS = {
-    "class": ("links", "routes", "joins", "wishes", "mroute", "sources"),
-    "source": ("igmp", "joins", "wishes", "mroute", "sources"),
-    "group": ("igmp", "joins", "wishes", "mroute", "sources", "rp"),
+    "class": (*_BY_ENTRY, "links", "routes"),
+    "source": (*_BY_ENTRY, "igmp", "mrib"),
+    "group": (*_BY_ENTRY, "igmp", "rp", "grib"),
 }
 # Where completion finds the values of an argument: a view, and its field.
 _KNOWN = {

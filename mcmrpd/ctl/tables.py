@@ -9,6 +9,7 @@ from mcmrpd.ctl.client import Row
 from mcmrpd.model.units import format_duration, format_fraction, format_rate
 
 _METRICS = "delay_us loss_ppm bandwidth_bps breaches"
+_PATHS = "prefix next_hop as_path local_pref learned usable"
 
 # For each view: what it shows, and the fields that its table has.
 VIEWS = {
@@ -33,6 +34,10 @@ VIEWS = {
     "mroute": ("forwarding entries", "class source group iif oifs upstream flags packets breaches"),
     "sources": ("sending and registered sources", "class source group state first_hop rp"),
     "rp": ("rendezvous points", "groups address router_id state local"),
+    "peers": ("the BGP feed and MSDP peers", "protocol address state uptime_s learned last_error"),
+    "mrib": ("paths to other domains' sources", _PATHS),
+    "grib": ("paths to groups' root domains", _PATHS),
+    "announcements": ("sources in MSDP", "class source group dscp rp peer expires_s"),
 }
 
 _UNITS: dict[str, Callable[[Any], str]] = {

@@ -74,6 +74,12 @@ class Driver:
                 case actions.ReadCounters():
                     counters = {key: kernel.counters(key) for key in action.keys}
                     self.feed([CountersRead(counters, action.ticket)])
+                case actions.Connect():
+                    kernel.connections.connect(action)
+                case actions.SendTcp():
+                    kernel.connections.send(action.endpoint, action.data)
+                case actions.Disconnect():
+                    kernel.connections.disconnect(action.endpoint)
                 case actions.Log():
                     log.log(action.level, "%s", action.text)
 

@@ -18,6 +18,7 @@ from mcmrpd.linux.policy import Policy
 from mcmrpd.linux.queues import Queues, Shape
 from mcmrpd.linux.routes import RouteTables
 from mcmrpd.linux.sockets import Reader, Sockets
+from mcmrpd.linux.tcp import Connections
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import Event, InterfacesChanged, QueuesRead
 from mcmrpd.model.forwarding import Counters, Drop, Key
@@ -53,6 +54,7 @@ class Kernel:
         self._unusable: set[int] = set()
         with attempting("open a raw socket"):
             self.sockets = Sockets(wire.protocol, wire.group, kernel.mark_shift)
+        self.connections = Connections(on_events)
         self._policy = Policy(
             iproute, kernel.first_table, kernel.rule_priority, kernel.mark_shift, wire.protocol
         )
@@ -144,6 +146,7 @@ class Kernel:
             self._on_events(readings)
 
     def stop_listening(self) -> None:
+        self.connections.close()
         self._loop.remove_reader(self.sockets.routed)
         self._loop.remove_reader(self.dataplane.fileno())
         for index in list(self.sockets.links):

@@ -20,10 +20,12 @@ from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.daemon.pacing import paced
 from mcmrpd.model.histogram import Histogram
 from mcmrpd.model.qos import MILLION, UNLIMITED
+from mcmrpd.protocols.bgp.rib import Learned
 from mcmrpd.protocols.context import Limits
 from mcmrpd.protocols.coslsp.neighbor import State
 from mcmrpd.router.census import KINDS, Census
 from mcmrpd.router.core import Router
+from mcmrpd.router.exterior.views import peers
 from mcmrpd.router.views import Views
 from mcmrpd.wire.errors import Reason
 
@@ -99,6 +101,18 @@ def _add_agreement(page: _Page, router: Router, views: Views) -> None:
     page.add("reachable_rps", "The RP and its backups that can be reached.", "groups", reachable)
 
 
+def _add_exterior(page: _Page, router: Router) -> None:
+    exterior, rows = router.exterior, list(peers(router))
+    up = {(row["protocol"], row["address"]): row["state"] == "up" for row in rows}
+    page.add("peer_up", "Whether the session is established.", "protocol address", up)
+    losses = {name: router.context.counts["peer_losses", name] for name in ("bgp", "msdp")}
+    page.add("peer_losses_total", "Connections to peers that ended.", "protocol", losses)
+    paths = {str(learned): count for learned, count in exterior.rib.counts.items()}
+    page.add("rib_paths", "Paths to other domains.", "learned", paths)
+    sources = {"own": len(exterior.msdp.own), "cached": len(exterior.msdp.cache)}
+    page.add("announcements", "Sources in MSDP.", "kind", sources)
+
+
 def _add_limits(page: _Page, router: Router) -> None:
     context, sessions = router.context, router.coslsp.adjacencies.sessions.values()
     groups = (len(link.groups) for link in router.igmp.links.values())
@@ -107,6 +121,8 @@ def _add_limits(page: _Page, router: Router) -> None:
         "groups_per_interface": max(groups, default=0),
         "neighbors_per_interface": max(map(len, sessions), default=0),
         "routers": len(router.coslsp.database.stored),
+        "bgp_paths": router.exterior.rib.counts[Learned.BGP],
+        "announcements": len(router.exterior.msdp.cache),
     }
     shares = {name: count / getattr(context.limits, name) for name, count in used.items()}
     page.add("limit_usage_ratio", "How much of a limit is in use.", "limit", shares)
@@ -186,6 +202,7 @@ async def render(driver: Driver, kernel: Kernel, reload_failed: bool) -> bytes:
     )
     _add_links(page, router)
     _add_agreement(page, router, views)
+    _add_exterior(page, router)
     _add_limits(page, router)
     _add_neighbors(page, driver, views)
     _add_trees(page, census, names)

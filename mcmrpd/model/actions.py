@@ -1,9 +1,10 @@
 """Everything that a router can ask of the world. Actions are carried out in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.exterior import Endpoint
 from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.qos import CONTROL_DSCP
 
@@ -95,6 +96,28 @@ class ReadCounters:
 
 
 @dataclass(frozen=True, slots=True)
+class Connect:
+    """Dial once, or wait for the other end to. Answered by `Connected` or `Disconnected`."""
+
+    endpoint: Endpoint
+    listens: bool
+    password: bytes = field(repr=False)  # for TCP MD5 signatures; empty for none
+
+
+@dataclass(frozen=True, slots=True)
+class SendTcp:
+    endpoint: Endpoint
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Disconnect:
+    """Also ends dialling, or waiting."""
+
+    endpoint: Endpoint
+
+
+@dataclass(frozen=True, slots=True)
 class Log:
     level: int
     topic: str  # lines of one topic are rate-limited together
@@ -112,5 +135,8 @@ Action = (
     | RoutesComplete
     | Relay
     | ReadCounters
+    | Connect
+    | SendTcp
+    | Disconnect
     | Log
 )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mcmrpd.model.address import Address
+from mcmrpd.model.exterior import Endpoint
 from mcmrpd.model.forwarding import Counters, Forwarding, Key, QueueCounters
 from mcmrpd.model.network import Interface
 
@@ -86,6 +87,24 @@ class StaticMember:
     klass: int | None
 
 
+@dataclass(frozen=True, slots=True)
+class Connected:
+    endpoint: Endpoint
+
+
+@dataclass(frozen=True, slots=True)
+class TcpReceived:
+    endpoint: Endpoint
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Disconnected:
+    endpoint: Endpoint
+    why: str
+
+
+TcpEvent = Connected | TcpReceived | Disconnected
 Event = (
     InterfacesChanged
     | ControlReceived
@@ -96,4 +115,5 @@ Event = (
     | CountersRead
     | QueuesRead
     | EntriesAdopted
+    | TcpEvent
 )

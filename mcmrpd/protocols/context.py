@@ -28,6 +28,8 @@ class Limits(NamedTuple):
     routers: int
     packets_per_second: int
     registers_per_second: int
+    bgp_paths: int
+    announcements: int
 
 
 class Context:

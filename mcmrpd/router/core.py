@@ -17,10 +17,11 @@ from mcmrpd.protocols.coslsp.protocol import Coslsp
 from mcmrpd.protocols.igmp.protocol import Igmp
 from mcmrpd.protocols.mcmrp.protocol import Mcmrp
 from mcmrpd.router import settings
+from mcmrpd.router.exterior.core import Exterior
 from mcmrpd.router.gate import Gate
 from mcmrpd.wire import packet, records
 from mcmrpd.wire.errors import Reason, RejectedError
-from mcmrpd.wire.mcmrp import Envelope, HopMessage, RoutedMessage
+from mcmrpd.wire.mcmrp import Envelope, HopMessage, Register, RoutedMessage
 
 _TIMERS_PER_TURN = 500
 
@@ -45,6 +46,7 @@ class Router:
         self.igmp = Igmp(context)
         self.coslsp = Coslsp(context, settings.for_coslsp(config), self._gate.seal, self)
         self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self.coslsp.topology, self)
+        self.exterior = Exterior(context, config, self.coslsp, self.mcmrp)
         self._can_copy = True
         self._all_interfaces: Sequence[Interface] = ()
         self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
@@ -65,6 +67,7 @@ class Router:
             case events.SourceSeen():
                 self.context.counts["notices", "source"] += 1
                 self.mcmrp.sources.on_seen(event)
+                self.exterior.source_seen(event.key)
             case events.ThresholdPassed():
                 self.context.counts["notices", "threshold"] += 1
                 self.mcmrp.threshold_passed(event.key)
@@ -84,6 +87,9 @@ class Router:
                     self.mcmrp.configure(settings.for_mcmrp(self.config, event.can_copy))
             case events.EntriesAdopted():
                 self.mcmrp.adopt(event.entries)
+                self.exterior.entries_adopted()
+            case events.Connected() | events.TcpReceived() | events.Disconnected():
+                self.exterior.handle(event)
             case _:
                 assert_never(event)
 
@@ -119,11 +125,13 @@ class Router:
         )
         self._apply_interfaces()
         self.mcmrp.configure(settings.for_mcmrp(config, self._can_copy))
+        self.exterior.configure(config)
 
     def withdraw(self, now: float) -> list[Action]:
         """The last words of a router that leaves the domain."""
         self.context.now = now
         self.coslsp.withdraw()
+        self.exterior.withdraw()
         return self.take_actions()
 
     # CoSLSP's listener
@@ -162,6 +170,8 @@ class Router:
         for sender, message in inbox:
             try:
                 self.mcmrp.receive_routed(sender, message)
+                if isinstance(message, Register):
+                    self.exterior.source_seen(message.key)
             except RejectedError as error:
                 self.context.reject(error, f"a packet from {sender}")
 

@@ -11,6 +11,7 @@ from mcmrpd.router.core import Router
 from mcmrpd.router.diagnosis.explain import explain
 from mcmrpd.router.diagnosis.subject import Answer, Subject
 from mcmrpd.router.diagnosis.survey import Survey
+from mcmrpd.router.exterior.views import VIEWS as EXTERIOR_VIEWS
 from mcmrpd.router.views import VIEWS, Row, Selection, Views, World
 
 QUESTIONS = ("show", "explain", "trace")
@@ -42,10 +43,12 @@ def answer(router: Router, world: World, request: Request) -> Answer:
     """To show, explain or trace."""
     klass = _class_number(router, request)
     if request.command == "show" and request.view != "tree":
-        if request.view not in VIEWS:
-            hint = nearest(request.view or "", [*VIEWS, "tree"], "views")
-            raise RequestError(f"there is no view {request.view!r}; {hint}")
         selection = Selection(klass, request.source, request.group)
+        if request.view in EXTERIOR_VIEWS:
+            return EXTERIOR_VIEWS[request.view](router, selection)
+        if request.view not in VIEWS:
+            hint = nearest(request.view or "", [*VIEWS, *EXTERIOR_VIEWS, "tree"], "views")
+            raise RequestError(f"there is no view {request.view!r}; {hint}")
         return VIEWS[request.view](Views(router, world, selection))
     if request.group is None:
         raise RequestError(f"{request.view or request.command} needs a group")

@@ -17,6 +17,7 @@ class Reason(StrEnum):
     UNKNOWN_CLASS = "unknown_class"
     DUPLICATE_ROUTER_ID = "duplicate_router_id"
     NOT_SOURCE_SPECIFIC = "not_source_specific"
+    PEER_RPF = "peer_rpf"
 
 
 class RejectedError(Exception):

@@ -5,6 +5,7 @@ import socket
 import stat
 
 from mcmrpd.ctl.tables import VIEWS
+from mcmrpd.router.exterior.views import VIEWS as EXTERIOR_VIEWS
 from tests.labs import CHANNEL, CLASSES, GROUP, line, link, plan
 
 
@@ -18,6 +19,8 @@ def test_every_view_prints_as_a_table_and_as_json(start):
     rig.settle()
 
     for view, (_, fields) in VIEWS.items():
+        if view in EXTERIOR_VIEWS:  # test_exterior.py has the peers for them
+            continue
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
         assert rows and set(fields.split()) <= rows[0].keys(), view
         assert len(rig.ctl("c", "show", view).stdout.splitlines()) == 1 + len(rows), view

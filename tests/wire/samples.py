@@ -1,10 +1,11 @@
 """One of every message."""
 
 from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.exterior import Announcement
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
 from mcmrpd.model.qos import Metrics
-from mcmrpd.wire import coslsp, ip, mcmrp
+from mcmrpd.wire import bgp, coslsp, ip, mcmrp, msdp
 
 A, B, C = (Address.parse(f"10.255.0.{n}") for n in (1, 2, 3))
 SOURCE, GROUP = Address.parse("10.0.1.101"), Address.parse("239.1.1.1")
@@ -41,4 +42,26 @@ MESSAGES = [
     mcmrp.Revoke(KEY, mcmrp.Cause.SHARED_LINK),
     mcmrp.Status(KEY, False, True),
     mcmrp.Claim(KEY, mcmrp.Rank.COPY),
+]
+
+MSDP = [msdp.KEEPALIVE, *msdp.encode(A, [Announcement(SOURCE, GROUP, d) for d in (None, 46)])]
+
+# BGP's path attributes, in hex. 10.2.0.0/16 is path 7 by 10.0.2.2, through AS 65002 and 65009.
+ORIGIN = "40 01 01 00"
+AS_PATH = "40 02 0a  02 02 0000fdea 0000fdf1"
+REACH = "80 0e 10  0001 02 04 0a000202 00  00000007 10 0a02"
+UNREACH = "80 0f 0a  0001 02  00000007 10 0a02"
+ROOTS = "c0 20 0c  0000fdf1 e9fc0100 00000018"  # 233.252.1.0/24
+
+
+def update(*attributes):
+    listed = bytes.fromhex(" ".join(attributes))
+    body = bytes(2) + len(listed).to_bytes(2) + listed
+    return b"\xff" * 16 + (19 + len(body)).to_bytes(2) + b"\x02" + body
+
+
+BGP = [
+    *map(bgp.encode, (bgp.Open(65001, 9, B, True), bgp.Keepalive(), bgp.Notification(6, 2))),
+    update(REACH, ORIGIN, AS_PATH, ROOTS),
+    update(UNREACH),
 ]

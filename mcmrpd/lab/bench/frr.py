@@ -26,6 +26,24 @@ def unpacked() -> Path:
     return packages.unpacked("frr", "libyang2", "libc-ares2", "libjson-c5")
 
 
+def launch(namespace: str, program: str, base: Path, *options: str) -> subprocess.Popen[bytes]:
+    """One of FRR's daemons. It reads `base`.conf, and its other files go beside that."""
+    root, groups = unpacked(), base.with_suffix(".group")
+    groups.write_text(_GROUPS)
+    base.with_suffix(".vty").mkdir(exist_ok=True)
+    libraries = [*root.glob("usr/lib/*-linux-gnu"), *root.glob("usr/lib/*-linux-gnu/frr")]
+    command = [
+        *(tool("ip"), "netns", "exec", namespace, "sh", "-c", _WITH_GROUP, str(groups)),
+        *(f"{root}/usr/lib/frr/{program}", "-u", "root", "-g", "root", "-P", "0", *options),
+        *("-f", f"{base}.conf", "-i", f"{base}.id", "--vty_socket", f"{base}.vty"),
+    ]
+    environment = os.environ | {"LD_LIBRARY_PATH": ":".join(map(str, libraries))}
+    with base.with_suffix(".log").open("wb") as log:
+        return subprocess.Popen(
+            command, env=environment, stdout=log, stderr=log, start_new_session=True
+        )
+
+
 class FrrNetwork(RealNetwork):
     """With hellos every second, no delay before SPF, and no BFD."""
 
@@ -37,7 +55,6 @@ class FrrNetwork(RealNetwork):
         return [process.pid for process in self._processes]
 
     def start(self) -> None:
-        (self.directory / "group").write_text(_GROUPS)
         for router in self.daemons:
             self._launch(router, "zebra", "ip forwarding\n")
         for router in self.daemons:
@@ -59,32 +76,14 @@ class FrrNetwork(RealNetwork):
         super().close()
 
     def _launch(self, router: str, program: str, configuration: str) -> None:
-        root, base = unpacked(), self.directory / f"{router}.{program}"
-        Path(f"{base}.conf").write_text(configuration)
-        Path(f"{base}.vty").mkdir()
-        libraries = [*root.glob("usr/lib/*-linux-gnu"), *root.glob("usr/lib/*-linux-gnu/frr")]
-        command = [
-            *(tool("ip"), "netns", "exec", self.namespaces.of[router]),
-            *(
-                "sh",
-                "-c",
-                _WITH_GROUP,
-                str(self.directory / "group"),
-                f"{root}/usr/lib/frr/{program}",
-            ),
-            *("-u", "root", "-g", "root", "-P", "0", "-f", f"{base}.conf", "-i", f"{base}.id"),
-            *("-z", f"{self.directory / router}.zserv", "--vty_socket", f"{base}.vty"),
-        ]
-        environment = os.environ | {"LD_LIBRARY_PATH": ":".join(map(str, libraries))}
-        with Path(f"{base}.log").open("wb") as log:
-            process = subprocess.Popen(
-                command, env=environment, stdout=log, stderr=log, start_new_session=True
-            )
-        self._processes.append(process)
+        base, zebra = self.directory / f"{router}-{program}", f"{self.directory / router}.zserv"
+        base.with_suffix(".conf").write_text(configuration)
+        self._processes.append(launch(self.namespaces.of[router], program, base, "-z", zebra))
 
     def _await(self, path: Path) -> None:
         deadline = time.monotonic() + 60
         while not path.exists():
             if time.monotonic() > deadline:
-                raise LabError(f"zebra did not start: {path.with_suffix('.zebra.log').read_text()}")
+                log = path.with_name(f"{path.stem}-zebra.log")
+                raise LabError(f"zebra did not start: {log.read_text()}")
             time.sleep(0.1)

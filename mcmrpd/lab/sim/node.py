@@ -77,6 +77,7 @@ class Node:
         if self.router is not None:
             self._joins = requests.standing_joins(self.router, self)
         self.router = self._frozen = None
+        self._wires.tcp.process_ended(self._feed)
 
     detach = kill
 
@@ -84,6 +85,7 @@ class Node:
         if self.router is not None:
             self._perform(self.router.withdraw(self._clock.now))
         self.router, self._frozen, self._joins = None, None, []
+        self._wires.tcp.process_ended(self._feed)
         self.plane.entries.clear()
         self.routes.clear()
         self._tables.clear()
@@ -171,6 +173,8 @@ class Node:
                     self._relay(action)
                 case actions.ReadCounters(keys, ticket):
                     self._feed(events.CountersRead({k: self.counters(k) for k in keys}, ticket))
+                case actions.Connect() | actions.SendTcp() | actions.Disconnect():
+                    self._wires.tcp.perform(action, self._feed)
                 case actions.Log():
                     self._log(action.text)
                 case _:

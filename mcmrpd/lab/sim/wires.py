@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from mcmrpd.lab.plan import Plan, Port
 from mcmrpd.lab.sim.clock import Clock
+from mcmrpd.lab.sim.tcp import Tcp
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import QueueCounters
 from mcmrpd.model.qos import CONTROL_DSCP, MILLION, ClassTable
@@ -77,6 +78,7 @@ class Wires:
         self._clock = clock
         self._random = random
         self.receivers: dict[str, Callable[[Port, Packet], None]] = {}
+        self.tcp = Tcp(clock)
         self.weather = Weather()
         self.latency = dict.fromkeys(plan.ports, 0.0001)
         self.drops: dict[Port, float] = {}

@@ -19,8 +19,8 @@ from mcmrpd.protocols.context import Context, RateLimit
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.post import Post
 from mcmrpd.protocols.mcmrp.roots import Roots
-from mcmrpd.protocols.mcmrp.rounds import Round
 from mcmrpd.protocols.mcmrp.state import Entry, Flow, Phase, Registration, Table
+from mcmrpd.protocols.rounds import Round
 from mcmrpd.wire import ip
 from mcmrpd.wire.errors import malformed
 from mcmrpd.wire.mcmrp import Register, RegisterStop
@@ -41,7 +41,7 @@ class Sources:
         self._roots = roots
         self._branches = branches
         self._post = post
-        self._sending: dict[Entry, None] = {}
+        self.sending: dict[Entry, None] = {}
         self._number = context.random.getrandbits(62)
         self._enclosures = RateLimit()
         self._round = Round(context, self._look_at)
@@ -157,16 +157,16 @@ class Sources:
 
     def _track(self, entry: Entry, flow: Flow) -> None:
         entry.flow = flow
-        self._sending[entry] = None
+        self.sending[entry] = None
         self._next_round.set_by(self._context.now + self._look_interval())
 
     def _look_interval(self) -> float:
         return self._roots.settings.source_timeout / _IDLE_LOOKS
 
     def _begin_round(self) -> None:
-        if self._sending:
+        if self.sending:
             self._next_round.set(self._context.now + self._look_interval())
-            self._round.begin(self._sending)
+            self._round.begin(self.sending)
 
     def _look_at(self, entries: list[Entry]) -> None:
         self._context.actions.append(ReadCounters(tuple(entry.key for entry in entries)))
@@ -183,7 +183,7 @@ class Sources:
 
     def end(self, entry: Entry) -> None:
         entry.flow = None
-        del self._sending[entry]
+        del self.sending[entry]
         self._table.touch(entry.channel)
 
     # At the RP

@@ -9,8 +9,8 @@ from mcmrpd.protocols.mcmrp.adoption import LONGEST_RELEARNING
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.post import Post, batches
 from mcmrpd.protocols.mcmrp.roots import Roots
-from mcmrpd.protocols.mcmrp.rounds import Round
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table, without
+from mcmrpd.protocols.rounds import Round
 from mcmrpd.wire.mcmrp import Cause, ChannelId, Claim, Rank, Refresh, RptPrune
 
 _LINGER, _LINGER_PER_BRANCH = 0.5, 0.0001

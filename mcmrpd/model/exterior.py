@@ -1,0 +1,37 @@
+"""What we know of other domains: paths to them, and their sources."""
+
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address, Prefix
+
+
+class Endpoint(NamedTuple):
+    """Names a TCP connection. `port` is the well-known one, at whichever end listens."""
+
+    local: Address
+    remote: Address
+    port: int
+
+
+class Path(NamedTuple):
+    """One of the ways to a prefix that policy has left."""
+
+    next_hop: Address
+    as_path: tuple[int | frozenset[int], ...] = ()  # a set is an aggregate's, and counts as one
+    local_pref: int = 100
+    origin: int = 0
+    med: int = 0
+    roots: tuple[Prefix, ...] = ()  # group ranges whose root domain has this prefix
+
+    @property
+    def rank(self) -> tuple[int, int, int, int, Address]:
+        """Lower is better, much as in RFC 4271 section 9.1."""
+        return -self.local_pref, len(self.as_path), self.origin, self.med, self.next_hop
+
+
+class Announcement(NamedTuple):
+    """A source that is sending. Domains name a class by a DSCP, and their default one by none."""
+
+    source: Address
+    group: Address
+    dscp: int | None = None

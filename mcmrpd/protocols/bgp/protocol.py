@@ -1,0 +1,103 @@
+"""The feed: an internal BGP session in which we only listen.
+
+FRR or BIRD speaks to the other domains and applies the policy. It passes on every path that is
+left, and the `Rib` keeps them. When the session is lost they stay for a while, marked as stale,
+so that a restart of that daemon changes nothing here.
+"""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from mcmrpd.model.exterior import Endpoint
+from mcmrpd.protocols.bgp.rib import Rib
+from mcmrpd.protocols.connection import Connection, Speech
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.timers import NEVER
+from mcmrpd.wire import bgp
+from mcmrpd.wire.bgp import Keepalive, Notification, Open, SessionError, Update
+from mcmrpd.wire.errors import RejectedError, malformed
+
+_OPENING_TIME = 240.0  # RFC 4271 section 8.2.2
+_KEEPALIVE = bgp.encode(Keepalive())
+_HOLD_TIME_OVER, _SHUTDOWN = Notification(4), Notification(6, 2)
+
+
+class FeedSettings(NamedTuple):
+    asn: int
+    endpoint: Endpoint
+    hold_s: int
+    stale_time: float
+
+
+class State(StrEnum):
+    DOWN = "down"
+    OPEN_SENT = "open-sent"
+    OPEN_CONFIRM = "open-confirm"
+    UP = "up"
+
+
+class Feed:
+    def __init__(self, context: Context, settings: FeedSettings, rib: Rib) -> None:
+        self._context = context
+        self.settings = settings
+        self._rib = rib
+        self.state = State.DOWN
+        self.has_all_paths = False  # and not only the best to each prefix
+        speech = Speech("bgp", _KEEPALIVE, bgp.measure, self._opened, self._heard, _why, self._lost)
+        self.connection = Connection(context, speech, settings.endpoint, False, b"")
+
+    def close(self) -> None:
+        self.connection.send(bgp.encode(_SHUTDOWN))
+        self.connection.close()
+        self._lost()
+
+    def _opened(self) -> None:
+        settings, self.state = self.settings, State.OPEN_SENT
+        self.connection.keep_alive(_OPENING_TIME, NEVER)
+        self.connection.send(
+            bgp.encode(Open(settings.asn, settings.hold_s, settings.endpoint.local))
+        )
+
+    def _heard(self, data: bytes) -> None:
+        context, message = self._context, bgp.decode(data, self.has_all_paths)
+        context.counts["received", f"bgp_{type(message).__name__.lower()}"] += 1
+        remote = self.settings.endpoint.remote
+        match self.state, message:
+            case _, Notification():
+                self.connection.drop(f"it said: {message}")
+            case State.OPEN_SENT, Open() as offer:
+                self._agree(offer)
+            case State.OPEN_CONFIRM, Keepalive():
+                self.state = State.UP
+                context.info("bgp", f"{remote}: up")
+            case State.UP, Update() as update:
+                if update.fault:
+                    context.reject(malformed(f"{update.fault}; its routes are withdrawn"), "BGP")
+                self._rib.apply(update)
+            case State.UP, Keepalive():
+                pass
+            case _:
+                subcode = list(State).index(self.state)  # RFC 6608
+                raise SessionError(f"{type(message).__name__} in state {self.state}", 5, subcode)
+
+    def _agree(self, offer: Open) -> None:
+        settings = self.settings
+        if offer.asn != settings.asn:
+            raise SessionError(f"it is in AS {offer.asn}, and bgp.asn is {settings.asn}", 2, 2)
+        if not any(offer.identifier) or offer.identifier == settings.endpoint.local:
+            raise SessionError(f"its identifier is {offer.identifier}", 2, 3)
+        self.state, self.has_all_paths = State.OPEN_CONFIRM, offer.sends_all_paths
+        if not offer.sends_all_paths:
+            self._context.warn("bgp", "it sends only its best paths; turn ADD-PATH on")
+        hold_time = min(offer.hold_s, settings.hold_s) or NEVER
+        self.connection.keep_alive(hold_time, hold_time / 3)
+        self.connection.send(_KEEPALIVE)
+
+    def _lost(self) -> None:
+        if self.state is State.UP:
+            self._rib.make_stale(self.settings.stale_time)
+        self.state = State.DOWN
+
+
+def _why(error: RejectedError | None) -> bytes:
+    return bgp.encode(error.notification if isinstance(error, SessionError) else _HOLD_TIME_OVER)

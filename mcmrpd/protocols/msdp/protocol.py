@@ -1,0 +1,213 @@
+"""MSDP: Source-Active messages flood from each RP, away from it, over a mesh of TCP peers.
+
+An announcement is taken only from the peer that lies towards its RP (peer-RPF), or from a member
+of a mesh group. A new one is relayed at once. Refreshes are not: the cache is announced again
+periodically instead, and to every peer that comes up, as RFC 3618 section 4 asks.
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.exterior import Announcement, Endpoint
+from mcmrpd.protocols.connection import Connection, Speech
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.msdp.settings import MsdpSettings, PeerSettings, passes
+from mcmrpd.protocols.rounds import Round
+from mcmrpd.wire import msdp
+from mcmrpd.wire.errors import Reason, malformed
+
+
+class Way(NamedTuple):
+    """How an RP is reached."""
+
+    next_hop: Address | None
+    first_as: int | None
+
+
+class Domain(Protocol):
+    """What MSDP asks of the rest of the router."""
+
+    def way_to(self, rp: Address) -> Way: ...
+    def is_active(self, announcement: Announcement) -> bool: ...
+    def local_sources(self) -> Iterable[Announcement]: ...
+
+
+class Peer:
+    def __init__(self, settings: PeerSettings) -> None:
+        self.settings = settings
+        self.connection: Connection
+        self.cached = 0
+
+    @property
+    def address(self) -> Address:
+        return self.settings.endpoint.remote
+
+    @property
+    def is_up(self) -> bool:
+        return self.connection.since is not None
+
+
+class Cached(NamedTuple):
+    rp: Address
+    peer: Peer
+    heard: float
+
+
+class Msdp:
+    def __init__(self, context: Context, settings: MsdpSettings, domain: Domain) -> None:
+        self._context = context
+        self.settings = settings
+        self._domain = domain
+        self.peers: dict[Endpoint, Peer] = {}
+        self.own: dict[Announcement, None] = {}
+        self.cache: OrderedDict[Announcement, Cached] = OrderedDict()  # the oldest first
+        self._round = Round(context, self._announce_again)
+        self._period = context.alarm(self._begin_round)
+        self._expiry = context.alarm(self._expire)
+
+    def configure(self, settings: MsdpSettings) -> None:
+        """A session goes on unless its addresses or its password change."""
+        before, self.settings = self.settings, settings
+        wanted = {each.endpoint: each for each in settings.peers}
+        for endpoint, peer in list(self.peers.items()):
+            if endpoint not in wanted or wanted[endpoint].password != peer.settings.password:
+                self.peers.pop(endpoint).connection.close()
+        for endpoint, each in wanted.items():
+            peer = self.peers[endpoint] = self.peers.get(endpoint) or self._add(each)
+            is_changed = peer.settings != each or before._replace(peers=settings.peers) != settings
+            peer.settings = each
+            if peer.is_up and is_changed:
+                self._opened(peer)
+        if before.peers != settings.peers:
+            for announcement, (_, peer, _) in list(self.cache.items()):
+                is_gone = self.peers.get(peer.settings.endpoint) is not peer
+                if is_gone or not passes(peer.settings.incoming, announcement):
+                    self._forget(announcement)
+        if self.peers:
+            self._period.set_by(self._context.now + settings.announce_interval)
+            self.look_for_sources()
+        self._expire()
+
+    def look_for_sources(self) -> None:
+        """Those on our own links are noticed only once. Others register again and again."""
+        self.sources_seen(self._domain.local_sources() if self.peers else ())
+
+    def sources_seen(self, announcements: Iterable[Announcement]) -> None:
+        """They may be known already, or not be ours to announce."""
+        new = [a for a in announcements if a not in self.own and self._domain.is_active(a)]
+        self.own.update(dict.fromkeys(new))
+        self._send(self.peers.values(), new)
+
+    def _add(self, settings: PeerSettings) -> Peer:
+        peer, endpoint = Peer(settings), settings.endpoint
+        speech = Speech(
+            *("msdp", msdp.KEEPALIVE, msdp.measure),
+            opened=partial(self._came_up, peer),
+            heard=partial(self._heard, peer),
+            farewell=lambda _: b"",
+            lost=lambda: None,
+        )
+        listens = endpoint.local > endpoint.remote  # section 11
+        peer.connection = Connection(self._context, speech, endpoint, listens, settings.password)
+        return peer
+
+    def _came_up(self, peer: Peer) -> None:
+        self._context.info("msdp", f"{peer.address}: up")
+        self._opened(peer)
+
+    def _opened(self, peer: Peer) -> None:
+        peer.connection.keep_alive(self.settings.hold_time, self.settings.keepalive_interval)
+        peer.connection.send(msdp.KEEPALIVE)
+        Round(self._context, partial(self._send, [peer])).begin([*self.own, *self.cache])
+
+    def _heard(self, peer: Peer, data: bytes) -> None:
+        context, message = self._context, msdp.decode(data)
+        if message is None:
+            return
+        context.counts["received", "msdp_source_active"] += 1
+        if message.skipped:
+            error = malformed(f"{message.skipped} entries name no source and group")
+            context.reject(error, f"MSDP from {peer.address}")
+        is_ours = message.rp == self.settings.originator
+        if is_ours or not (peer.settings.mesh_group or peer is self.rpf_peer(message.rp)):
+            context.counts["rejected", Reason.PEER_RPF] += 1  # routine, wherever peers form a ring
+            return
+        new = [each for each in message.announcements if self._keep(each, message.rp, peer)]
+        self._send(self.peers.values(), new)
+        self._expire()
+
+    def rpf_peer(self, rp: Address) -> Peer | None:
+        """By the first of the rules in section 10.1.3 that finds one."""
+        way, peers = self._domain.way_to(rp), [each for each in self.peers.values() if each.is_up]
+        candidates = [each for each in peers if each.address == rp]
+        candidates += [each for each in peers if each.address == way.next_hop]
+        in_first_as = [each for each in peers if way.first_as and each.settings.asn == way.first_as]
+        candidates += sorted(in_first_as, key=lambda each: each.address, reverse=True)
+        candidates += [each for each in peers if each.settings.is_default]
+        return candidates[0] if candidates else None
+
+    def _keep(self, announcement: Announcement, rp: Address, peer: Peer) -> bool:
+        """Say whether it is news."""
+        context, old = self._context, self.cache.get(announcement)
+        if not passes(peer.settings.incoming, announcement):
+            return False
+        if old is None and len(self.cache) >= context.limits.announcements:
+            context.hit_limit("announcements", "ignoring further sources from MSDP")
+            return False
+        if (old is None or old.peer is not peer) and peer.cached >= peer.settings.max_announcements:
+            context.hit_limit("max_announcements", f"ignoring further sources from {peer.address}")
+            return False
+        if old is not None:
+            self._forget(announcement)
+        self.cache[announcement] = Cached(rp, peer, context.now)
+        peer.cached += 1
+        return old is None
+
+    def _forget(self, announcement: Announcement) -> None:
+        self.cache.pop(announcement).peer.cached -= 1
+
+    def _expire(self) -> None:
+        while self.cache:
+            announcement, cached = next(iter(self.cache.items()))
+            if (end := cached.heard + self.settings.cache_time) > self._context.now:
+                self._expiry.set(end)
+                return
+            self._forget(announcement)
+
+    def _begin_round(self) -> None:
+        if self.peers:
+            self._period.set(self._context.now + self.settings.announce_interval)
+            self._round.begin({**self.own, **dict.fromkeys(self.cache)})
+            self.look_for_sources()
+        else:
+            self.own.clear()
+
+    def _announce_again(self, announcements: list[Announcement]) -> None:
+        for each in announcements:
+            if each in self.own and not self._domain.is_active(each):
+                del self.own[each]
+        self._send(self.peers.values(), announcements)
+
+    def _send(self, peers: Iterable[Peer], announcements: list[Announcement]) -> None:
+        for peer in (each for each in peers if each.is_up):
+            by_rp: dict[Address, dict[Announcement, None]] = {}
+            for each in announcements:
+                if (rp := self._rp_towards(peer, each)) and passes(peer.settings.outgoing, each):
+                    said = each if peer.settings.send_classes else each._replace(dscp=None)
+                    by_rp.setdefault(rp, {})[said] = None
+            for rp, some in by_rp.items():
+                for message in msdp.encode(rp, list(some)):
+                    self._context.counts["sent", "msdp_source_active"] += 1
+                    peer.connection.send(message)
+
+    def _rp_towards(self, peer: Peer, announcement: Announcement) -> Address | None:
+        """None if it is not for this peer: that is where it came from, or shares its mesh group."""
+        if announcement in self.own:
+            return self.settings.originator
+        cached, mesh_group = self.cache.get(announcement), peer.settings.mesh_group
+        if cached is None or cached.peer is peer:
+            return None
+        return None if mesh_group and cached.peer.settings.mesh_group == mesh_group else cached.rp

@@ -1,0 +1,1 @@
+"""A router among other domains: the BGP feed, the RIBs and MSDP."""

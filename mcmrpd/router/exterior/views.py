@@ -1,0 +1,90 @@
+"""What `mcmrpctl show` prints about other domains."""
+
+from collections.abc import Callable, Iterator
+
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.qos import format_dscp
+from mcmrpd.protocols.bgp.rib import Learned
+from mcmrpd.protocols.connection import Connection
+from mcmrpd.router.core import Router
+from mcmrpd.router.views import Row, Selection
+
+
+def peers(router: Router, _: Selection | None = None) -> Iterator[Row]:
+    exterior = router.exterior
+
+    def describe(connection: Connection) -> Row:
+        endpoint, since = connection.request.endpoint, connection.since
+        return {
+            "address": str(endpoint.remote),
+            "local_address": str(endpoint.local),
+            "uptime_s": None if since is None else round(router.context.now - since),
+            "last_error": connection.last_error,
+        }
+
+    if feed := exterior.feed:
+        about = {"protocol": "bgp", "state": str(feed.state), "asn": feed.settings.asn}
+        yield {**about, **describe(feed.connection), "learned": exterior.rib.counts[Learned.BGP]}
+    for peer in list(exterior.msdp.peers.values()):
+        waiting = "listening" if peer.connection.request.listens else "down"
+        about = {"protocol": "msdp", "state": "up" if peer.is_up else waiting}
+        yield {
+            **about,
+            "asn": peer.settings.asn,
+            **describe(peer.connection),
+            "learned": peer.cached,
+        }
+
+
+def mrib(router: Router, selection: Selection) -> Iterator[Row]:
+    return _routes(router, selection.source, of_groups=False)
+
+
+def grib(router: Router, selection: Selection) -> Iterator[Row]:
+    return _routes(router, selection.group, of_groups=True)
+
+
+def announcements(router: Router, selection: Selection) -> Iterator[Row]:
+    context, exterior, msdp = router.context, router.exterior, router.exterior.msdp
+    for announcement in [*msdp.own, *(each for each in msdp.cache if each not in msdp.own)]:
+        source, group, dscp = announcement
+        klass, is_own = exterior.class_of(announcement), announcement in msdp.own
+        cached = None if is_own else msdp.cache.get(announcement)
+        asked = (selection.klass, selection.source, selection.group)
+        is_selected = all(
+            a in (None, b) for a, b in zip(asked, (klass, source, group), strict=True)
+        )
+        if is_selected and (cached or (is_own and exterior.is_active(announcement))):
+            yield {
+                "class": context.classes[klass].name,
+                "source": str(source),
+                "group": str(group),
+                "dscp": None if dscp is None else format_dscp(dscp),
+                "rp": str(cached.rp if cached else msdp.settings.originator),
+                "peer": cached and str(cached.peer.address),
+                "expires_s": cached
+                and round(cached.heard + msdp.settings.cache_time - context.now),
+            }
+
+
+def _routes(router: Router, address: Address | None, of_groups: bool) -> Iterator[Row]:
+    """For an address, those of every prefix that covers it, the longest first."""
+    rib = router.exterior.rib
+    covering = (Prefix.of(address, n) for n in range(address.bits, -1, -1)) if address else None
+    for prefix in covering or rib.prefixes():
+        for route in rib.routes(prefix) if prefix.network.is_multicast == of_groups else ():
+            path = route.path
+            yield {
+                "prefix": str(prefix),
+                "next_hop": str(path.next_hop),
+                "as_path": [e if isinstance(e, int) else sorted(e) for e in path.as_path],
+                "local_pref": path.local_pref,
+                "med": path.med,
+                "learned": str(route.learned),
+                "usable": route.is_usable,
+            }
+
+
+VIEWS: dict[str, Callable[[Router, Selection], Iterator[Row]]] = {
+    view.__name__: view for view in (peers, mrib, grib, announcements)
+}
