@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from mcmrpd.config.files import Document
 from mcmrpd.config import exterior, schema
+from mcmrpd.config.files import Document
 from mcmrpd.config.values import Table
 from mcmrpd.lab.director import Director
 from mcmrpd.lab.plan import parse
@@ -34,7 +34,9 @@ def test_the_example_scripts_print_what_they_say(name, capsys):
     assert script.endswith(f"# {capsys.readouterr().out}")
 
 
-@pytest.mark.parametrize(("module", "name"), [(schema, "configuration.md"), (exterior, "domains.md")])
+@pytest.mark.parametrize(
+    ("module", "name"), [(schema, "configuration.md"), (exterior, "domains.md")]
+)
 def test_every_configuration_key_is_described(module, name):
     tables = [each for each in Table.__subclasses__() if each.__module__ == module.__name__]
     tables += [child for each in tables for child in each.__subclasses__()]

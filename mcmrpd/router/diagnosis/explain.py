@@ -67,6 +67,7 @@ class _Case:
     ) -> None:
         self.key = key
         self._context = router.context
+        self._rib = router.exterior.rib
         self._mcmrp = mcmrp = router.mcmrp
         self._source, self._group = source, group = key[1:]
         self._drops = {drop.reason: drop.interface for drop in drops if drop.key == key}
@@ -133,6 +134,11 @@ class _Case:
         source = self._source
         if source is None or self._mcmrp.roots.root(source, self._group):
             return None
+        for route in self._rib.lookup(source):
+            way = " ".join(str(each) for each in route.path.as_path if isinstance(each, int))
+            if way:
+                text = f"{source} is in another domain, by the AS path {way}."
+                return _Verdict("other_domain", [text, "No tree is built across a border."])
         text = f"No reachable router is on a subnet with {source}, so its tree has no root."
         cure = "Its link must be a listed interface of a router, with an address in that subnet."
         return _Verdict("no_first_hop", [text, cure])
