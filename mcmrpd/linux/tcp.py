@@ -89,15 +89,24 @@ class Connections:
 
     def _accept(self, local: Address, port: int) -> None:
         """Strangers are turned away, and so is a second connection of a peer."""
-        with suppress(OSError):
+        try:
             handle, (remote, _) = self._listeners[local, port].accept()
-            endpoint = Endpoint(local, Address.parse(remote), port)
-            if endpoint in self._awaited and endpoint not in self._sockets:
-                handle.setblocking(False)
-                self._sockets[endpoint] = handle
-                self._opened(endpoint, handle)
-            else:
-                handle.close()
+        except (BlockingIOError, ConnectionError):
+            return
+        except OSError as error:  # out of descriptors, and it would stay readable
+            self._loop.remove_reader(listener := self._listeners.pop((local, port)))
+            listener.close()
+            for each in self._awaited - self._sockets.keys():
+                if (each.local, each.port) == (local, port):
+                    self._fail(each, error.errno)
+            return
+        endpoint = Endpoint(local, Address.parse(remote), port)
+        if endpoint in self._awaited and endpoint not in self._sockets:
+            handle.setblocking(False)
+            self._sockets[endpoint] = handle
+            self._opened(endpoint, handle)
+        else:
+            handle.close()
 
     def _opened(self, endpoint: Endpoint, handle: socket.socket) -> None:
         self._unsent[endpoint] = bytearray()

@@ -54,6 +54,8 @@ class Connection:
             self._keepalive.set(self._context.now + self._keepalive_interval)
 
     def handle(self, event: TcpEvent) -> None:
+        if self._retry.is_set:  # we have given it up, and the news has crossed that
+            return
         if isinstance(event, Disconnected):
             self.drop(event.why)
         elif isinstance(event, Connected):

@@ -42,6 +42,7 @@ _RULES: dict[int, tuple[int, Callable[[int], bool]]] = {
     16: (_OPTIONAL | _TRANSITIVE, lambda size: size > 0 and size % 8 == 0),  # extended communities
     _LARGE_COMMUNITIES: (_OPTIONAL | _TRANSITIVE, lambda size: size > 0 and size % 12 == 0),
 }
+_MOST_ROOTS = 8  # of one route; each costs memory for every prefix of its UPDATE
 _IGNORED = (3, 6, 7)  # NEXT_HOP, which is unicast's, and the two about aggregation
 _ERRORS = ("", "bad header", "bad OPEN", "bad UPDATE", "hold time over", "wrong state", "cease")
 
@@ -226,7 +227,7 @@ def _prefixes(data: bytes, has_path_ids: bool) -> Iterator[PathId]:
         length = data[start - 1] if start <= len(data) else 0
         end = start + (length + 7) // 8
         if length > 32 or end > len(data):
-            raise SessionError("a prefix is too long, or is cut short", 3, 10)
+            raise SessionError("a prefix is too long, or is cut short", 3, 9)
         network = Address(data[start:end].ljust(4, b"\0"))
         yield Prefix.of(network, length), int.from_bytes(data[at : at + id_size])
         at = end
@@ -248,7 +249,7 @@ def _path(next_hop: Address, found: dict[int, bytes]) -> Path | str:
     local_pref, med = found.get(_LOCAL_PREF, b"\x64"), found.get(_MED, b"")
     return Path(
         *(next_hop, as_path, int.from_bytes(local_pref)),
-        *(found[_ORIGIN][0], int.from_bytes(med), tuple(sorted(roots))),
+        *(found[_ORIGIN][0], int.from_bytes(med), tuple(sorted(roots))[:_MOST_ROOTS]),
     )
 
 

@@ -15,7 +15,6 @@ from mcmrpd.wire.errors import malformed
 PORT = 639
 KEEPALIVE = b"\x04\x00\x03"
 _SOURCE_ACTIVE, _KEEPALIVE = 1, 4
-_LONGEST = 9192
 _HEAD = struct.Struct("!BHB4s")  # type, length, entries, RP
 _ENTRY = struct.Struct("!2sBB4s4s")  # tag, DSCP, prefix length, group, source
 _TAG = b"MC"
@@ -25,7 +24,7 @@ _MOST_ENTRIES = 120  # so that a message fits one packet
 class SourceActive(NamedTuple):
     rp: Address
     announcements: tuple[Announcement, ...]
-    skipped: int = 0  # entries that name no source and routable group
+    skipped: int = 0  # entries that do not name an RP, a source and a routable group
 
 
 def encode(rp: Address, announcements: Sequence[Announcement]) -> Iterator[bytes]:
@@ -43,7 +42,7 @@ def measure(data: bytes | bytearray) -> int | None:
     if len(data) < 3:
         return None
     size = int.from_bytes(data[1:3])
-    if not 3 <= size <= (3 if data[0] == _KEEPALIVE else _LONGEST):
+    if size < 3 or (data[0] == _KEEPALIVE and size > 3):
         raise malformed(f"an MSDP message of type {data[0]} has {size} bytes")
     return size
 
@@ -56,6 +55,8 @@ def decode(data: bytes) -> SourceActive | None:
     if end > len(data):
         raise malformed("a Source-Active message has fewer entries than it says")
     _, _, count, rp = _HEAD.unpack_from(data)
+    if not Address(rp).is_unicast:
+        return SourceActive(Address(rp), (), count)
     announcements = tuple(
         Announcement(Address(source), Address(group), dscp if tag == _TAG and dscp < 64 else None)
         for tag, dscp, length, group, source in _ENTRY.iter_unpack(data[_HEAD.size : end])

@@ -64,6 +64,8 @@ class Container:
                 "--",
                 "--unit=basic.target",
                 "systemd.firstboot=off",
+                "systemd.mask=nftables.service",
+                "systemd.show_status=no",
             ),
         ]
         self._nspawn = subprocess.Popen(command, stdin=subprocess.DEVNULL)
@@ -103,7 +105,8 @@ def test_systemd_scores_the_unit_3_or_lower():
 @pytest.mark.parametrize("dataplane", ["tc", pytest.param("mroute", marks=pytest.mark.mroute)])
 def test_the_service_forwards_through_reloads_restarts_and_a_hang(build, tmp_path, dataplane):
     links = [link("src a"), link("a b", bandwidth="10Mbit"), link("b rcv")]
-    rig = build(plan(links, overrides={"a": {"dataplane": dataplane}}))
+    overrides = {"a": {"dataplane": dataplane}}
+    rig = build(plan(links, overrides=overrides, coslsp={"restart_grace": "5min"}))
     found = rig.steady_state("a")
     rig.do("start", "b")
     box = Container(rig, "a", tmp_path)

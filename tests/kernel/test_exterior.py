@@ -51,7 +51,8 @@ def launch():
             with rig.inside(node):
                 process = subprocess.Popen(command, env=os.environ | {"LD_LIBRARY_PATH": libraries})
         else:
-            process = frr.launch(rig.namespace(node), "bgpd", base, "--no_zebra")
+            zebra = ["--no_zebra"] if kind == "bgpd" else ["-z", f"{base.parent / node}.zserv"]
+            process = frr.launch(rig.namespace(node), kind, base, *zebra)
         processes.append(process)
         return process
 
@@ -66,7 +67,7 @@ def paths(rig, view):
     return sorted((row["prefix"], *row["as_path"], row["learned"], row["usable"]) for row in rows)
 
 
-@pytest.mark.parametrize(("kind", "example"), [("bird", "bird.conf"), ("frr", "frr-bgpd.conf")])
+@pytest.mark.parametrize(("kind", "example"), [("bird", "bird.conf"), ("bgpd", "frr-bgpd.conf")])
 def test_the_feed_brings_every_path_that_policy_leaves(build, launch, kind, example):
     rig = build(plan([link("a east"), link("a west")], "east west", bgp={"asn": 65001}))
     neighbours = {}
@@ -130,3 +131,41 @@ def test_two_domains_tell_each_other_of_their_sources_if_their_passwords_agree(b
     rig.do("kill", "b")
     rig.do("start", "b")
     rig.wait(lambda: len(rig.show("b", "announcements")) == 2, patience=50)  # before any period
+
+
+STOCK_RP = """
+ip pim rp 10.0.2.2 224.0.0.0/4
+ip msdp peer 10.0.2.1 source 10.0.2.2
+interface to-a
+ ip pim
+interface to-rcv
+ ip pim
+"""
+
+
+@pytest.mark.mroute
+def test_stock_frr_takes_our_announcements_with_their_class_and_we_take_its(build, launch):
+    peer = {"address": "10.0.2.2", "local_address": "10.0.2.1"}
+    ours = {"a": {"rp": [{"address": "a"}], "msdp": {"originator": "10.0.2.1", "peer": [peer]}}}
+    rig = build(plan([link("src a"), link("a b", passive=True), link("b rcv")], overrides=ours))
+    launch(rig, "b", "zebra", "ip forwarding\n")
+    rig.wait((rig.network.directory / "b.zserv").exists)
+    launch(rig, "b", "pimd", STOCK_RP)
+    rig.do("start", "a")
+    rig.send(dscp="EF", rate=2)
+    rig.send("rcv", "239.2.2.2", rate=2)
+
+    def ask_frr(command):
+        with socket.socket(socket.AF_UNIX) as vty:
+            vty.connect(str(rig.network.directory / "b-pimd.vty/pimd.vty"))
+            vty.sendall(command + b"\0")
+            answer = b""
+            while answer[-4:-1] != bytes(3):
+                answer += vty.recv(4096)
+        return json.loads(answer[:-4])
+
+    (row,) = rig.wait(lambda: [each for each in rig.show("a", "announcements") if each["peer"]])
+    assert (row["class"], row["source"], row["rp"]) == ("best-effort", "10.0.3.101", "10.0.2.2")
+    theirs = rig.wait(lambda: ask_frr(b"show ip msdp sa json").get(GROUP))
+    assert theirs["10.0.1.101"]["rp"] == "10.0.2.1"
+    assert rig.show("a", "announcements", group=GROUP)[0]["dscp"] == "EF"

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from mcmrpd.model.actions import Connect, SendTcp
 from mcmrpd.model.address import Address
-from mcmrpd.model.events import Connected, TcpReceived
+from mcmrpd.model.events import Connected, Disconnected, TcpReceived
 from mcmrpd.model.exterior import Endpoint
 from mcmrpd.wire import bgp
 from tests.labs import link, plan, simulate
@@ -141,7 +141,7 @@ def test_a_repeated_a_discardable_and_an_unknown_optional_attribute_are_skipped(
         (BGP[:2], update("40 01 7f 00", REACH, AS_PATH), (3, 1)),
         (BGP[:2], update(REACH, ORIGIN, AS_PATH, "40 63 00"), (3, 2)),
         (BGP[:2], update(REACH.replace("02 04", "02 03"), ORIGIN, AS_PATH), (3, 9)),
-        (BGP[:2], update(REACH.replace("07 10", "07 21"), ORIGIN, AS_PATH), (3, 10)),
+        (BGP[:2], update(REACH.replace("07 10", "07 21"), ORIGIN, AS_PATH), (3, 9)),
     ],
     ids=range(17),
 )
@@ -179,6 +179,25 @@ def test_a_daemon_without_add_path_is_warned_of_and_a_reload_keeps_or_ends_the_s
     assert daemon.say().state() == "up"
     daemon.rig.do("configure", "a", config={"bgp": {"port": 180}})
     assert daemon.say().received()[-1][:2] == (6, 2)
+
+
+def test_a_notification_is_remembered_when_the_close_comes_right_behind_it():
+    daemon = established()
+    node = daemon.rig.network.nodes["a"]
+    ours = node.router.exterior.feed.settings.endpoint
+
+    node._feed(TcpReceived(ours, bgp.encode(bgp.Notification(6, 4))))
+    node._feed(Disconnected(ours, "it closed the connection"))
+
+    assert daemon.rig.show("a", "peers")[0]["last_error"] == "it said: cease (6/4)"
+
+
+def test_one_route_roots_only_a_few_ranges():
+    many = "".join(f"0000fdf1 e9fc{number:02x}00 00000018" for number in range(20))
+
+    assert (
+        len(established().say(update(REACH, ORIGIN, AS_PATH, "c0 20 f0", many)).paths("grib")) == 8
+    )
 
 
 def test_past_the_limit_known_paths_still_change():

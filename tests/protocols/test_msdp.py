@@ -10,7 +10,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import TcpReceived
 from mcmrpd.model.exterior import Announcement
 from mcmrpd.wire import msdp
-from tests.labs import CHANNEL, GROUP, link, plan, simulate
+from tests.labs import CHANNEL, GROUP, line, link, plan, simulate
 
 QUICK = {"announce_interval": "2s", "cache_time": "7s"}
 SLOW_BEAT = {"hello_interval": "10s", "hold_time": "30s", "echo_interval": "10s", "measure": False}
@@ -103,6 +103,26 @@ def test_an_rp_announces_the_sources_that_register_with_it():
     assert rig.wait(lambda: heard(rig, "c"), patience=3) == [("best-effort", GROUP, address("b"))]
 
 
+def test_within_a_domain_the_next_router_towards_the_rp_is_believed_by_any_of_its_addresses():
+    chain = {"a": "b", "b": "ac", "c": "b"}
+    peers = {r: {"msdp": {"peer": [{"address": address(o)} for o in chain[r]]}} for r in chain}
+    rig = simulate(line(rp="a", overrides=peers))
+    rig.pause(2)
+
+    rig.send(rate=1)
+
+    assert rig.wait(lambda: heard(rig, "c"), patience=3) == [("best-effort", GROUP, address("b"))]
+
+
+def test_a_long_message_is_taken_and_one_from_no_rp_is_not():
+    source = Announcement(*map(Address.parse, ("10.0.1.101", GROUP)))
+    (data,) = msdp.encode(Address.parse("10.255.0.1"), [source])
+    long = data[:1] + (9300).to_bytes(2) + data[3:].ljust(9297, b"\0")
+
+    assert (msdp.measure(long), msdp.decode(long).announcements) == (9300, (source,))
+    assert msdp.decode(next(msdp.encode(source.group, [source])))[1:] == ((), 1)
+
+
 def test_in_a_ring_only_the_peer_towards_the_rp_is_believed():
     rig = domains("ab ac bd cd", toward_a={"d": "c"})
     rig.send("ha", rate=1)
@@ -188,4 +208,6 @@ def test_on_any_mesh_every_domain_hears_a_source_and_none_keeps_it_alive(seed):
     rig.pause(1)
     assert all(len(heard(rig, router)) == 1 for router in routers)
 
-    rig.wait(lambda: not any(heard(rig, router) for router in routers), patience=80, most=2)
+    speakers = [node.router.exterior.msdp for node in rig.network.nodes.values()]
+    rig.wait(lambda: not any(each.own or each.cache for each in speakers), patience=80, most=2)
+    assert {row["learned"] for router in routers for row in rig.show(router, "peers")} == {0}

@@ -7,6 +7,7 @@ address in the root domain.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import StrEnum
+from itertools import chain
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address, Prefix
@@ -19,6 +20,9 @@ class Learned(StrEnum):
     STATIC = "static"
     BGP = "bgp"
     STALE = "stale"  # from a BGP session that has ended
+
+
+_PRECEDENCE = {learned: number for number, learned in enumerate(Learned)}
 
 
 class Route(NamedTuple):
@@ -99,11 +103,23 @@ class Rib:
 
     def prefixes(self) -> Iterator[Prefix]:
         """Of a moment, so the reader may pause. Ranges of groups among them."""
-        known = [self.static, self.root_domains, self._fresh.to, self._fresh.rooted_at]
-        return iter({p: None for e in (*known, self._stale.to, self._stale.rooted_at) for p in e})
+        fresh, stale = self._fresh, self._stale
+        tables = (
+            fresh.to,
+            stale.to,
+            fresh.rooted_at,
+            stale.rooted_at,
+            self.static,
+            self.root_domains,
+        )
+        seen = set()
+        for prefix in list(chain(*tables)):
+            if prefix not in seen:
+                seen.add(prefix)
+                yield prefix
 
     def routes(self, prefix: Prefix) -> list[Route]:
-        """Static routes come first."""
+        """Static routes come first, and stale ones last."""
         found = [(path, Learned.STATIC) for path in self.static.get(prefix, ())]
         for learned, paths in ((Learned.BGP, self._fresh), (Learned.STALE, self._stale)):
             found += [(path, learned) for path in paths.to.get(prefix, {}).values()]
@@ -111,7 +127,7 @@ class Rib:
                 found += [(e, learned) for e in paths.to[carrier].values() if prefix in e.roots]
         if root := self.root_domains.get(prefix):
             found += [(route.path, route.learned) for route in self.lookup(root)]
-        found = sorted(dict.fromkeys(found), key=lambda e: (e[1] is not Learned.STATIC, e[0].rank))
+        found = sorted(dict.fromkeys(found), key=lambda e: (_PRECEDENCE[e[1]], e[0].rank))
         return [
             Route(prefix, path, learned, not path.as_path or self._can_reach(path.next_hop))
             for path, learned in found

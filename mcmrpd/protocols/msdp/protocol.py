@@ -5,8 +5,7 @@ of a mesh group. A new one is relayed at once. Refreshes are not: the cache is a
 periodically instead, and to every peer that comes up, as RFC 3618 section 4 asks.
 """
 
-from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -19,11 +18,13 @@ from mcmrpd.protocols.rounds import Round
 from mcmrpd.wire import msdp
 from mcmrpd.wire.errors import Reason, malformed
 
+_SLICE = 120
+
 
 class Way(NamedTuple):
     """How an RP is reached."""
 
-    next_hop: Address | None
+    next_hop: Collection[Address]  # all that we know that router by
     first_as: int | None
 
 
@@ -63,10 +64,9 @@ class Msdp:
         self._domain = domain
         self.peers: dict[Endpoint, Peer] = {}
         self.own: dict[Announcement, None] = {}
-        self.cache: OrderedDict[Announcement, Cached] = OrderedDict()  # the oldest first
-        self._round = Round(context, self._announce_again)
+        self.cache: dict[Announcement, Cached] = {}  # each round removes what no longer counts
+        self._round = Round(context, self._announce_again, _SLICE)
         self._period = context.alarm(self._begin_round)
-        self._expiry = context.alarm(self._expire)
 
     def configure(self, settings: MsdpSettings) -> None:
         """A session goes on unless its addresses or its password change."""
@@ -77,19 +77,23 @@ class Msdp:
                 self.peers.pop(endpoint).connection.close()
         for endpoint, each in wanted.items():
             peer = self.peers[endpoint] = self.peers.get(endpoint) or self._add(each)
-            is_changed = peer.settings != each or before._replace(peers=settings.peers) != settings
-            peer.settings = each
+            is_changed, peer.settings = peer.settings != each, each
+            if peer.is_up and before != settings:
+                self._keep_alive(peer)
             if peer.is_up and is_changed:
-                self._opened(peer)
-        if before.peers != settings.peers:
-            for announcement, (_, peer, _) in list(self.cache.items()):
-                is_gone = self.peers.get(peer.settings.endpoint) is not peer
-                if is_gone or not passes(peer.settings.incoming, announcement):
-                    self._forget(announcement)
+                self._catch_up(peer)
         if self.peers:
             self._period.set_by(self._context.now + settings.announce_interval)
             self.look_for_sources()
-        self._expire()
+
+    def cached(self, announcement: Announcement) -> Cached | None:
+        """Unless it has expired, or a reload has removed its peer or filtered it out."""
+        found = self.cache.get(announcement)
+        if found is None or self._context.now > found.heard + self.settings.cache_time:
+            return None
+        settings = found.peer.settings
+        is_peer = self.peers.get(settings.endpoint) is found.peer
+        return found if is_peer and passes(settings.incoming, announcement) else None
 
     def look_for_sources(self) -> None:
         """Those on our own links are noticed only once. Others register again and again."""
@@ -116,11 +120,14 @@ class Msdp:
 
     def _came_up(self, peer: Peer) -> None:
         self._context.info("msdp", f"{peer.address}: up")
-        self._opened(peer)
+        self._keep_alive(peer)
+        self._catch_up(peer)
 
-    def _opened(self, peer: Peer) -> None:
+    def _keep_alive(self, peer: Peer) -> None:
         peer.connection.keep_alive(self.settings.hold_time, self.settings.keepalive_interval)
         peer.connection.send(msdp.KEEPALIVE)
+
+    def _catch_up(self, peer: Peer) -> None:
         Round(self._context, partial(self._send, [peer])).begin([*self.own, *self.cache])
 
     def _heard(self, peer: Peer, data: bytes) -> None:
@@ -129,7 +136,7 @@ class Msdp:
             return
         context.counts["received", "msdp_source_active"] += 1
         if message.skipped:
-            error = malformed(f"{message.skipped} entries name no source and group")
+            error = malformed(f"{message.skipped} entries lack an RP, a source or a group")
             context.reject(error, f"MSDP from {peer.address}")
         is_ours = message.rp == self.settings.originator
         if is_ours or not (peer.settings.mesh_group or peer is self.rpf_peer(message.rp)):
@@ -137,13 +144,12 @@ class Msdp:
             return
         new = [each for each in message.announcements if self._keep(each, message.rp, peer)]
         self._send(self.peers.values(), new)
-        self._expire()
 
     def rpf_peer(self, rp: Address) -> Peer | None:
         """By the first of the rules in section 10.1.3 that finds one."""
         way, peers = self._domain.way_to(rp), [each for each in self.peers.values() if each.is_up]
         candidates = [each for each in peers if each.address == rp]
-        candidates += [each for each in peers if each.address == way.next_hop]
+        candidates += [each for each in peers if each.address in way.next_hop]
         in_first_as = [each for each in peers if way.first_as and each.settings.asn == way.first_as]
         candidates += sorted(in_first_as, key=lambda each: each.address, reverse=True)
         candidates += [each for each in peers if each.settings.is_default]
@@ -160,35 +166,26 @@ class Msdp:
         if (old is None or old.peer is not peer) and peer.cached >= peer.settings.max_announcements:
             context.hit_limit("max_announcements", f"ignoring further sources from {peer.address}")
             return False
+        is_news = self.cached(announcement) is None
         if old is not None:
-            self._forget(announcement)
+            old.peer.cached -= 1
         self.cache[announcement] = Cached(rp, peer, context.now)
         peer.cached += 1
-        return old is None
-
-    def _forget(self, announcement: Announcement) -> None:
-        self.cache.pop(announcement).peer.cached -= 1
-
-    def _expire(self) -> None:
-        while self.cache:
-            announcement, cached = next(iter(self.cache.items()))
-            if (end := cached.heard + self.settings.cache_time) > self._context.now:
-                self._expiry.set(end)
-                return
-            self._forget(announcement)
+        return is_news
 
     def _begin_round(self) -> None:
-        if self.peers:
-            self._period.set(self._context.now + self.settings.announce_interval)
-            self._round.begin({**self.own, **dict.fromkeys(self.cache)})
+        interval = self.settings.announce_interval
+        if self.peers or self.own or self.cache:
+            self._period.set(self._context.now + interval)
+            self._round.begin([*self.own, *self.cache], over=interval / 2)
             self.look_for_sources()
-        else:
-            self.own.clear()
 
     def _announce_again(self, announcements: list[Announcement]) -> None:
         for each in announcements:
-            if each in self.own and not self._domain.is_active(each):
+            if each in self.own and not (self.peers and self._domain.is_active(each)):
                 del self.own[each]
+            if each in self.cache and not self.cached(each):
+                self.cache.pop(each).peer.cached -= 1
         self._send(self.peers.values(), announcements)
 
     def _send(self, peers: Iterable[Peer], announcements: list[Announcement]) -> None:
@@ -207,7 +204,7 @@ class Msdp:
         """None if it is not for this peer: that is where it came from, or shares its mesh group."""
         if announcement in self.own:
             return self.settings.originator
-        cached, mesh_group = self.cache.get(announcement), peer.settings.mesh_group
+        cached, mesh_group = self.cached(announcement), peer.settings.mesh_group
         if cached is None or cached.peer is peer:
             return None
         return None if mesh_group and cached.peer.settings.mesh_group == mesh_group else cached.rp

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mcmrpd.config.schema import Config
-from mcmrpd.model.address import Address, PrefixMap
+from mcmrpd.model.address import Address
 from mcmrpd.model.events import TcpEvent
 from mcmrpd.model.exterior import Announcement
 from mcmrpd.model.forwarding import Key
@@ -64,15 +64,15 @@ class Exterior:
     # What MSDP asks
 
     def way_to(self, rp: Address) -> Way:
-        if self._coslsp.topology.owner(rp):
-            next_hop = PrefixMap(
-                self._coslsp.routes.next_hops[self._context.classes.default].items()
-            )
-            return Way(getattr(next_hop.lookup(rp), "gateway", None), None)
+        topology, default = self._coslsp.topology, self._context.classes.default
+        if (owner := topology.owner(rp)) and owner != self._context.router_id:
+            branch = topology.branch(self._context.router_id, default, owner)
+            subnets = topology.routers[branch.route[0].router].subnets if branch else ()
+            return Way([subnet.address for subnet in subnets], None)
         for _, path, _, _ in self.rib.lookup(rp):
             first = path.as_path[0] if path.as_path else None
-            return Way(path.next_hop, first if isinstance(first, int) else None)
-        return Way(None, None)
+            return Way([path.next_hop], first if isinstance(first, int) else None)
+        return Way([], None)
 
     def is_active(self, announcement: Announcement) -> bool:
         """Whether it is a source that we are the RP of."""

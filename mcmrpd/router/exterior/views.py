@@ -7,6 +7,7 @@ from mcmrpd.model.qos import format_dscp
 from mcmrpd.protocols.bgp.rib import Learned
 from mcmrpd.protocols.connection import Connection
 from mcmrpd.router.core import Router
+from mcmrpd.router.diagnosis.subject import Answer, Pause
 from mcmrpd.router.views import Row, Selection
 
 
@@ -36,20 +37,24 @@ def peers(router: Router, _: Selection | None = None) -> Iterator[Row]:
         }
 
 
-def mrib(router: Router, selection: Selection) -> Iterator[Row]:
+def mrib(router: Router, selection: Selection) -> Answer:
     return _routes(router, selection.source, of_groups=False)
 
 
-def grib(router: Router, selection: Selection) -> Iterator[Row]:
+def grib(router: Router, selection: Selection) -> Answer:
     return _routes(router, selection.group, of_groups=True)
 
 
-def announcements(router: Router, selection: Selection) -> Iterator[Row]:
+def announcements(router: Router, selection: Selection) -> Answer:
     context, exterior, msdp = router.context, router.exterior, router.exterior.msdp
-    for announcement in [*msdp.own, *(each for each in msdp.cache if each not in msdp.own)]:
+    own = dict(msdp.own)
+    for number, announcement in enumerate([*own, *msdp.cache]):
+        yield from _breath(number)
+        if number >= len(own) and announcement in own:
+            continue
         source, group, dscp = announcement
-        klass, is_own = exterior.class_of(announcement), announcement in msdp.own
-        cached = None if is_own else msdp.cache.get(announcement)
+        klass, is_own = exterior.class_of(announcement), number < len(own)
+        cached = None if is_own else msdp.cached(announcement)
         asked = (selection.klass, selection.source, selection.group)
         is_selected = all(
             a in (None, b) for a, b in zip(asked, (klass, source, group), strict=True)
@@ -67,11 +72,12 @@ def announcements(router: Router, selection: Selection) -> Iterator[Row]:
             }
 
 
-def _routes(router: Router, address: Address | None, of_groups: bool) -> Iterator[Row]:
+def _routes(router: Router, address: Address | None, of_groups: bool) -> Answer:
     """For an address, those of every prefix that covers it, the longest first."""
     rib = router.exterior.rib
     covering = (Prefix.of(address, n) for n in range(address.bits, -1, -1)) if address else None
-    for prefix in covering or rib.prefixes():
+    for number, prefix in enumerate(covering or rib.prefixes()):
+        yield from _breath(number)
         for route in rib.routes(prefix) if prefix.network.is_multicast == of_groups else ():
             path = route.path
             yield {
@@ -85,6 +91,11 @@ def _routes(router: Router, address: Address | None, of_groups: bool) -> Iterato
             }
 
 
-VIEWS: dict[str, Callable[[Router, Selection], Iterator[Row]]] = {
+def _breath(number: int) -> list[Pause]:
+    """Now and then, also while no row is selected."""
+    return [Pause(0)] if number % 1000 == 999 else []
+
+
+VIEWS: dict[str, Callable[[Router, Selection], Answer]] = {
     view.__name__: view for view in (peers, mrib, grib, announcements)
 }
