@@ -19,7 +19,7 @@ lab: $(VENV)/installed
 
 test: lint
 	@tools/need nftables git graphviz tshark systemd-container $(GUEST)
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --numprocesses 4 --dist worksteal
 
 test-image: $(VENV)/dev-installed
 	@tools/need buildah debootstrap

@@ -14,7 +14,8 @@ from mcmrpd.protocols.timers import NEVER
 
 # A quiet link gets a few probes in one go, only to notice a first loss. Then they come one
 # round at a time: a burst would exaggerate what a full queue drops. Where no class has bounds, or
-# the router is on no tree, no tree moves for a loss, and there is less hurry to notice it.
+# the router is on no tree, no tree moves for a loss, and there is less hurry to notice it: the
+# echoes do, and each class gets one probe for each report.
 _QUIET_PROBES = 3
 _ATTENTIVE_SPACING = 0.02
 _ATTENTIVE_TIME = 5.0
@@ -75,7 +76,8 @@ class Monitor:
         can_move = self._is_on_a_tree() and any(
             c.bounds != UNBOUNDED for c in context.classes.classes
         )
-        count = max(_QUIET_PROBES, len(context.classes)) if can_move else 1
+        count = max(_QUIET_PROBES, len(context.classes))
+        count = count if can_move else len(context.classes) * is_due
         for neighbor in self._measurable():
             if self._is_losing(neighbor):
                 self._attention.set_by(context.now)
