@@ -6,9 +6,10 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/*.[ch])
 GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
+REAL := tests/deploy tests/kernel
 export PYTHON
 
-.PHONY: demo lab test test-image lint bench soak fuzz clean
+.PHONY: demo lab test test-simulated test-real test-image lint bench soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run labs/demo.toml
@@ -17,9 +18,19 @@ lab: $(VENV)/installed
 	@test -n "$(LAB)" || { echo "usage: make lab LAB=labs/NAME.toml" >&2; exit 2; }
 	@$(BIN)/mcmrp-lab run "$(LAB)"
 
-test: lint
+# The simulated half takes what CPU the real half leaves. The guest runs apart from the other real
+# tests, whose daemons would starve it.
+test: $(VENV)/dev-installed
 	@tools/need nftables git graphviz tshark systemd-container $(GUEST)
-	$(BIN)/pytest --numprocesses 4 --dist worksteal
+	@$(MAKE) --no-print-directory --keep-going --output-sync -j2 test-real test-simulated
+
+test-simulated: $(VENV)/dev-installed
+	nice -n 19 $(MAKE) --no-print-directory lint
+	nice -n 19 $(BIN)/pytest --numprocesses 2 $(addprefix --ignore=,$(REAL))
+
+test-real: $(VENV)/dev-installed
+	$(BIN)/pytest tests/kernel/test_guest.py
+	$(BIN)/pytest --numprocesses 5 --dist worksteal --ignore=tests/kernel/test_guest.py $(REAL)
 
 test-image: $(VENV)/dev-installed
 	@tools/need buildah debootstrap

@@ -7,9 +7,7 @@ from mcmrpd.lab.real.guest import has_mroute
 
 
 def pytest_collection_modifyitems(items):
-    """The guest's test is long, so it starts first."""
     items[:] = [item for item in items if has_mroute() or not item.get_closest_marker("mroute")]
-    items.sort(key=lambda item: "in_a_guest" not in item.name)
 
 
 @pytest.fixture

@@ -14,6 +14,10 @@ from tests.kernel.forked import inherit, refuse_bpf
 from tests.labs import CHANNEL, EF, ROOT, link, plan
 
 
+# Under emulation, the default timers alone would keep four daemons busy.
+CALM = {"hello_interval": "3s", "hold_time": "1min", "echo_interval": "3s", "measure": False}
+
+
 def kernel_entries(rig, router):
     rows = json.loads(rig.run(router, "ip -json mroute show table all"))
     return {
@@ -48,6 +52,7 @@ def test_classes_take_their_own_paths_and_a_receiver_gets_the_class_it_asks_for(
     data["router"] = {
         r: {"dataplane": "mroute" if r in on_mroute else "tc"} for r in data["routers"]
     }
+    data["config"]["coslsp"] = CALM
     data["flow"] = [{**flow, "rate": 20} for flow in data["flow"]]
     # With no memory of packets, mroute may lose or double the one in flight at the switch of trees.
     data["expect"] = [{**each, "max_lost": 1, "max_doubled": 1} for each in data["expect"]]
@@ -87,7 +92,7 @@ class DescriptorStore:
             name = message.decode().partition("FDNAME=")[2]
             if descriptors:
                 self.kept[name] = socket.socket(fileno=descriptors[0])
-            else:
+            elif name:
                 self.kept.pop(name).close()
 
     def start(self, rig, router):

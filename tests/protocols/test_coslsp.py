@@ -203,7 +203,9 @@ def test_a_join_request_is_answered_once_however_often_it_is_replayed():
 )
 def test_past_a_limit_there_is_a_counter_and_one_log_line(limit, value):
     lines = []
-    rig = simulate(plan([link("src a"), link("a b c d e f g h"), link("b rcv")]), log=lines.append)
+    links = [link("src a"), link("a b c d e f g"), link("b rcv")]
+    hellos = {"hello_interval": "50ms" if limit == "packets_per_second" else "1s"}
+    rig = simulate(plan(links, coslsp=hellos), log=lines.append)
     rig.do("configure", "a", config={"limits": {limit: value}})
     rig.do("stop", "a")
     rig.do("start", "a")

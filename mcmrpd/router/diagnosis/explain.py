@@ -27,6 +27,12 @@ class _Verdict(NamedTuple):
     forwards: bool = False
 
 
+class _Seen(NamedTuple):
+    recent: dict[Key, Counters]  # what each entry has counted while we watched
+    drops: list[Drop]
+    down: list[str]  # listed interfaces
+
+
 def explain(router: Router, world: World, subject: Subject) -> Answer:
     """Without a class: those in which something happens, or else all."""
     everything = [k for s in {None, *subject.sources(router)} for k in subject.keys(router, s)]
@@ -36,12 +42,12 @@ def explain(router: Router, world: World, subject: Subject) -> Answer:
     drops = [drop for drop in world.drops() if drop.key.group == subject.group]
     sources = subject.sources(router)
     if subject.source is None:
-        sources = list(
-            dict.fromkeys([*sources, *sorted(filter(None, (d.key.source for d in drops)))])
-        )
-    shown: list[_Case] = []
+        turned_away = {drop.key.source for drop in drops}.difference(sources)
+        sources += sorted(filter(None, turned_away))
+    down = [row["name"] for row in Views(router, world).interfaces() if row["state"] == "down"]
+    seen, shown = _Seen(recent, drops, down), list[_Case]()
     for source in sources[:MOST_SOURCES] or [None]:
-        cases = [_Case(router, world, key, recent, drops) for key in subject.keys(router, source)]
+        cases = [_Case(router, world, key, seen) for key in subject.keys(router, source)]
         shown += [case for case in cases if case.is_live] or cases
     if any(case.is_live for case in shown):  # then it is no news that the shared tree is idle
         shown = [case for case in shown if case.is_live or case.key.source]
@@ -62,20 +68,18 @@ def _listed(things: Iterable[object]) -> str:
 class _Case:
     """One (class, source, group). Each check gives a verdict if it finds its thing missing."""
 
-    def __init__(
-        self, router: Router, world: World, key: Key, recent: dict[Key, Counters], drops: list[Drop]
-    ) -> None:
+    def __init__(self, router: Router, world: World, key: Key, seen: _Seen) -> None:
         self.key = key
         self._context = router.context
         self._rib = router.exterior.rib
         self._mcmrp = mcmrp = router.mcmrp
         self._source, self._group = source, group = key[1:]
-        self._drops = {drop.reason: drop.interface for drop in drops if drop.key == key}
+        self._drops = {drop.reason: drop.interface for drop in seen.drops if drop.key == key}
         self._own = mcmrp.table.find(key)
         self._shared = mcmrp.table.find(key._replace(source=None))
         self._entries = [each for each in (self._own, self._shared) if each is not None]
         self._used = next((each for each in self._entries if each.forwarding), None)
-        self._recent = recent.get(self._used.key, Counters()) if self._used else Counters()
+        self._recent = seen.recent.get(self._used.key, Counters()) if self._used else Counters()
         self._members = mcmrp.receivers.members(group)
         self._wanting = [
             index
@@ -90,7 +94,7 @@ class _Case:
             for peer in entry.downstream
             if entry is self._own or peer not in pruned
         }
-        self._down = [e["name"] for e in Views(router, world).interfaces() if e["state"] == "down"]
+        self._down = seen.down
         wishes = Views(router, world, Selection(*key)).wishes() if source else ()
         self._wishes = list(wishes)
 
