@@ -13,7 +13,6 @@ from mcmrpd.linux.dataplane.ipmr import Table
 from tests.kernel.forked import inherit, refuse_bpf
 from tests.labs import CHANNEL, EF, ROOT, link, plan
 
-
 # Under emulation, the default timers alone would keep four daemons busy.
 CALM = {"hello_interval": "3s", "hold_time": "1min", "echo_interval": "3s", "measure": False}
 
