@@ -9,7 +9,7 @@ GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 REAL := tests/deploy tests/kernel
 export PYTHON
 
-.PHONY: demo lab test test-simulated test-real test-image lint bench soak fuzz clean
+.PHONY: demo lab test test-tools test-simulated test-real test-packaging lint bench soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run labs/demo.toml
@@ -20,21 +20,24 @@ lab: $(VENV)/installed
 
 # The simulated half takes what CPU the real half leaves. The guest runs apart from the other real
 # tests, whose daemons would starve it.
-test: $(VENV)/dev-installed
-	@tools/need nftables git graphviz tshark systemd-container $(GUEST)
+test: $(BIN)/pip
+	@$(MAKE) --no-print-directory -j2 test-tools $(VENV)/dev-installed
 	@$(MAKE) --no-print-directory --keep-going --output-sync -j2 test-real test-simulated
 
-test-simulated: $(VENV)/dev-installed
+test-tools:
+	@tools/need nftables git graphviz tshark systemd-container $(GUEST)
+
+test-simulated: test-tools $(VENV)/dev-installed
 	nice -n 19 $(MAKE) --no-print-directory lint
 	nice -n 19 $(BIN)/pytest --numprocesses 2 $(addprefix --ignore=,$(REAL))
 
-test-real: $(VENV)/dev-installed
+test-real: test-tools $(VENV)/dev-installed
 	$(BIN)/pytest tests/kernel/test_guest.py
 	$(BIN)/pytest --numprocesses 5 --dist worksteal --ignore=tests/kernel/test_guest.py $(REAL)
 
-test-image: $(VENV)/dev-installed
-	@tools/need buildah debootstrap
-	$(BIN)/pytest -m image
+test-packaging: $(VENV)/dev-installed
+	@tools/need git buildah debootstrap
+	$(BIN)/pytest -m packaging
 
 lint: $(VENV)/dev-installed
 	$(BIN)/ruff check

@@ -52,7 +52,7 @@ class Mcmrpd(Node):
                     return
             except RuntimeError:  # it is starting
                 pass
-            time.sleep(0.2)
+            time.sleep(1)
         raise RuntimeError(f"{self.name} does not reach {count} routers:\n{self.log.read_text()}")
 
     def terminate(self) -> None:

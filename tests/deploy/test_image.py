@@ -1,4 +1,4 @@
-"""The Dockerfile. It downloads a whole Debian, so only `make test-image` runs this."""
+"""The Dockerfile. It downloads a whole Debian, so only `make test-packaging` runs this."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from tests.labs import CHANNEL, ROOT, link, plan
 CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 
 
-@pytest.mark.image
+@pytest.mark.packaging
 def test_the_image_builds_on_a_debootstrapped_base_and_its_daemon_forwards(build, tmp_path):
     storage = ("--root", tmp_path / "storage", "--runroot", tmp_path / "run")
     buildah = ["buildah", *storage, "--storage-driver", "vfs"]

@@ -90,7 +90,7 @@ def test_a_person_can_explore_between_up_and_down(tmp_path):
         assert heard
         by_hand = f"""mcmrpctl detach
             (until mcmrpd --config {HOME / file.name}/west.toml; do :; done) >/dev/null 2>&1 &
-            until mcmrpctl show rp; do :; done"""
+            until mcmrpctl show rp; do sleep 1; done"""
         assert lab("exec", file, "west", "sh", "-c", by_hand, timeout=120).returncode == 0
     finally:
         assert lab("down", file).returncode == 0

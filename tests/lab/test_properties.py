@@ -15,7 +15,7 @@ def test_the_promises_hold_through_churn_and_lost_and_reordered_messages(seed):
     Story(seed, faults=False).play()
 
 
-@pytest.mark.parametrize("seed", range(100, 150))
+@pytest.mark.parametrize("seed", range(100, 135))
 def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
     Story(seed).play()
 

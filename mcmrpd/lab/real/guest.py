@@ -27,7 +27,7 @@ _MODULES = (
 _WHERE_MODULES_ARE = re.compile(
     r"/kernel/(net|lib|crypto|drivers/(virtio|net/(veth|tun))|fs/(9p|netfs|fscache))"
 )
-# Without the last three, emulation spends its time on the HPET and on translating code again.
+# The last three save time under emulation, where reading the HPET is very slow.
 _KERNEL_OPTIONS = "console=ttyS0 quiet loglevel=0 panic=-1 mitigations=off norandmaps tsc=reliable"
 _INIT = """#!/busybox sh
 for module in /modules/*; do /busybox insmod "$module"; done

@@ -4,6 +4,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from tests.labs import ROOT
 
 
@@ -13,6 +15,7 @@ def run(*command, cwd):
     return result.stdout
 
 
+@pytest.mark.packaging
 def test_a_wheel_built_from_git_runs_the_demo(tmp_path):
     source, pip = tmp_path / "source", tmp_path / "venv/bin/pip"
     for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
