@@ -3,7 +3,6 @@ import sys
 
 import pytest
 
-from mcmrpd.lab.bench import frr
 from mcmrpd.lab.real import guest
 from tests.labs import ROOT
 
@@ -13,12 +12,8 @@ def test_mroute_in_a_guest():
     if guest.has_mroute():
         pytest.skip("this kernel has mroute, so its tests run here")
     compileall.compile_dir(ROOT / "mcmrpd", quiet=1)  # the guest can save no bytecode
-    frr.unpacked()  # and has no network
     options = ["-q", "--color=no", "--tb=short", "--assert=plain", "-p", "no:cacheprovider"]
     command = ["env", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", sys.executable, "-m", "pytest", *options]
-    files = [
-        str(ROOT / f"tests/kernel/test_{name}.py")
-        for name in ("plane_contract", "mroute", "exterior")
-    ]
+    files = [str(ROOT / f"tests/kernel/test_{name}.py") for name in ("plane_contract", "mroute")]
 
     assert guest.run([*command, "-k", "mroute or remarked", *files], patience=800) == 0

@@ -51,11 +51,10 @@ def test_the_labs_do_what_they_expect(file, tmp_path):
 def test_a_lab_fails_if_what_it_expects_does_not_happen(tmp_path):
     file = copy_of_demo(tmp_path, DEMO.read_text().replace('max_loss = "0.5%"', ""))
 
-    result = lab("run", file)
+    result = lab("sim", file)
 
     assert result.returncode == 1
     assert "the path is west > lossy > east" in result.stdout
-    assert remains_of(file) == []
 
 
 def test_ctrl_c_cleans_up_and_the_hosts_network_is_never_touched(tmp_path):

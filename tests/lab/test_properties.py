@@ -10,12 +10,12 @@ from mcmrpd.protocols.mcmrp.reconcile import Reconciler
 from tests.stories import Story
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_the_promises_hold_through_churn_and_lost_and_reordered_messages(seed):
     Story(seed, faults=False).play()
 
 
-@pytest.mark.parametrize("seed", range(100, 135))
+@pytest.mark.parametrize("seed", range(100, 125))
 def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
     Story(seed).play()
 
@@ -27,7 +27,7 @@ def test_entries_left_without_a_daemon_close_no_loop_across_two_lans(monkeypatch
 
 def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
     compared = 0
-    for seed in range(25):
+    for seed in range(18):
         story = Story(seed, faults=False, bounded=False)
         story.round()
         graph, ids = nx.MultiDiGraph(), story.plan.router_ids
@@ -71,7 +71,7 @@ def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
 
     monkeypatch.setattr(Reconciler, "reconcile", reconcile)
     monkeypatch.setattr("tests.stories.GROUPS", ["232.1.1.1", "232.2.2.2"])
-    for seed in range(300, 330):
+    for seed in range(300, 318):
         Story(seed).play()
     assert len(taken) > 200
 

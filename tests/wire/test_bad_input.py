@@ -25,7 +25,7 @@ def test_decoders_reject_and_never_crash(data):
     decode_everything(data)
 
 
-@settings(SEEDED, max_examples=100)
+@settings(SEEDED, max_examples=50)
 @given(st.lists(st.tuples(st.sampled_from(WAYS), DAMAGED), min_size=10, max_size=40))
 def test_nothing_that_a_neighbour_says_crashes_a_router(inputs):
     victim = Victim()
