@@ -81,7 +81,8 @@ class SourceFilter(NamedTuple):
         """One source, or all."""
         return cls(True) if source is None else cls(False, frozenset([source]))
 
-    def wants(self, source: Address) -> bool:
+    def wants(self, source: Address | None) -> bool:
+        """Without a source: whether they want the shared tree."""
         return (source in self.sources) != self.exclude
 
     def union(self, other: "SourceFilter") -> "SourceFilter":

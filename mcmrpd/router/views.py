@@ -209,7 +209,7 @@ class Views:
                 )
                 if klass in self._classes:
                     yield {
-                        **self._identity(entry),
+                        **identity(self._router, entry.key),
                         "interface": self._name(index),
                         "state": state,
                         "reason": None if cause is None else CAUSES.get(cause, "none given"),
@@ -225,7 +225,7 @@ class Views:
             roots = self._router.mcmrp.roots
             first_hop, rp = roots.root(*entry.channel.id), roots.root(None, entry.channel.group)
             yield {
-                **self._identity(entry),
+                **identity(self._router, entry.key),
                 "state": "sending" if entry.flow else "registered",
                 "first_hop": first_hop and str(first_hop),
                 "rp": rp and str(rp),
@@ -273,7 +273,7 @@ class Views:
             "adopted": mcmrp.adoption.is_frozen(entry.channel),
         }
         return {
-            **self._identity(entry),
+            **identity(self._router, entry.key),
             "iif": self._name(forwarding.iif) if forwarding and forwarding.iif != NOWHERE else None,
             "oifs": [self._name(index) for index in forwarding.oifs] if forwarding else [],
             "upstream": upstream and str(upstream.router),
@@ -303,19 +303,17 @@ class Views:
                 if is_shown(channel.entries[klass]) and table.get(*channel.id) is channel:
                     yield channel.entries[klass]
 
-    def _identity(self, entry: Entry) -> Row:
-        return {
-            "class": self._context.classes[entry.klass].name,
-            "source": str(entry.channel.source or "*"),
-            "group": str(entry.channel.group),
-        }
-
     def _judged(self, metrics: Metrics, klass: int) -> Row:
         breaches = self._context.classes[klass].bounds.breaches(metrics)
         return {**describe_metrics(metrics), "feasible": not breaches, "breaches": breaches}
 
     def _name(self, index: int) -> str:
         return self._context.interface_name(index)
+
+
+def identity(router: Router, key: Key) -> Row:
+    name = router.context.classes[key.klass].name
+    return {"class": name, "source": str(key.source or "*"), "group": str(key.group)}
 
 
 def describe_metrics(metrics: Metrics) -> Row:

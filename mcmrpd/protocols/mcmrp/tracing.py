@@ -107,8 +107,7 @@ class Tracing:
                 link=index,
                 name=self._context.interface_name(index),
                 forwards=index in oifs,
-                has_members=index in members
-                and (members[index].wants(source) if source else members[index].exclude),
+                has_members=index in members and members[index].wants(source),
                 routers=tuple(sorted(p.router for p in entry.downstream if p.interface == index)),
             )
             for index in sorted({*oifs, *(peer.interface for peer in entry.downstream)})

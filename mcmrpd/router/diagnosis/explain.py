@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from mcmrpd.model.forwarding import Counters, Drop, Key
 from mcmrpd.model.network import LOOPBACK, LinkEnd
-from mcmrpd.model.qos import PERFECT, Metrics
+from mcmrpd.model.qos import Metrics
 from mcmrpd.paths.topology import Branch
 from mcmrpd.protocols.mcmrp.state import Entry
 from mcmrpd.router.core import Router
@@ -15,9 +15,9 @@ from mcmrpd.router.diagnosis.subject import (
     Answer,
     Pause,
     Subject,
-    identity,
+    link_metrics,
 )
-from mcmrpd.router.views import CAUSES, Selection, Views, World
+from mcmrpd.router.views import CAUSES, Selection, Views, World, identity
 from mcmrpd.wire.errors import Reason
 
 
@@ -81,11 +81,7 @@ class _Case:
         self._used = next((each for each in self._entries if each.forwarding), None)
         self._recent = seen.recent.get(self._used.key, Counters()) if self._used else Counters()
         self._members = mcmrp.receivers.members(group)
-        self._wanting = [
-            index
-            for index, wanted in self._members.items()
-            if (wanted.wants(source) if source else wanted.exclude)
-        ]
+        self._wanting = [index for index, wanted in self._members.items() if wanted.wants(source)]
         self._served = [index for index in self._wanting if mcmrp.receivers.serves(index, group)]
         pruned = self._own.pruned_by if self._own and source else ()
         self._below = {
@@ -310,8 +306,7 @@ class _Case:
             [root, *(h.router for h in branch.route)], branch.route, strict=False
         ):
             link = topology.link(LinkEnd(sender, hop.link)) if sender else None
-            metrics = link.metrics[entry.klass :] if link else ()
-            links[f"link from {sender} to {hop.router}"] = metrics[0] if metrics else PERFECT
+            links[f"link from {sender} to {hop.router}"] = link_metrics(link, entry.klass)
         alone = {name: found for name, each in links.items() if (found := bounds.breaches(each))}
         for name, found in alone.items():
             yield f"The {name} breaks them by itself: {_listed(found)}."

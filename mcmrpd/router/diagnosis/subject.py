@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import Link
+from mcmrpd.model.qos import PERFECT, Metrics
 from mcmrpd.router.core import Router
 from mcmrpd.router.views import Row
 
@@ -37,6 +39,6 @@ class Subject(NamedTuple):
         return [Key(klass, source, self.group) for klass in classes if self.klass in (None, klass)]
 
 
-def identity(router: Router, key: Key) -> Row:
-    name = router.context.classes[key.klass].name
-    return {"class": name, "source": str(key.source or "*"), "group": str(key.group)}
+def link_metrics(link: Link | None, klass: int) -> Metrics:
+    """A link that has gone, or whose router lacks the class, adds nothing to a path."""
+    return link.metrics[klass] if link and klass < len(link.metrics) else PERFECT

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Link, LinkEnd
-from mcmrpd.model.qos import PERFECT, Metrics
+from mcmrpd.model.qos import PERFECT
 from mcmrpd.router.core import Router
 from mcmrpd.router.diagnosis.subject import (
     MOST_SOURCES,
@@ -14,9 +14,9 @@ from mcmrpd.router.diagnosis.subject import (
     Answer,
     Pause,
     Subject,
-    identity,
+    link_metrics,
 )
-from mcmrpd.router.views import Row, describe_metrics
+from mcmrpd.router.views import Row, describe_metrics, identity
 from mcmrpd.wire.mcmrp import Output, Standing, TraceReply
 
 _ATTEMPTS = 4
@@ -166,8 +166,8 @@ class Survey:
         path = PERFECT
         step: _Stop | None = stop
         while step is not None:
-            path, step = path.then(_metrics(self._link_to(step), key.klass)), step.above
-        figures = describe_metrics(_metrics(link, key.klass))
+            path, step = path.then(link_metrics(self._link_to(step), key.klass)), step.above
+        figures = describe_metrics(link_metrics(link, key.klass))
         return {
             **identity(self._router, key),
             "router": str(stop.router),
@@ -191,7 +191,3 @@ class Survey:
         outputs = [stop.way_in] if stop.way_in else stop.above.reply.outputs
         links = filter(None, (topology.link(LinkEnd(sender, each.link)) for each in outputs))
         return next((e for e in links if any(n.router == stop.router for n in e.neighbors)), None)
-
-
-def _metrics(link: Link | None, klass: int) -> Metrics:
-    return link.metrics[klass] if link and klass < len(link.metrics) else PERFECT

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 
 from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.forwarding import Key
 from mcmrpd.model.qos import format_dscp
 from mcmrpd.protocols.bgp.rib import Learned
 from mcmrpd.protocols.connection import Connection
 from mcmrpd.router.core import Router
 from mcmrpd.router.diagnosis.subject import Answer, Pause
-from mcmrpd.router.views import Row, Selection
+from mcmrpd.router.views import Row, Selection, identity
 
 
 def peers(router: Router, _: Selection | None = None) -> Iterator[Row]:
@@ -61,9 +62,7 @@ def announcements(router: Router, selection: Selection) -> Answer:
         )
         if is_selected and (cached or (is_own and exterior.is_active(announcement))):
             yield {
-                "class": context.classes[klass].name,
-                "source": str(source),
-                "group": str(group),
+                **identity(router, Key(klass, source, group)),
                 "dscp": None if dscp is None else format_dscp(dscp),
                 "rp": str(cached.rp if cached else msdp.settings.originator),
                 "peer": cached and str(cached.peer.address),
