@@ -16,6 +16,7 @@ demo: $(VENV)/installed
 
 lab: $(VENV)/installed
 	@test -n "$(LAB)" || { echo "usage: make lab LAB=labs/NAME.toml" >&2; exit 2; }
+	@if grep -qs '^ *stock *= *true' "$(LAB)"; then tools/need $(GUEST); fi
 	@$(BIN)/mcmrp-lab run "$(LAB)"
 
 # The simulated half takes what CPU the real half leaves. The guest runs apart from the other real

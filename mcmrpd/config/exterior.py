@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PlainValidator, model_validator
 
 from mcmrpd.config.values import (
+    FileName,
     Groups,
     MistakeError,
     Name,
@@ -17,13 +18,23 @@ from mcmrpd.config.values import (
     written,
 )
 from mcmrpd.model.address import Address
+from mcmrpd.model.qos import ClassTable, parse_dscp
+from mcmrpd.wire.paqosidmr import MAX_PATHS
 
 Asn = Annotated[int, Field(ge=1, le=2**32 - 1)]
 _LONGEST_PASSWORD = 80  # TCP_MD5SIG_MAXKEYLEN
 
 
+def _parse_dscp_map(value: object) -> dict[int, int]:
+    if not isinstance(value, dict):
+        raise ValueError('should be a table from their DSCPs to ours, like { AF41 = "EF" }')
+    found = {parse_dscp(theirs): parse_dscp(ours) for theirs, ours in value.items()}
+    if len(found) < len(value):
+        raise ValueError("names one of their DSCPs twice")
+    return found
+
+
 class Bgp(Table):
-    asn: Asn
     address: Unicast | None = None
     port: int = Field(179, ge=1, le=65535)
     local_address: Annotated[Address, PlainValidator(parse_address)] = written("127.0.0.2")
@@ -43,11 +54,66 @@ class RootDomain(Table):
     address: Unicast
 
 
-class MsdpFilter(Table):
+class Filter(Table):
     allow: bool
     way: Literal["in", "out", "both"] = "both"
     groups: Groups = written("224.0.0.0/4")
     sources: Sources | None = None
+
+
+class BorderFilter(Filter):
+    classes: OneOrMore[Name] | None = Field(None, alias="class")
+
+
+class Border(Table):
+    interface: Name
+    address: Unicast
+    asn: Asn
+    protocol: Literal["paqosidmr", "pim"] = "paqosidmr"
+    key_file: FileName | None = None
+    rpf: bool = False
+    dscp_map: Annotated[dict[int, int], PlainValidator(_parse_dscp_map)] = Field({})
+    filters: list[BorderFilter] = Field([], alias="filter")
+
+    def marking(self, dscp: int, classes: ClassTable) -> int:
+        """Ours, for one that comes in. A domain without classes gets the default one."""
+        is_kept = self.protocol != "pim" or classes.of_dscp[dscp] == classes.default
+        return self.dscp_map.get(dscp, dscp if is_kept else classes.marking(classes.default))
+
+    def markings(self, classes: ClassTable) -> tuple[int, ...]:
+        return tuple(self.marking(dscp, classes) for dscp in range(64))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.protocol == "pim" and self.key_file is not None:
+            raise MistakeError(("key_file",), "PIM has no signatures; use a tunnel that has")
+        return self
+
+
+class Paqosidmr(Table):
+    address: Unicast | None = None
+    max_paths: int = Field(4, ge=1, le=MAX_PATHS)
+    retries: int = Field(2, ge=0, le=32)
+    retry_mode: Literal["one-by-one", "all-at-once"] = "one-by-one"
+    in_tree: Literal["refuse", "answer", "replace"] = "refuse"
+    prefer: Literal["shortest", "bandwidth", "delay", "loss"] = "shortest"
+    degrade: bool = True
+    selection_time: Annotated[float, seconds("0s", "10s")] = written("50ms")
+    timeout: Annotated[float, seconds("100ms", "1min")] = written("1s")
+    search_interval: Annotated[float, seconds("1s", "1h")] = written("10s")
+    state_interval: Annotated[float, seconds("1s", "1h")] = written("10s")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.timeout <= self.selection_time:
+            cause = f"must be longer than selection_time, which is {self.selection_time:g}s"
+            raise MistakeError(("timeout",), cause)
+        return self
+
+
+class Pim(Table):
+    hello_interval: Annotated[float, seconds("1s", "1h")] = written("30s")
+    join_interval: Annotated[float, seconds("1s", "1h")] = written("60s")
 
 
 class MsdpPeer(Table):
@@ -59,7 +125,7 @@ class MsdpPeer(Table):
     password: str = Field("", repr=False)
     send_classes: bool = True
     max_announcements: int = Field(65_536, ge=1)
-    filters: list[MsdpFilter] = Field([], alias="filter")
+    filters: list[Filter] = Field([], alias="filter")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -3,7 +3,7 @@
 import codecs
 import json
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ from pydantic_core import ErrorDetails
 from mcmrpd.config.values import MistakeError, Place, Table
 
 M = TypeVar("M", bound=Table)
+Keyring = Mapping[str, tuple[bytes, ...]]  # by the name of their file, as it is configured
 
 MAX_FILE_SIZE = 4 << 20
 _EXPECTED = {

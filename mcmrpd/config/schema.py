@@ -7,20 +7,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
-from mcmrpd.config.exterior import Bgp, Msdp, RootDomain, StaticRoute
+from mcmrpd.config.exterior import Asn, Bgp, Border, Msdp, Paqosidmr, Pim, RootDomain, StaticRoute
 from mcmrpd.config.files import Document
 from mcmrpd.config.values import (
     DelayUs,
     Dscp,
+    FileName,
     FractionPpm,
     Groups,
     MistakeError,
     Name,
     OneOrMore,
+    Place,
     RateBps,
     Sources,
     Table,
     Unicast,
+    check_path,
     nearest,
     parse_address,
     seconds,
@@ -55,16 +58,10 @@ def _check_interface_name(name: str) -> str:
     return name
 
 
-def _check_path(path: str) -> str:
-    if not path or "\0" in path:
-        raise ValueError(f"{path!r} is not a path")
-    return path
-
-
 def _check_socket_path(path: str) -> str:
     if len(path.encode()) > 107:
         raise ValueError("a socket's path may be 107 bytes at the most")
-    return _check_path(path)
+    return check_path(path)
 
 
 def _parse_listen(value: object) -> tuple[str, int] | None:
@@ -216,13 +213,16 @@ class Limits(Table):
     registers_per_second: int = Field(2000, ge=1)
     bgp_paths: int = Field(262_144, ge=1)
     announcements: int = Field(131_072, ge=1)
+    border_channels: int = Field(32_768, ge=1, le=131_072)
+    searches: int = Field(16_384, ge=1)
 
 
 class Config(Table):
     router_id: Unicast | None = None
     control_socket: Annotated[str, AfterValidator(_check_socket_path)] = "/run/mcmrpd/mcmrpd.sock"
     dataplane: Literal["auto", "tc", "mroute"] = "auto"
-    key_file: Annotated[str, AfterValidator(_check_path)] | None = None
+    key_file: FileName | None = None
+    asn: Asn | None = None
     rps: list[Rp] = Field([], alias="rp")
     classes: list[Class] = Field([], alias="class")
     interfaces: list[Interface] = Field([], alias="interface")
@@ -230,7 +230,10 @@ class Config(Table):
     sources: list[Source] = Field([], alias="source")
     routes: list[StaticRoute] = Field([], alias="route")
     root_domains: list[RootDomain] = Field([], alias="root_domain")
+    borders: list[Border] = Field([], alias="border")
     bgp: Bgp | None = None
+    paqosidmr: Paqosidmr = Field(default_factory=Paqosidmr)
+    pim: Pim = Field(default_factory=Pim)
     msdp: Msdp = Field(default_factory=Msdp)
     igmp: Igmp = Field(default_factory=Igmp)
     coslsp: Coslsp = Field(default_factory=Coslsp)
@@ -246,6 +249,13 @@ class Config(Table):
         return self._by_name.get(name) or (
             next(matching, None) if name not in _NEVER_MATCHED else None
         )
+
+    def border(self, name: str) -> Border | None:
+        return next((each for each in self.borders if each.interface == name), None)
+
+    @property
+    def key_files(self) -> list[str]:
+        return list(filter(None, [self.key_file, *(each.key_file for each in self.borders)]))
 
     @cached_property
     def _by_name(self) -> dict[str, Interface]:
@@ -282,7 +292,35 @@ class Config(Table):
                 raise MistakeError(("interface", number, "name"), f"{name!r} is listed twice")
         self._check_classes()
         self._check_class_references()
+        self._check_borders()
         return self
+
+    def _check_borders(self) -> None:
+        if self.asn is None and (self.borders or self.bgp):
+            place = ("border", 0) if self.borders else ("bgp",)
+            raise MistakeError(place, "needs our own AS number: put asn = N at the top of the file")
+        for number, each in enumerate(self.borders):
+            earlier = self.borders[:number]
+            faults = (
+                ("interface", not self.interface(each.interface), "is no listed [[interface]]"),
+                ("interface", bool(set(each.interface) & set("*?[")), "must be one interface"),
+                (
+                    "interface",
+                    any(other.interface == each.interface for other in earlier),
+                    "has a peer already; give each peer a VLAN or a tunnel of its own",
+                ),
+                ("address", any(e.address == each.address for e in earlier), "is listed twice"),
+                ("asn", each.asn == self.asn, "is our own"),
+                (
+                    "key_file",
+                    each.key_file is not None and each.key_file == self.key_file,
+                    "holds the domain's own secrets, which no other domain may have",
+                ),
+            )
+            for key, is_wrong, cause in faults:
+                if is_wrong:
+                    value = getattr(each, key)
+                    raise MistakeError(("border", number, key), f"{value!r} {cause}")
 
     def _check_classes(self) -> None:
         classes = self._with_default_class()
@@ -316,11 +354,16 @@ class Config(Table):
             raise MistakeError(("class",), "shares must leave each class 1%, and not exceed 100%")
 
     def _check_class_references(self) -> None:
-        references = [(("receiver", n, "class"), r.klass) for n, r in enumerate(self.receivers)]
+        references: list[tuple[Place, str]] = []
+        references += [(("receiver", n, "class"), r.klass) for n, r in enumerate(self.receivers)]
         for number, source in enumerate(self.sources):
             references += [(("source", number, "grant"), name) for name in source.grant]
         for number, interface in enumerate(self.interfaces):
             references += [(("interface", number, "class"), name) for name in interface.classes]
+        for number, border in enumerate(self.borders):
+            for turn, rule in enumerate(border.filters):
+                where = ("border", number, "filter", turn, "class")
+                references += [(where, name) for name in rule.classes or ()]
         known = self.class_table.names
         for place, name in references:
             if name not in known:
@@ -336,6 +379,7 @@ def needs_restart(old: Config, new: Config) -> list[str]:
     fixed = {
         "router_id": (old.router_id, new.router_id),
         "control_socket": (old.control_socket, new.control_socket),
+        "asn": (old.asn or new.asn, new.asn or old.asn),
         "dataplane": (old.dataplane, new.dataplane),
         "the names or the order of the classes": (old.class_table.names, new.class_table.names),
         "wire": (old.wire, new.wire),

@@ -107,6 +107,12 @@ def _check_name(name: str) -> str:
     return name
 
 
+def check_path(path: str) -> str:
+    if not path or "\0" in path:
+        raise ValueError(f"{path!r} is not a path")
+    return path
+
+
 def _between(
     parse: Callable[[object], int], least: str, most: str, scale: float = 1
 ) -> PlainValidator:
@@ -128,6 +134,7 @@ Group = Annotated[Address, PlainValidator(parse_group)]
 Groups = Annotated[Prefix, PlainValidator(_parse_groups)]
 Sources = Annotated[Prefix, PlainValidator(_parse_prefix)]
 Name = Annotated[str, AfterValidator(_check_name)]
+FileName = Annotated[str, AfterValidator(check_path)]
 Dscp = Annotated[int, PlainValidator(parse_dscp)]
 DelayUs = Annotated[int, _between(units.parse_duration_us, "0s", "60s")]
 RateBps = Annotated[int, _between(units.parse_rate_bps, "8kbit", "10Tbit")]

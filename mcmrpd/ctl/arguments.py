@@ -9,7 +9,8 @@ from mcmrpd import __version__
 from mcmrpd.ctl.client import DEFAULT_SOCKET, ControlError, ask
 from mcmrpd.ctl.tables import VIEWS
 
-_BY_ENTRY = ("joins", "wishes", "mroute", "sources", "announcements")
+_AT_BORDERS = ("announcements", "entrances", "branches", "searches", "probes")
+_BY_ENTRY = ("joins", "wishes", "mroute", "sources", *_AT_BORDERS)
 _FILTERS = {
     "class": (*_BY_ENTRY, "links", "routes"),
     "source": (*_BY_ENTRY, "igmp", "mrib"),

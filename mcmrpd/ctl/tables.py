@@ -34,10 +34,29 @@ VIEWS = {
     "mroute": ("forwarding entries", "class source group iif oifs upstream flags packets breaches"),
     "sources": ("sending and registered sources", "class source group state first_hop rp"),
     "rp": ("rendezvous points", "groups address router_id state local"),
-    "peers": ("the BGP feed and MSDP peers", "protocol address state uptime_s learned last_error"),
+    "peers": (
+        "the BGP feed, MSDP peers and border peers",
+        "protocol address asn state uptime_s learned last_error",
+    ),
     "mrib": ("paths to other domains' sources", _PATHS),
     "grib": ("paths to groups' root domains", _PATHS),
     "announcements": ("sources in MSDP", "class source group dscp rp peer expires_s"),
+    "entrances": (
+        "where other domains' streams enter this one",
+        f"class source group router domains {_METRICS}",
+    ),
+    "branches": (
+        "the branches that cross this router's borders",
+        f"class source group way interface asn state domains {_METRICS}",
+    ),
+    "searches": (
+        "the streams of other domains that this router looks for",
+        "class source group state askers failures refused",
+    ),
+    "probes": (
+        "the paths that were tried for a stream, and why each lost",
+        "class source group domains result reason age_s",
+    ),
 }
 
 _UNITS: dict[str, Callable[[Any], str]] = {
@@ -47,6 +66,7 @@ _UNITS: dict[str, Callable[[Any], str]] = {
     "_pps": "{}/s".format,
     "_s": "{}s".format,
 }
+_SEPARATORS = {"breaches": "; ", "domains": " > "}
 
 
 def print_any_text() -> None:
@@ -74,6 +94,6 @@ def cell(field: str, value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
-        return ("; " if field == "breaches" else ",").join(cell("", item) for item in value)
+        return _SEPARATORS.get(field, ",").join(cell("", item) for item in value)
     text = _UNITS.get(next(filter(field.endswith, _UNITS), ""), str)(value)
     return text if text.isprintable() else ascii(text)

@@ -58,7 +58,12 @@ class Driver:
         kernel = self._kernel
         for action in todo:
             match action:
-                case actions.SendOnLink() | actions.SendEcho() | actions.SendIgmp():
+                case (
+                    actions.SendOnLink()
+                    | actions.SendEcho()
+                    | actions.SendIgmp()
+                    | actions.SendPim()
+                ):
                     kernel.sockets.send(action)
                 case actions.SendRouted():
                     kernel.routes.flush()

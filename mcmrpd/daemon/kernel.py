@@ -24,6 +24,7 @@ from mcmrpd.model.events import Event, InterfacesChanged, QueuesRead
 from mcmrpd.model.forwarding import Counters, Drop, Key
 from mcmrpd.model.network import MAX_INTERFACES
 from mcmrpd.router.core import listed
+from mcmrpd.router.exterior.settings import markings
 
 log = logging.getLogger(__name__)
 
@@ -112,6 +113,7 @@ class Kernel:
         before, self.devices = self.devices, wanted
         for index in {*before, *map(int, self.journal.found)} - wanted.keys():
             self._release(index)
+        self.dataplane.set_markings(markings(self.config, [d.interface for d in wanted.values()]))
         self.dataplane.set_devices(router_id, list(wanted.values()))
         errors = {}
         for index, device in wanted.items():
@@ -121,7 +123,7 @@ class Kernel:
                 tuning.tune(device, self.journal)
             try:
                 self.dataplane.attach(device)
-                self._open_sockets(device)
+                self._open_sockets(device, keep or self.config)
             except KernelError as error:
                 errors[index] = error
         self._unusable = set(errors)
@@ -174,11 +176,15 @@ class Kernel:
         self._close_sockets(index)
         tuning.restore(index, self.links.devices.get(index), self.journal)
 
-    def _open_sockets(self, device: Device) -> None:
+    def _open_sockets(self, device: Device, keep: Config) -> None:
+        borders = (config.border(device.name) for config in (self.config, keep))
+        has_pim = any(border and border.protocol == "pim" for border in borders)
+        if (old := self.sockets.links.get(device.index)) and bool(old.pim) != has_pim:
+            self._close_sockets(device.index)
         is_new = device.index not in self.sockets.links
         if device.works or not is_new:
             with attempting(f"open the sockets of {device.name}"):
-                link = self.sockets.set_device(device)
+                link = self.sockets.set_device(device, has_pim)
             for handle, reader in link.readers.items() if is_new else ():
                 self._watch(handle.fileno(), reader)
 

@@ -23,11 +23,16 @@ from mcmrpd.model.qos import MILLION, UNLIMITED
 from mcmrpd.protocols.bgp.rib import Learned
 from mcmrpd.protocols.context import Limits
 from mcmrpd.protocols.coslsp.neighbor import State
+from mcmrpd.protocols.paqosidmr.searches import RESULTS
 from mcmrpd.router.census import KINDS, Census
 from mcmrpd.router.core import Router
 from mcmrpd.router.exterior.views import peers
 from mcmrpd.router.views import Views
 from mcmrpd.wire.errors import Reason
+from mcmrpd.wire.paqosidmr import Fate
+
+_PEER_PROTOCOLS = ("bgp", "msdp", "paqosidmr", "pim")
+_FATES = [fate.name.lower() for fate in Fate]
 
 
 class _Page:
@@ -72,10 +77,13 @@ def _add_neighbors(page: _Page, driver: Driver, views: Views) -> None:
 
 def _add_links(page: _Page, router: Router) -> None:
     """Our own links to other routers, outwards."""
-    context, coslsp = router.context, router.coslsp
+    context, coslsp, borders = router.context, router.coslsp, router.exterior.borders
     measured, admitted = {}, {}
-    for index in sorted({peer.interface for peer in coslsp.adjacencies.neighbors}):
-        quality = coslsp.qualities[index]
+    qualities = {
+        peer.interface: coslsp.qualities[peer.interface] for peer in coslsp.adjacencies.neighbors
+    }
+    qualities |= {index: borders.qualities[index] for index in borders.neighbors}
+    for index, quality in sorted(qualities.items()):
         for klass, each in enumerate(context.classes.classes):
             key = context.interface_name(index), each.name
             measured[key] = quality.measured[klass].likely
@@ -105,17 +113,31 @@ def _add_exterior(page: _Page, router: Router) -> None:
     exterior, rows = router.exterior, list(peers(router))
     up = {(row["protocol"], row["address"]): row["state"] == "up" for row in rows}
     page.add("peer_up", "Whether the session is established.", "protocol address", up)
-    losses = {name: router.context.counts["peer_losses", name] for name in ("bgp", "msdp")}
+    losses = {name: router.context.counts["peer_losses", name] for name in _PEER_PROTOCOLS}
     page.add("peer_losses_total", "Connections to peers that ended.", "protocol", losses)
     paths = {str(learned): count for learned, count in exterior.rib.counts.items()}
     page.add("rib_paths", "Paths to other domains.", "learned", paths)
     sources = {"own": len(exterior.msdp.own), "cached": len(exterior.msdp.cache)}
     page.add("announcements", "Sources in MSDP.", "kind", sources)
+    context, paqosidmr = router.context, exterior.paqosidmr
+    channels = {
+        context.interface_name(index): len(paqosidmr.crossings.by_interface.get(index, ()))
+        for index in exterior.borders.configured
+    }
+    page.add("border_channels", "Channels that cross a border, either way.", "interface", channels)
+    names = context.classes.names
+    entering = Counter(dict.fromkeys(names, 0))
+    entering.update(names[key.klass] for key in paqosidmr.board.entrances)
+    page.add("entrances", "Streams of other domains that enter this one.", "class", entering)
+    refused = Counter(dict.fromkeys(names, 0))
+    refused.update(names[k.klass] for k, each in paqosidmr.searches.by_key.items() if each.cause)
+    page.add("refused_searches", "Wanted streams for which no branch was found.", "class", refused)
 
 
 def _add_limits(page: _Page, router: Router) -> None:
     context, sessions = router.context, router.coslsp.adjacencies.sessions.values()
     groups = (len(link.groups) for link in router.igmp.links.values())
+    paqosidmr = router.exterior.paqosidmr
     used = {
         "entries": router.mcmrp.table.size * len(context.classes),
         "groups_per_interface": max(groups, default=0),
@@ -123,6 +145,8 @@ def _add_limits(page: _Page, router: Router) -> None:
         "routers": len(router.coslsp.database.stored),
         "bgp_paths": router.exterior.rib.counts[Learned.BGP],
         "announcements": len(router.exterior.msdp.cache),
+        "border_channels": max(map(len, paqosidmr.crossings.by_interface.values()), default=0),
+        "searches": max(len(paqosidmr.searches.by_key), len(paqosidmr.probing.awaited)),
     }
     shares = {name: count / getattr(context.limits, name) for name, count in used.items()}
     page.add("limit_usage_ratio", "How much of a limit is in use.", "limit", shares)
@@ -168,6 +192,21 @@ def _add_counts(page: _Page, driver: Driver, kernel: Kernel, names: list[str]) -
         ("notices_total", "Notices from the data plane.", "kind", "notices", ()),
         ("limit_hits_total", "Things turned away at a limit.", "limit", "limit", Limits._fields),
         ("path_moves_total", "Entries that moved to another upstream.", "class", "moves", names),
+        (
+            "border_moves_total",
+            "Streams that moved to another border.",
+            "class",
+            "border_moves",
+            names,
+        ),
+        (
+            "searches_total",
+            "Searches for a branch from another domain.",
+            "result",
+            "searches",
+            RESULTS,
+        ),
+        ("probes_total", "Paths that we weighed for a Join-Request.", "result", "probes", _FATES),
         (
             "relayed_packets_total",
             "First packets that the daemon sent on.",

@@ -13,7 +13,7 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from mcmrpd import __version__
-from mcmrpd.config.files import ConfigError, read_keys
+from mcmrpd.config.files import ConfigError, Keyring, read_keys
 from mcmrpd.config.schema import Config, load, needs_restart
 from mcmrpd.daemon.commands import Commands
 from mcmrpd.daemon.control import ControlServer
@@ -44,23 +44,21 @@ class Ending(Enum):
     DETACH = auto()  # leave the kernel forwarding, for the next daemon to adopt
 
 
-def read_configuration(path: Path, must_read_keys: bool = True) -> tuple[Config, tuple[bytes, ...]]:
+def read_configuration(path: Path, must_read_keys: bool = True) -> tuple[Config, Keyring]:
     """Secrets are often for root alone, which must not keep others from checking the rest."""
-    config = load(path)
-    if config.key_file is None:
-        return config, ()
-    key_file = path.parent / config.key_file
-    try:
-        return config, read_keys(key_file)
-    except ConfigError as error:
-        if must_read_keys or not isinstance(error.__cause__, PermissionError):
-            raise
-        log.warning("configuration: %s was not checked: permission denied", key_file)
-        return config, ()
+    config, keys = load(path), {}
+    for name in config.key_files:
+        try:
+            keys[name] = read_keys(path.parent / name)
+        except ConfigError as error:
+            if must_read_keys or not isinstance(error.__cause__, PermissionError):
+                raise
+            log.warning("configuration: %s was not checked: permission denied", path.parent / name)
+    return config, keys
 
 
 class Service:
-    def __init__(self, path: Path, config: Config, keys: tuple[bytes, ...]) -> None:
+    def __init__(self, path: Path, config: Config, keys: Keyring) -> None:
         self._path = path
         self._config = config
         self._keys = keys
@@ -126,7 +124,7 @@ class Service:
             self._metrics.reload_failed = False
             log.info("configuration: reloaded")
 
-    async def _apply(self, config: Config, keys: tuple[bytes, ...]) -> None:
+    async def _apply(self, config: Config, keys: Keyring) -> None:
         await self._metrics.listen(config.metrics.listen)
         if driver := self._driver:
             router = driver.router
@@ -175,7 +173,7 @@ class Service:
             self._driver = driver = Driver(router, kernel)
         adopted, kernel.dataplane.adopted = kernel.dataplane.adopted, {}
         log.info("start: mcmrpd %s as %s, on %s", __version__, router_id, kernel.dataplane.name)
-        if not self._keys:
+        if self._config.key_file is None:
             log.warning("start: no key_file, so control messages are not authenticated")
         driver.feed([kernel.surroundings()])
         if adopted:

@@ -21,6 +21,8 @@ _HEADING = "# Written by `mcmrp-lab export containerlab`.\n"
 
 def export(plan: Plan, name: str, image: str, directory: Path, force: bool) -> list[Path]:
     """Gives the files written, the topology first. Writes none if one is in the way."""
+    if plan.lab.domains:
+        raise LabError("a lab with domains cannot be exported: the image has no BGP daemon")
     files = {directory / f: text for f, text in _Topology(plan, image).files(_plain(name)).items()}
     for path, text in files.items():
         if not force and path.exists() and path.read_bytes() != text.encode():

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from mcmrpd.ctl.client import ControlError
-from mcmrpd.lab import promises
+from mcmrpd.ctl.client import ControlError, Row
+from mcmrpd.lab import foreign, promises
 from mcmrpd.lab.facts import Facts, Snapshot
 from mcmrpd.lab.network import Network
 from mcmrpd.lab.plan import LabError, Plan, Port
-from mcmrpd.lab.promises import Promise, Violation
-from mcmrpd.lab.schema import Event, Expect, Flow
+from mcmrpd.lab.schema import NOT_TRIED, Event, Expect, Flow
+from mcmrpd.lab.violations import Promise, Violation
 from mcmrpd.lab.walk import Copy, walk
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
@@ -39,6 +39,7 @@ class Delivery(NamedTuple):
 class Outcome:
     trees: dict[str, list[Copy]] = field(default_factory=dict)  # by flow, at the end
     deliveries: dict[tuple[str, str], Delivery] = field(default_factory=dict)  # by host, flow
+    searches: dict[str, list[Row]] = field(default_factory=dict)  # their probes, by a title
     violations: list[Violation] = field(default_factory=list)
     verdicts: list[tuple[Expect, list[str]]] = field(default_factory=list)  # with what was amiss
 
@@ -62,8 +63,9 @@ class Director:
             network.send(flow, zero + flow.start, flow.count_before(lab.duration))
         amiss: list[list[str]] = [[] for _ in lab.expectations]
         steps: list[tuple[float, Callable[[], None]]] = [
-            (self._end_of(expect), partial(self._judge_tree, expect, found))
+            (self._end_of(expect), partial(judge, expect, found))
             for expect, found in zip(lab.expectations, amiss, strict=True)
+            for judge in (self._judge_tree, partial(self._judge_search, outcome))
         ]
         steps += [(e.at, partial(self.apply, e)) for e in lab.events if e.at is not None]
         for moment, step in sorted(steps, key=lambda each: each[0]):
@@ -107,14 +109,25 @@ class Director:
             pause = min(2 * pause, 1.0)
 
     def snapshot(self) -> Snapshot:
-        return {
-            router: {
-                view: self.network.ask(router, {"command": "show", "view": view})
-                for view in promises.VIEWS
-            }
-            for router in self.plan.lab.routers
-            if router in self.facts.running
-        }
+        lab = self.plan.lab
+        routers = [each for each in lab.routers if each in self.facts.running or lab.is_stock(each)]
+        return {router: self._views_of(router) for router in routers}
+
+    def _views_of(self, router: str) -> dict[str, list[Row]]:
+        plan, domain = self.plan, self.plan.lab.domain_of.get(router)
+        if domain and domain.stock:
+            return {"mroute": self._show(router, "mroute")}
+        views = {view: self._show(router, view) for view in promises.VIEWS}
+        if domain:
+            views |= {view: self._show(router, view) for view in foreign.VIEWS}
+            ids = (plan.router_ids[plan.borders[p].node] for p in plan.borders_of(*domain.routers))
+            views["mrib"] = [
+                row for each in ids for row in self._show(router, "mrib", source=str(each))
+            ]
+        return views
+
+    def _show(self, router: str, view: str, **filters: str) -> list[Row]:
+        return self.network.ask(router, {"command": "show", "view": view, **filters})
 
     def apply(self, event: Event) -> None:
         facts, network, node = self.facts, self.network, event.node or ""
@@ -191,6 +204,10 @@ class Director:
         if event.share is not None:
             self.facts.drops[port] = event.share
             self.network.set_drop(port, event.share)
+        elif event.do in ("withdraw", "announce"):
+            withdrawn = self.facts.withdrawn
+            (withdrawn.add if event.do == "withdraw" else withdrawn.discard)(port)
+            self.network.set_exports(port, event.do == "announce")
         else:
             (self.facts.down.add if event.do == "down" else self.facts.down.discard)(port)
             self.network.set_port(port, event.do == "up")
@@ -216,6 +233,32 @@ class Director:
             amiss.append(
                 "it is shown as degraded" if is_degraded else "it is not shown as degraded"
             )
+
+    def _judge_search(self, outcome: Outcome, expect: Expect, amiss: list[str]) -> None:
+        """By what the routers of the receiver's domain show, for the flow's class."""
+        if expect.refused is None and not expect.probes:
+            return
+        plan, flow = self.plan, self.plan.lab.flow(expect.flow)
+        domain = plan.domain_at(plan.host(expect.node))
+        probes, refusals = list[Row](), list[str]()
+        for router in (each for each in domain.routers if each in self.facts.running):
+            classes = self.facts.configs[router].class_table
+            stream = {"source": str(plan.host(flow.source).address), "group": str(flow.group)}
+            stream["class"] = classes[classes.of_dscp[flow.dscp]].name
+            probes += [
+                e for e in self._show(router, "probes", **stream) if e["asked_by"] == domain.asn
+            ]
+            refusals += [
+                e["refused"] for e in self._show(router, "searches", **stream) if e["refused"]
+            ]
+        title = f"Probes for {expect.node}'s {flow.name}, at {self._end_of(expect):g}s"
+        outcome.searches[title + "".join(f"; refused: {each}" for each in refusals)] = probes
+        if expect.refused not in (None, bool(refusals)):
+            amiss.append(f"it is refused: {refusals[0]}" if refusals else "it is not refused")
+        for path, result in expect.probes.items():
+            found = [row["result"] for row in probes if " ".join(map(str, row["domains"])) == path]
+            if result not in (found or [NOT_TRIED]):
+                amiss.append(f"the path {path} is {', '.join(found) or NOT_TRIED}")
 
     def _judge_delivery(self, expect: Expect) -> list[str]:
         flow = self.plan.lab.flow(expect.flow)

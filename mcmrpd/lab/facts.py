@@ -19,8 +19,9 @@ class Facts:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.configs: dict[str, Config] = dict(plan.configs)
-        self.running = set(plan.lab.routers)
+        self.running = set(plan.daemons)
         self.down: set[Port] = set()
+        self.withdrawn: set[Port] = set()  # BGP announces nothing there
         self.drops: dict[Port, int] = {}
         self.members: dict[tuple[str, Address], SourceFilter] = {}  # by host and group
         self.joins: dict[tuple[str, Address, Address | None, Port | None], str | None] = {}
@@ -35,7 +36,7 @@ class Facts:
 
     def is_passive(self, port: Port) -> bool:
         table = self.configs[port.node].interface(port.name)
-        return table is None or table.passive
+        return table is None or table.passive or port in self.plan.borders
 
     def neighbors(self, port: Port) -> list[Port]:
         speaking = [
@@ -61,14 +62,13 @@ class Facts:
     def topologies(self, snapshot: Snapshot) -> dict[str, Topology]:
         """Each router's true surroundings. Only the metrics are as the links' owners say."""
         plan, found = self.plan, dict[str, Topology]()
-        everyone = {
-            plan.router_ids[r]: self._advertisement(r, snapshot[r]["links"]) for r in snapshot
-        }
-        for router in snapshot:
-            router_id, config = plan.router_ids[router], self.configs[router]
-            found[router] = next(
-                (topology for topology in found.values() if router_id in topology.routers), None
-            ) or Topology(router_id, everyone, config.class_table, config.coslsp.path_candidates)
+        for routers in [domain.routers for domain in plan.lab.domains] or [plan.lab.routers]:
+            ids = {each: plan.router_ids[each] for each in routers if each in self.running}
+            everyone = {ids[r]: self._advertisement(r, snapshot[r]["links"]) for r in ids}
+            for router in (each for each in ids if each not in found):
+                classes, coslsp = self.configs[router].class_table, self.configs[router].coslsp
+                topology = Topology(ids[router], everyone, classes, coslsp.path_candidates)
+                found |= {each: topology for each in ids if ids[each] in topology.routers}
         return found
 
     def _advertisement(self, router: str, rows: Sequence[Row]) -> Advertisement:
@@ -80,12 +80,12 @@ class Facts:
             subnets.append(Subnet(port.address, port.subnet, cost, self.is_passive(port)))
             ends = [LinkEnd(self.plan.router_ids[n.node], n.index) for n in self.neighbors(port)]
             own = [row for row in rows if row["interface"] == port.name]
-            steering = tuple(_metrics(row["steering"]) for row in own if row["steering"])
+            steering = tuple(metrics_of(row["steering"]) for row in own if row["steering"])
             links.append(
-                Link(port.index, cost, tuple(map(_metrics, own)), tuple(sorted(ends)), steering)
+                Link(port.index, cost, tuple(map(metrics_of, own)), tuple(sorted(ends)), steering)
             )
         return Advertisement(router_id, 0, 0, tuple(links), tuple(subnets))
 
 
-def _metrics(row: Row) -> Metrics:
+def metrics_of(row: Row) -> Metrics:
     return Metrics(row["delay_us"], row["loss_ppm"], row["bandwidth_bps"] or UNLIMITED)

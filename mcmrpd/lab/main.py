@@ -17,14 +17,18 @@ from mcmrpd.lab import containerlab, picture, probe
 from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
 from mcmrpd.lab.director import Director, Outcome
 from mcmrpd.lab.plan import LabError, Plan, load, slug
-from mcmrpd.lab.real import guest, namespaces
+from mcmrpd.lab.real import guest, namespaces, programs
 from mcmrpd.lab.real.daemons import Daemon
 from mcmrpd.lab.real.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
+from mcmrpd.lab.real.others import speaker_of
 from mcmrpd.lab.report import describe_network, report
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.model.qos import parse_dscp
 
 T = TypeVar("T")
+
+_NO_MROUTE = "FRR needs multicast routing and this kernel has none"
+_GUEST_SET_UP = 900.0
 
 
 def _load_to_play(arguments: argparse.Namespace) -> Plan:
@@ -47,17 +51,36 @@ def _announce(plan: Plan, where: str) -> None:
     lab = plan.lab
     if lab.title:
         print(lab.title)
-    print(f"{len(lab.routers)} routers and {len(lab.hosts)} hosts, {where}", flush=True)
+    domains = f" of {len(lab.domains)} domains" * bool(lab.domains)
+    print(f"{len(lab.routers)} routers and {len(lab.hosts)} hosts{domains}, {where}", flush=True)
 
 
 def _run(arguments: argparse.Namespace) -> int:
     plan, name = _load_to_play(arguments), f"{slug(arguments.file.stem)}-{os.getpid()}"
+    if _needs_guest(plan):
+        return _run_in_guest(plan, arguments)
     if arguments.logs:
         arguments.logs.mkdir(parents=True, exist_ok=True)
     with running(RealNetwork(plan, name), logs=arguments.logs) as network:
         _announce(plan, "in network namespaces with real daemons")
         outcome = Director(plan, network).play()
     return _conclude(plan, outcome, arguments.svg)
+
+
+def _needs_guest(plan: Plan) -> bool:
+    return plan.daemons != plan.lab.routers and not guest.has_mroute()
+
+
+def _run_in_guest(plan: Plan, arguments: argparse.Namespace) -> int:
+    """It can write none of our files, so what it needs is unpacked first."""
+    require_root()
+    if arguments.logs or arguments.svg:
+        raise LabError(f"{_NO_MROUTE}, so this lab runs in a guest, which can save no file")
+    for router in filter(plan.borders_of, plan.lab.routers):
+        programs.unpacked(speaker_of(plan, router))
+    print(f"{_NO_MROUTE}, so this lab runs in a guest, on Debian's kernel.", flush=True)
+    command = [sys.executable, "-P", "-m", "mcmrpd.lab", "run", str(arguments.file.resolve())]
+    return guest.run(command, _GUEST_SET_UP + plan.lab.duration)
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
@@ -69,12 +92,14 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
 def _up(arguments: argparse.Namespace) -> int:
     plan, file = load(arguments.file), arguments.file
+    if _needs_guest(plan):
+        raise LabError(f"{_NO_MROUTE}; `mcmrp-lab run` plays this lab in a guest")
     with running(RealNetwork(plan, slug(file.stem)), keep=True) as network:
         if violations := Director(plan, network).settle():
             raise LabError(f"the network did not come up: {violations[0].text}")
     print(describe_network(plan))
     print(f"\nConfigurations and logs are in {network.directory}. Try:")
-    print(f"  mcmrp-lab exec {file} {plan.lab.routers[0]} mcmrpctl show neighbors")
+    print(f"  mcmrp-lab exec {file} {plan.daemons[0]} mcmrpctl show neighbors")
     print(f"  mcmrp-lab down {file}")
     return 0
 

@@ -39,6 +39,9 @@ class Network(Protocol):
     def set_drop(self, port: Port, ppm: int) -> None:
         """Lose this share of what the port sends, unseen by its own queues."""
 
+    def set_exports(self, port: Port, exports: bool) -> None:
+        """Whether BGP announces any route over this border."""
+
     def control(self, router: str, what: str) -> None:
         """Start, stop, kill, detach, freeze or thaw the daemon."""
 

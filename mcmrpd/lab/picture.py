@@ -8,7 +8,7 @@ from mcmrpd.lab.director import Outcome
 from mcmrpd.lab.plan import LabError, Plan
 from mcmrpd.lab.real.namespaces import tool
 from mcmrpd.lab.schema import Link
-from mcmrpd.lab.walk import Copy
+from mcmrpd.lab.walk import NO_CLASS, Copy
 from mcmrpd.model.units import format_duration, format_fraction, format_rate
 
 _GREY = {"color": "#BBBBBB", "fontcolor": "#666666"}
@@ -27,7 +27,14 @@ def save(plan: Plan, outcome: Outcome, path: Path) -> None:
 def draw(plan: Plan, outcome: Outcome) -> dot.Graph:
     graph = dot.Graph(label=plan.lab.title, labelloc="t", fontsize="14", pad="0.2", nodesep="0.5")
     for router in plan.lab.routers:
-        graph.node(router, router, shape="box", style="rounded,filled", fillcolor="#EEEEEE")
+        domain = plan.lab.domain_of.get(router)
+        graph.node(
+            router,
+            f"{router}\nAS {domain.asn}" if domain else router,
+            shape="box",
+            style="rounded,filled",
+            fillcolor="#EEEEEE",
+        )
     for host in plan.lab.hosts:
         graph.node(host, host, shape="ellipse")
     streams = _streams(outcome)
@@ -44,6 +51,7 @@ def draw(plan: Plan, outcome: Outcome) -> dot.Graph:
             if label or (tail, head) not in used:
                 graph.edge(tail, head, dir="none", label=label, **_GREY)
     names = list(dict.fromkeys(n for c in plan.configs.values() for n in c.class_table.names))
+    names.append(NO_CLASS)
     for ((tail, head), klass), flows in streams.items():
         colour = dot.COLOURS[names.index(klass) % len(dot.COLOURS)]
         label = f"{klass}\n{', '.join(flows)}"

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from mcmrpd.config.files import Document, explain
 from mcmrpd.config.schema import Config
 from mcmrpd.config.values import MistakeError, Place
-from mcmrpd.lab.schema import Lab, Link
+from mcmrpd.lab.schema import Domain, Lab, Link
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.network import Attachment, Interface
 
@@ -76,7 +76,14 @@ class Plan:
                 )
                 for ports in (self.ports, self.ports_of[node], self.ports_on[link.label]):
                     ports.append(port)
-        self.configs = {router: self.config(router) for router in lab.routers}
+        self.borders = {  # each port that faces another domain, and the one at its other end
+            port: other
+            for ports in self.ports_on.values()
+            if lab.is_border(ports[0].link)
+            for port, other in (ports, ports[::-1])
+        }
+        self.daemons = [router for router in lab.routers if not lab.is_stock(router)]
+        self.configs = {router: self.config(router) for router in self.daemons}
         self._check_events()
 
     def host(self, name: str) -> Port:
@@ -84,6 +91,29 @@ class Plan:
 
     def port(self, node: str, label: str) -> Port:
         return next(port for port in self.ports_on[label] if port.node == node)
+
+    def borders_of(self, *routers: str) -> list[Port]:
+        return [
+            port for router in routers for port in self.ports_of[router] if port in self.borders
+        ]
+
+    def domain_at(self, port: Port) -> Domain:
+        """A host is in the domain of its routers."""
+        router = (
+            port.node if port.node in self.router_ids else self.ports_on[port.link.label][0].node
+        )
+        return self.lab.domain_of[router]
+
+    def prefixes(self, domain: Domain) -> list[Prefix]:
+        """What it announces in BGP: its router ids, and the links that have hosts."""
+        links = (
+            self.ports_on[p.link.label] for router in domain.routers for p in self.ports_of[router]
+        )
+        subnets = {ports[0].subnet for ports in links if ports[-1].node not in self.router_ids}
+        return [
+            *(Prefix.of(self.router_ids[router]) for router in domain.routers),
+            *sorted(subnets),
+        ]
 
     def config(self, router: str, changes: dict[str, Any] | None = None) -> Config:
         """A mistake is reported at its place in the lab file."""
@@ -94,8 +124,8 @@ class Plan:
             raise MistakeError(self._origin(router, place, changes), cause) from None
 
     def config_data(self, router: str, changes: dict[str, Any] | None = None) -> dict[str, Any]:
-        """The common keys, then the router's own, then an event's. A later list replaces."""
-        data: dict[str, Any] = {}
+        """The common keys, the domain's, the router's own, an event's. A later list replaces."""
+        data = self._for_domain(router) if self.lab.domains else {}
         for place, layer in self._layers(router, changes):
             for key, value in layer.items():
                 if key in _SET_BY_THE_LAB:
@@ -104,8 +134,7 @@ class Plan:
                 data[key] = {**data[key], **value} if is_table else value
         if isinstance(data.get("rp"), list):
             data["rp"] = [self._with_address(rp) for rp in data["rp"]]
-        if isinstance(data.get("key_file"), str):
-            data["key_file"] = str(self._directory / data["key_file"])
+        self._place_key_file(data)
         data["router_id"] = str(self.router_ids[router])
         data["interface"] = [
             {
@@ -119,11 +148,48 @@ class Plan:
 
     def _layers(self, router: str, changes: dict[str, Any] | None) -> list[tuple[Place, Any]]:
         own = self.lab.overrides.get(router, {})
-        return [(("config",), self.lab.config), (("router", router), own), ((), changes or {})]
+        layers: list[tuple[Place, Any]] = [(("config",), self.lab.config)]
+        if domain := self.lab.domain_of.get(router):
+            number = next(n for n, each in enumerate(self.lab.domains) if each is domain)
+            layers.append((("domain", number, "config"), domain.config))
+        return [*layers, (("router", router), own), ((), changes or {})]
+
+    def _for_domain(self, router: str) -> dict[str, Any]:
+        """Its first router is the RP. MSDP runs over each border, and among those and the RP."""
+        domain, ids = self.lab.domain_of[router], self.router_ids
+        borders, peers = [], []
+        for port in self.borders_of(router):
+            other = self.borders[port]
+            peer = {"address": str(other.address), "asn": self.domain_at(other).asn}
+            protocol = "pim" if self.lab.is_stock(other.node) else "paqosidmr"
+            border = {"interface": port.name, **peer, "protocol": protocol}
+            borders.append(self._place_key_file(border | port.link.border_keys(router)))
+            peers.append({**peer, "local_address": str(port.address)})
+        mesh = [each for each in domain.routers if self.borders_of(each) or self._is_rp(each)]
+        if router in mesh:
+            peers += [{"address": str(ids[e]), "mesh_group": "own"} for e in mesh if e != router]
+        data = {"asn": domain.asn, "rp": [{"address": domain.routers[0]}], "msdp": {"peer": peers}}
+        return data | ({"bgp": {}, "border": borders} if borders else {})
+
+    def _is_rp(self, router: str) -> bool:
+        given = [layer["rp"] for _, layer in self._layers(router, None) if "rp" in layer]
+        if not given or not isinstance(given[-1], list):
+            return router == self.lab.domain_of[router].routers[0]
+        names = (router, str(self.router_ids[router]))
+        return any(isinstance(rp, dict) and rp.get("address") in names for rp in given[-1])
+
+    def _place_key_file(self, table: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(table.get("key_file"), str):
+            table["key_file"] = str(self._directory / table["key_file"])
+        return table
 
     def _origin(self, router: str, place: Place, changes: dict[str, Any] | None) -> Place:
         if place[:1] == ("interface",) and isinstance(place[1], int):
             return ("link", self.lab.links.index(self.ports_of[router][place[1]].link), *place[2:])
+        is_generated = not any("border" in layer for _, layer in self._layers(router, changes))
+        if place[:1] == ("border",) and isinstance(place[1], int) and is_generated:
+            link = self.borders_of(router)[place[1]].link
+            return ("link", self.lab.links.index(link), "border", *place[2:])
         for depth in (2, 1):
             for start, layer in reversed(self._layers(router, changes)):
                 inner = layer.get(place[0]) if place else None

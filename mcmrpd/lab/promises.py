@@ -4,32 +4,20 @@ The routers' side comes from what `mcmrpctl show` prints, and the truth from the
 """
 
 from collections.abc import Iterator
-from enum import StrEnum
-from typing import NamedTuple
 
 from mcmrpd.ctl.client import Row
-from mcmrpd.lab.facts import Facts, Snapshot
+from mcmrpd.lab.facts import Facts, Snapshot, metrics_of
+from mcmrpd.lab.foreign import Foreign
 from mcmrpd.lab.plan import Port
 from mcmrpd.lab.schema import Flow
+from mcmrpd.lab.violations import Promise, Violation, entry_name
 from mcmrpd.lab.walk import Copy, walk
 from mcmrpd.model.address import Address
+from mcmrpd.model.qos import PERFECT
 from mcmrpd.paths.topology import Topology
 
 VIEWS = ("neighbors", "links", "mroute", "wishes")
 _UNSETTLED = {"joining", "moving", "adopted"}
-
-
-class Promise(StrEnum):
-    ONCE = "once"
-    DIRECTED = "directed"
-    IN_THE_KERNEL = "in the kernel"
-    EXPLAINED = "explained"
-    SETTLES = "settles"
-
-
-class Violation(NamedTuple):
-    promise: Promise
-    text: str
 
 
 def check(facts: Facts, snapshot: Snapshot) -> list[Violation]:
@@ -41,6 +29,7 @@ class _Checker:
         self._facts = facts
         self._plan = facts.plan
         self._snapshot = snapshot
+        self._foreign = Foreign(facts, snapshot)
         self._topologies = facts.topologies(snapshot)
         self._names = {str(address): name for name, address in self._plan.router_ids.items()}
         self._entries = {
@@ -51,13 +40,16 @@ class _Checker:
 
     def check(self) -> Iterator[Violation]:
         groups = set(map(str, self._facts.groups()))
+        yield from self._foreign.check()
         for router, views in self._snapshot.items():
+            if router not in self._facts.running:
+                continue  # it is stock FRR
             yield from self._adjacencies(router)
             for row in views["mroute"]:
                 yield from self._entry(router, row, groups)
             for row in views["wishes"]:
                 if self._awaits_answer(router, row):
-                    yield Violation(Promise.SETTLES, f"{_name(router, row)} has no answer")
+                    yield Violation(Promise.SETTLES, f"{entry_name(router, row)} has no answer")
         for label in self._plan.ports_on:
             for group in sorted(self._facts.groups()):
                 yield from self._waiting_members(label, group)
@@ -81,7 +73,7 @@ class _Checker:
             yield Violation(Promise.SETTLES, f"{router} does not know the whole domain")
 
     def _entry(self, router: str, row: Row, groups: set[str]) -> Iterator[Violation]:
-        name, flags = _name(router, row), set(row["flags"])
+        name, flags = entry_name(router, row), set(row["flags"])
         if flags & _UNSETTLED:
             yield Violation(Promise.SETTLES, f"{name} is still {', '.join(flags & _UNSETTLED)}")
         if "registering" in flags:
@@ -100,9 +92,11 @@ class _Checker:
             yield from self._branch(router, row)
 
     def _branch(self, router: str, row: Row) -> Iterator[Violation]:
-        name, topology = _name(router, row), self._topologies[router]
+        name, topology = entry_name(router, row), self._topologies[router]
         root = self._root(router, row["source"], Address.parse(row["group"]))
-        klass = topology.classes.number(row["class"])
+        klass, before = topology.classes.number(row["class"]), PERFECT
+        if entrance := None if root else self._foreign.entrance(router, row):
+            root, before = self._plan.router_ids[entrance[0]], metrics_of(entrance[1])
         branch = topology.branch(root, klass, self._plan.router_ids[router]) if root else None
         if branch is None:
             yield Violation(Promise.SETTLES, f"{name} has no root")
@@ -117,8 +111,9 @@ class _Checker:
                 yield Violation(Promise.DIRECTED, f"{name} hangs on {has}, not on {should[::-1]}")
         elif "root" not in row["flags"]:
             yield Violation(Promise.DIRECTED, f"{name} should be the root")
-        if ("degraded" in row["flags"]) == branch.feasible:
-            truth = "meets" if branch.feasible else "breaks"
+        is_feasible = topology.classes[klass].bounds.admit(before.then(branch.metrics))
+        if ("degraded" in row["flags"]) == is_feasible:
+            truth = "meets" if is_feasible else "breaks"
             yield Violation(Promise.EXPLAINED, f"{name} {truth} its bounds, and says otherwise")
 
     def _flow(self, flow: Flow, group: Address) -> Iterator[Violation]:
@@ -133,10 +128,13 @@ class _Checker:
         for label, copies in on_link.items():
             routers = facts.routers_on(label)
             where = f"{flow.name} on {label}"
-            if len({id(self._topologies[port.node]) for port in routers}) > 1:
+            is_border = self._plan.ports_on[label][0] in self._plan.borders
+            if len({id(self._topologies[port.node]) for port in routers}) > 1 and not is_border:
                 continue  # routers that cannot hear of each other cannot agree on one forwarder
             if len({copy.klass for copy in copies}) < len(copies):
                 yield Violation(Promise.ONCE, f"{where} comes twice in one class")
+            if is_border:
+                continue
             if facts.wanted(label, group).wants(origin.address):
                 yield from self._members(flow, group, where, routers, copies)
             elif not any(map(facts.neighbors, routers)) and any(copy.before for copy in copies):
@@ -146,7 +144,8 @@ class _Checker:
         self, flow: Flow, group: Address, where: str, routers: list[Port], copies: list[Copy]
     ) -> Iterator[Violation]:
         origin = self._plan.host(flow.source)
-        if len(copies) > 1 or (not copies and routers and self._is_due(origin, group, routers[0])):
+        is_missing = not copies and routers and self._is_due(origin, group, routers[0], flow.dscp)
+        if len(copies) > 1 or is_missing:
             yield Violation(Promise.ONCE, f"{where} reaches its members {len(copies)} times")
         wishes = [
             row
@@ -161,10 +160,14 @@ class _Checker:
                 got = f"copies in {copy.klass}" if copy.remarked else "the stream as marked"
                 yield Violation(Promise.ONCE, f"{where}: members granted {granted} get {got}")
 
-    def _is_due(self, origin: Port, group: Address, router: Port) -> bool:
+    def _is_due(self, origin: Port, group: Address, router: Port, dscp: int) -> bool:
         """Whether the members can be served at all, in this router's part of the network."""
         topology: Topology = self._topologies[router.node]
-        if not self._facts.works(origin) or topology.first_hop(origin.address) is None:
+        klass = topology.classes[topology.classes.of_dscp[dscp]].name
+        is_near = topology.first_hop(origin.address) is not None
+        if not self._facts.works(origin) or not (
+            is_near or self._foreign.is_due(router.node, klass, origin, group)
+        ):
             return False
         # One member of all sources puts the link in EXCLUDE mode, and so on the shared tree.
         needs_rp = self._facts.wanted(router.link.label, group).exclude
@@ -174,6 +177,7 @@ class _Checker:
         """A wish is put to a source that is named, or else once its packets get here."""
         group = Address.parse(wish["group"])
         ports = [port for port in self._plan.ports_of[router] if port.name == wish["interface"]]
+        classes = self._topologies[router].classes
         sources = {flow.source for flow in self._facts.flows if flow.group == group}
         origins = [
             origin
@@ -181,7 +185,7 @@ class _Checker:
             if str(origin.address) == wish["source"]
         ]
         return wish["state"] == "asking" and any(
-            self._is_due(origin, group, port)
+            self._is_due(origin, group, port, classes.marking(classes.number(wish["class"])))
             and (origin.node in sources or not self._facts.wanted(port.link.label, group).exclude)
             for origin in origins
             for port in ports
@@ -213,10 +217,6 @@ class _Checker:
         rps = sorted(config.rps, key=lambda rp: -rp.groups.length)
         owners = (topology.owner(rp.address) for rp in rps if rp.groups.covers(group))
         return next(filter(None, owners), None)
-
-
-def _name(router: str, row: Row) -> str:
-    return f"{router}'s ({row['class']}, {row['source']}, {row['group']})"
 
 
 def _history(copy: Copy | None) -> Iterator[Copy]:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from mcmrpd.ctl.tables import table
 from mcmrpd.lab.director import Outcome
 from mcmrpd.lab.plan import Plan
-from mcmrpd.lab.promises import Promise
-from mcmrpd.lab.schema import Expect
+from mcmrpd.lab.schema import Domain, Expect
+from mcmrpd.lab.violations import Promise
 from mcmrpd.lab.walk import Copy
 from mcmrpd.model.qos import format_dscp
 
@@ -27,6 +27,8 @@ def describe_network(plan: Plan) -> str:
 
 
 def report(plan: Plan, outcome: Outcome) -> Iterator[str]:
+    if domains := [_domain(each) for each in plan.lab.domains]:
+        yield "\nDomains\n" + _indented(table(list(domains[0]), domains))
     if links := list(_declared_links(plan)):
         yield "\nLinks\n" + _indented(table(list(links[0]), links))
     for name, copies in outcome.trees.items():
@@ -34,6 +36,8 @@ def report(plan: Plan, outcome: Outcome) -> Iterator[str]:
         yield f"\nTree of {name}: {flow.source} sends {format_dscp(flow.dscp)} to {flow.group}"
         if copies:
             yield _indented("\n".join([flow.source, *_branches(outcome, name, copies[:1], "")]))
+    for title, probes in outcome.searches.items():
+        yield f"\n{title}\n" + _indented(table(["domains", "result", "reason"], probes))
     if outcome.deliveries:
         rows = [
             {
@@ -54,6 +58,12 @@ def report(plan: Plan, outcome: Outcome) -> Iterator[str]:
         broken = [each.text for each in outcome.violations if each.promise is promise]
         yield _check(f"promise: {promise}", broken)
     yield "\nPASSED" if outcome.passed else "\nFAILED"
+
+
+def _domain(domain: Domain) -> dict[str, object]:
+    runs = "FRR" if domain.stock else f"mcmrpd, {domain.bgp.upper()}"
+    policy = {"transit": domain.transit, "avoids": domain.avoid}
+    return {"as": domain.asn, "routers": domain.routers, "runs": runs, **policy}
 
 
 def _declared_links(plan: Plan) -> Iterator[dict[str, object]]:
@@ -90,7 +100,7 @@ def _note(copy: Copy) -> str:
     notes = [copy.klass, *entry["breaches"]]
     if "rpt" in entry["flags"] or entry["source"] == "*":
         notes.append("shared tree")
-    if copy.before and copy.before.klass != copy.klass:
+    if copy.remarked and copy.before and not copy.before.remarked:
         notes.append("re-marks a copy")
     return f"  ({', '.join(notes)})"
 
@@ -109,6 +119,10 @@ def _expectation(expect: Expect) -> str:
         words.append(f"by {' > '.join(expect.path)}")
     if expect.degraded is not None:
         words.append("degraded" if expect.degraded else "within bounds")
+    if expect.refused is not None:
+        words.append("refused" if expect.refused else "not refused")
+    if expect.probes:
+        words.append("with the probes above")
     return ", ".join(words)
 
 

@@ -1,22 +1,27 @@
 """The keys of a lab file. docs/labs.md describes each."""
 
+import re
 from collections.abc import Callable
-from typing import Annotated, Any, Self
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from mcmrpd.config.exterior import Asn
 from mcmrpd.config.values import (
     Dscp,
     FractionPpm,
     Group,
     MistakeError,
     Name,
+    OneOrMore,
     Place,
     Table,
     nearest,
     seconds,
     written,
 )
+from mcmrpd.wire.paqosidmr import Fate
 
 Moment = Annotated[float, seconds("0s", "24h")]
 
@@ -27,9 +32,31 @@ _EVENT_KEYS = {
     "down": ("link", "node"),
     "up": ("link", "node"),
     "drop": ("link share", "node"),
+    "withdraw": ("link", "node"),
+    "announce": ("link", "node"),
     "configure": ("node config", ""),
     **dict.fromkeys(("stop", "kill", "detach", "start", "freeze", "thaw"), ("node", "")),
 }
+NOT_TRIED = "not_tried"
+_RESULTS = [*(fate.name.lower() for fate in Fate), NOT_TRIED]
+
+
+class Domain(Table):
+    asn: Asn
+    routers: OneOrMore[Name] = Field(min_length=1)
+    bgp: Literal["bird", "frr"] = "bird"
+    stock: bool = False  # FRR, and no mcmrpd
+    transit: bool = True
+    avoid: OneOrMore[Asn] = Field(default_factory=list)
+    config: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.stock and len(self.routers) > 1:
+            raise MistakeError(("routers",), "a domain of stock FRR has one router")
+        if self.stock and self.config:
+            raise MistakeError(("config",), "is mcmrpd's, which this domain does not run")
+        return self
 
 
 class Link(Table):
@@ -44,6 +71,7 @@ class Link(Table):
     passive: Any = None
     igmp_version: Any = None
     classes: Any = Field(None, alias="class")
+    border: Any = None  # goes to their `[[border]]` tables instead
     mtu: int = Field(1500, ge=576, le=9500)
     snooping: bool = False
 
@@ -52,6 +80,15 @@ class Link(Table):
         return self.name or "-".join(self.nodes)
 
     def interface_keys(self, node: str) -> dict[str, Any]:
+        return {key: value for key, value in self._keys_of(node).items() if key != "border"}
+
+    def border_keys(self, node: str) -> dict[str, Any]:
+        keys = self._keys_of(node).get("border", {})
+        if not isinstance(keys, dict):
+            raise MistakeError(("border",), "should be a table, or a list with one for each node")
+        return keys
+
+    def _keys_of(self, node: str) -> dict[str, Any]:
         """A list gives each node's outgoing direction, in the order of `nodes`."""
         given = self.model_dump(by_alias=True, exclude={"nodes", "name", "mtu", "snooping"})
         for key, value in given.items():
@@ -67,7 +104,8 @@ class Link(Table):
     def _check(self) -> Self:
         if len(set(self.nodes)) < len(self.nodes):
             raise MistakeError(("nodes",), "names a node twice")
-        self.interface_keys(self.nodes[0])
+        for node in self.nodes:
+            self.border_keys(node)
         return self
 
 
@@ -134,6 +172,16 @@ class Expect(Table):
     dscp: Dscp | None = None
     path: list[Name] | None = None
     degraded: bool | None = None
+    refused: bool | None = None
+    probes: dict[str, str] = Field(default_factory=dict)  # by AS path
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for domains, result in self.probes.items():
+            if not re.fullmatch(r"[0-9]+( [0-9]+)*", domains):
+                raise MistakeError(("probes", domains), 'is not an AS path, like "65001 65002"')
+            _known(("probes", domains), result, _RESULTS, "result")
+        return self
 
 
 class Lab(Table):
@@ -143,6 +191,7 @@ class Lab(Table):
     duration: Moment = written("3s")
     config: dict[str, Any] = Field(default_factory=dict)
     overrides: dict[str, dict[str, Any]] = Field(default_factory=dict, alias="router")
+    domains: list[Domain] = Field(default_factory=list, alias="domain")
     links: list[Link] = Field(alias="link", max_length=10_000)
     flows: list[Flow] = Field(default_factory=list, alias="flow", max_length=10_000)
     events: list[Event] = Field(default_factory=list, alias="event")
@@ -150,6 +199,17 @@ class Lab(Table):
 
     def link(self, label: str) -> Link:
         return next(link for link in self.links if link.label == label)
+
+    @cached_property
+    def domain_of(self) -> dict[str, Domain]:
+        """By router. Empty in a lab that names no domains."""
+        return {router: domain for domain in self.domains for router in domain.routers}
+
+    def is_border(self, link: Link) -> bool:
+        return len({self.domain_of[node].asn for node in link.nodes if node in self.domain_of}) > 1
+
+    def is_stock(self, node: str | None) -> bool:
+        return node in self.domain_of and self.domain_of[node].stock
 
     def flow(self, name: str) -> Flow:
         return next(flow for flow in self.flows if flow.name == name)
@@ -172,6 +232,7 @@ class Lab(Table):
             if count == 0 or (count > 1 and name in self.hosts):
                 key = "hosts" if name in self.hosts else "routers"
                 raise MistakeError((key,), f"{name!r} is on {count} links")
+        self._check_domains()
         for number, flow in enumerate(self.flows):
             _known(("flow", number, "from"), flow.source, self.hosts, "host")
             _known(("flow", number, "to"), flow.to, self.hosts, "host")
@@ -181,6 +242,30 @@ class Lab(Table):
         for number, expect in enumerate(self.expectations):
             self._check_expectation(("expect", number), expect)
         return self
+
+    def _check_domains(self) -> None:
+        _unique(
+            [f"AS {each.asn}" for each in self.domains], lambda n: ("domain", n, "asn"), "number"
+        )
+        for number, domain in enumerate(self.domains):
+            for name in domain.routers:
+                _known(("domain", number, "routers"), name, self.routers, "router")
+                if self.domain_of[name] is not domain or domain.routers.count(name) > 1:
+                    raise MistakeError(("domain", number, "routers"), f"{name!r} is listed twice")
+            borders = [e for e in self.links if domain.routers[0] in e.nodes and self.is_border(e)]
+            if domain.stock and len(borders) != 1:
+                raise MistakeError(("domain", number), "a domain of stock FRR has one border")
+        for name in (each for each in self.routers if self.domains and each not in self.domain_of):
+            raise MistakeError(("routers",), f"{name!r} is in no [[domain]]")
+        for name in filter(self.is_stock, self.overrides):
+            raise MistakeError(("router", name), "is stock FRR, and takes none of mcmrpd's keys")
+        for number, link in enumerate(self.links):
+            if self.is_border(link) and len(link.nodes) > 2:
+                raise MistakeError(("link", number, "nodes"), "a link between domains has two")
+            if self.is_border(link) and all(map(self.is_stock, link.nodes)):
+                raise MistakeError(("link", number, "nodes"), "neither of them runs mcmrpd")
+            if link.border is not None and not self.is_border(link):
+                raise MistakeError(("link", number, "border"), "it does not join two domains")
 
     def _check_event(self, place: Place, event: Event) -> None:
         self._in_time((*place, "at"), event.at)
@@ -193,6 +278,10 @@ class Lab(Table):
             _known((*place, "node"), event.node, [*self.routers, *self.hosts], "node")
         else:
             _known((*place, "node"), event.node, self.routers, "router")
+        if event.do in ("withdraw", "announce") and not self.is_border(self.link(event.link or "")):
+            raise MistakeError((*place, "link"), "it does not join two domains")
+        if self.is_stock(event.node) and (event.link is None or event.group is not None):
+            raise MistakeError((*place, "node"), "is stock FRR, and this is an event for mcmrpd")
         if event.node in self.hosts and event.klass is not None:
             cause = "a host cannot ask for a class; join on its router, or give that a [[receiver]]"
             raise MistakeError((*place, "class"), cause)
@@ -213,17 +302,19 @@ class Lab(Table):
             raise MistakeError(place, f"{flow.name!r} sends nothing in that time")
         if flow.group is None and (expect.path is not None or expect.degraded is not None):
             raise MistakeError(place, "path and degraded are about trees, and this flow is unicast")
+        if (expect.probes or expect.refused is not None) and not (flow.group and self.domains):
+            raise MistakeError(place, "probes and refused are about groups in a lab with domains")
 
     def _in_time(self, place: Place, moment: float | None) -> None:
         if moment is not None and moment > self.duration:
             raise MistakeError(place, f"is after the lab's duration, {self.duration:g}s")
 
 
-def _unique(names: list[str], place_of: Callable[[int], Place]) -> None:
+def _unique(names: list[str], place_of: Callable[[int], Place], what: str = "name") -> None:
     seen = set()
     for number, name in enumerate(names):
         if name in seen:
-            raise MistakeError(place_of(number), f"{name!r} is taken; give this one another name")
+            raise MistakeError(place_of(number), f"{name!r} is taken; give this one another {what}")
         seen.add(name)
 
 

@@ -1,4 +1,4 @@
-"""The raw sockets that control packets, IGMP, echoes and a source's first packets use.
+"""The raw sockets that control packets, IGMP, PIM, echoes and a source's first packets use.
 
 Each interface has its own, so a flood on one link cannot fill another's buffer, and no socket
 comes near the kernel's limit of 20 memberships.
@@ -12,13 +12,22 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 
 from mcmrpd.linux.links import Device
-from mcmrpd.model.actions import ONE_HOP_TTL, Relay, SendEcho, SendIgmp, SendOnLink, SendRouted
+from mcmrpd.model.actions import (
+    ONE_HOP_TTL,
+    Relay,
+    SendEcho,
+    SendIgmp,
+    SendOnLink,
+    SendPim,
+    SendRouted,
+)
 from mcmrpd.model.address import Address
-from mcmrpd.model.events import ControlReceived, EchoReturned, Event, IgmpReceived
+from mcmrpd.model.events import ControlReceived, EchoReturned, Event, IgmpReceived, PimReceived
 from mcmrpd.model.qos import CONTROL_DSCP
-from mcmrpd.wire import igmp, ip
+from mcmrpd.wire import igmp, ip, pim
 from mcmrpd.wire.errors import RejectedError
 
 Reader = Callable[[], Iterator[Event]]
@@ -100,7 +109,7 @@ def _payload(packet: bytes) -> bytes:
 
 
 class LinkSockets:
-    def __init__(self, device: Device, protocol: int, group: Address) -> None:
+    def __init__(self, device: Device, protocol: int, group: Address, has_pim: bool) -> None:
         self._index = index = device.index
         self.addresses: set[Address] = set()
         from_neighbor, control_tos = (_TTL, True, ONE_HOP_TTL), CONTROL_DSCP << 2
@@ -135,6 +144,11 @@ class LinkSockets:
             self.igmp: lambda: self._read_igmp(self.igmp),
             self._reports: lambda: self._read_igmp(self._reports),
         }
+        self.pim = open_raw(pim.PROTOCOL, index) if has_pim else None
+        if self.pim is not None:
+            self.pim.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+            _join(self.pim, pim.ALL_ROUTERS, index)
+            self.readers[self.pim] = partial(self._read_pim, self.pim)
         # These are the most frequent, and are not worth waking up for: a timer acts on them.
         self.patient_readers: dict[socket.socket, Reader] = {
             self._probes: lambda: self._read_control(self._probes, most=_BACKLOG),
@@ -157,6 +171,11 @@ class LinkSockets:
         for packet, _ in _drain(self.echo, _BACKLOG):
             if len(message := _payload(packet)) == _ECHO.size:
                 yield EchoReturned(*_ECHO.unpack(message)[2:])
+
+    def _read_pim(self, handle: socket.socket) -> Iterator[Event]:
+        for packet, _ in _drain(handle):
+            if packet[16:20] == pim.ALL_ROUTERS:  # which no router forwards
+                yield PimReceived(self._index, Address(packet[12:16]), _payload(packet))
 
     def _read_igmp(self, handle: socket.socket) -> Iterator[Event]:
         for packet, _ in _drain(handle):
@@ -185,9 +204,10 @@ class Sockets:
         self.routed.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         self._relay = _open(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
 
-    def set_device(self, device: Device) -> LinkSockets:
+    def set_device(self, device: Device, has_pim: bool) -> LinkSockets:
         if device.index not in self.links:
-            link = self.links[device.index] = LinkSockets(device, self._protocol, self._group)
+            link = LinkSockets(device, self._protocol, self._group, has_pim)
+            self.links[device.index] = link
             for handle, reader in link.patient_readers.items():
                 self._patient.register(handle, selectors.EVENT_READ, reader)
         self._devices[device.index] = device
@@ -210,12 +230,18 @@ class Sockets:
         for packet, info in _drain(self.routed, _ROUTED_PER_TURN):
             yield ControlReceived(struct.unpack_from("i", info)[0], packet[8], _payload(packet))
 
-    def send(self, action: SendOnLink | SendIgmp | SendEcho | SendRouted) -> None:
+    def send(self, action: SendOnLink | SendIgmp | SendPim | SendEcho | SendRouted) -> None:
         if isinstance(action, SendRouted):
             self._send(self.routed, action.payload, action.source, action.destination)
             return
         link = self.links.get(action.interface)
         if link is None:
+            return
+        if isinstance(action, SendPim):
+            if link.pim is not None:
+                self._send(
+                    link.pim, action.payload, action.source, pim.ALL_ROUTERS, action.interface
+                )
             return
         handle, dscp = link.igmp, CONTROL_DSCP
         if isinstance(action, SendEcho):

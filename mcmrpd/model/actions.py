@@ -40,6 +40,15 @@ class SendIgmp:
 
 
 @dataclass(frozen=True, slots=True)
+class SendPim:
+    """To all PIM routers on the link."""
+
+    interface: int
+    source: Address
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class SendEcho:
     """Ask a neighbour's kernel, not its daemon, for a sign of life."""
 
@@ -128,6 +137,7 @@ Action = (
     SendOnLink
     | SendRouted
     | SendIgmp
+    | SendPim
     | SendEcho
     | SetEntry
     | Attend

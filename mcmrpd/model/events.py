@@ -33,6 +33,13 @@ class IgmpReceived:
 
 
 @dataclass(frozen=True, slots=True)
+class PimReceived:
+    interface: int
+    source: Address
+    payload: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class EchoReturned:
     """A neighbour's kernel answered our `SendEcho`."""
 
@@ -109,6 +116,7 @@ Event = (
     InterfacesChanged
     | ControlReceived
     | IgmpReceived
+    | PimReceived
     | EchoReturned
     | SourceSeen
     | ThresholdPassed

@@ -1,8 +1,12 @@
-"""What we know of other domains: paths to them, and their sources."""
+"""What we know of other domains: paths to them, their sources, and where their streams enter."""
 
+from itertools import groupby
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.qos import Metrics
+
+AsPath = tuple[int, ...]
 
 
 class Endpoint(NamedTuple):
@@ -28,6 +32,11 @@ class Path(NamedTuple):
         """Lower is better, much as in RFC 4271 section 9.1."""
         return -self.local_pref, len(self.as_path), self.origin, self.med, self.next_hop
 
+    @property
+    def domains(self) -> AsPath:
+        """Those that it leads through, each once however often it is prepended."""
+        return tuple(asn for asn, _ in groupby(self.as_path) if isinstance(asn, int))
+
 
 class Announcement(NamedTuple):
     """A source that is sending. Domains name a class by a DSCP, and their default one by none."""
@@ -35,3 +44,12 @@ class Announcement(NamedTuple):
     source: Address
     group: Address
     dscp: int | None = None
+
+
+class Entrance(NamedTuple):
+    """Where one class of a stream starts out in this domain, and what it has met by then."""
+
+    router: Address
+    as_path: AsPath  # from the source's domain to our neighbour; empty for a source of our own
+    metrics: Metrics
+    generation: int = 0  # of two entrances the higher one stays, and then the higher router

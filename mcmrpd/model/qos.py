@@ -148,6 +148,14 @@ class ClassTable:
             raise ValueError(f"there is no class {name!r}; the classes are {', '.join(self.names)}")
         return self.names.index(name)
 
+    def of_announced(self, dscp: int | None) -> int:
+        """An announcement with no class means the default one."""
+        return self.default if dscp is None else self.of_dscp[dscp]
+
+    def best_for(self, path: Metrics) -> int | None:
+        """From metrics back to a class: the best whose bounds they meet."""
+        return next((n for n in self.numbers if self.classes[n].bounds.admit(path)), None)
+
     def marking(self, number: int) -> int:
         """The DSCP that puts a packet in this class."""
         dscps = self.classes[number].dscps

@@ -30,6 +30,8 @@ class Limits(NamedTuple):
     registers_per_second: int
     bgp_paths: int
     announcements: int
+    border_channels: int
+    searches: int
 
 
 class Context:

@@ -21,15 +21,15 @@ class Census:
 
     def take(self) -> Iterator[None]:
         """Count, with a chance to pause after each group."""
+        roots = self._mcmrp.roots
         for channels in list(self._mcmrp.table.groups.values()):
             for channel in channels.values():
-                branches = self._mcmrp.roots.place(channel).branches
                 for entry in channel.entries:
                     klass = entry.klass
                     if entry.forwarding:
                         kind = _KIND_OF[entry.forwarding.origin] if channel.source else "shared"
                         self.entries[klass, kind] += 1
-                    if entry.graft and branches and not branches[klass].feasible:
+                    if entry.graft and (branch := roots.branch(entry)) and not branch.feasible:
                         self.degraded[klass] += 1
                     if entry.request:
                         self.joining[klass] += 1

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from random import Random
-from typing import assert_never
+from typing import assert_never, get_args
 
+from mcmrpd.config.files import Keyring
 from mcmrpd.config.schema import Config
 from mcmrpd.model import events
 from mcmrpd.model.actions import ONE_HOP_TTL, Action, SendRouted
@@ -14,16 +15,19 @@ from mcmrpd.model.network import MAX_INTERFACES, Interface, Peer
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.context import Context, RateLimit
 from mcmrpd.protocols.coslsp.protocol import Coslsp
+from mcmrpd.protocols.coslsp.quality import LinkQuality
 from mcmrpd.protocols.igmp.protocol import Igmp
 from mcmrpd.protocols.mcmrp.protocol import Mcmrp
 from mcmrpd.router import settings
 from mcmrpd.router.exterior.core import Exterior
 from mcmrpd.router.gate import Gate
-from mcmrpd.wire import packet, records
+from mcmrpd.wire import packet, paqosidmr, records
 from mcmrpd.wire.errors import Reason, RejectedError
-from mcmrpd.wire.mcmrp import Envelope, HopMessage, Register, RoutedMessage
+from mcmrpd.wire.mcmrp import Envelope, HopMessage, Register
 
 _TIMERS_PER_TURN = 500
+_PASSES_PER_TURN = 4  # at a border, MCMRP and PAQoSIDMR each act on what the other has done
+_Arrival = events.ControlReceived | events.IgmpReceived | events.PimReceived
 
 
 def listed(config: Config, interfaces: Sequence[Interface]) -> list[Interface]:
@@ -36,34 +40,39 @@ class Router:
     """Call `handle` for every event at hand, then `poll`; and `poll` again at `deadline`."""
 
     def __init__(
-        self, config: Config, router_id: Address, keys: Sequence[bytes], random: Random, now: float
+        self, config: Config, router_id: Address, keys: Keyring, random: Random, now: float
     ) -> None:
         self.config = config
         self.context = context = Context(
             router_id, config.class_table, settings.limits(config), random, now
         )
-        self._gate = Gate(context, keys)
+        self._gate = Gate(context, config, keys)
         self.igmp = Igmp(context)
         self.coslsp = Coslsp(context, settings.for_coslsp(config), self._gate.seal, self)
         self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self.coslsp.topology, self)
-        self.exterior = Exterior(context, config, self.coslsp, self.mcmrp)
+        self.exterior = Exterior(
+            context, config, self.coslsp, self.mcmrp, self._gate.seal, self.to_router
+        )
         self._can_copy = True
         self._all_interfaces: Sequence[Interface] = ()
         self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
         self._inbox: list[tuple[Address, object]] = []
-        self._routed: list[tuple[Address, RoutedMessage]] = []
+        self._routed: list[tuple[Address, object]] = []
 
     @property
     def deadline(self) -> float:
-        return self.context.now if self.mcmrp.is_busy else self.context.timers.deadline
+        is_busy = self.mcmrp.is_busy or self.exterior.is_busy or self._inbox
+        return self.context.now if is_busy else self.context.timers.deadline
 
     def handle(self, event: Event, now: float) -> None:
         self.context.now = now
         match event:
-            case events.ControlReceived() | events.IgmpReceived():
+            case events.ControlReceived() | events.IgmpReceived() | events.PimReceived():
                 self._receive(event)
             case events.EchoReturned():
-                self.coslsp.echo_returned(event.token, event.number)
+                for each in (self.coslsp.neighborhood, self.exterior.borders.neighborhood):
+                    if each is not None:
+                        each.echo_returned(event.token, event.number)
             case events.SourceSeen():
                 self.context.counts["notices", "source"] += 1
                 self.mcmrp.sources.on_seen(event)
@@ -75,8 +84,9 @@ class Router:
                 self.mcmrp.tracing.on_counters(event)
             case events.CountersRead():
                 self.mcmrp.sources.on_counters(event.counters)
+                self.exterior.paqosidmr.on_counters(event.counters)
             case events.QueuesRead():
-                if quality := self.coslsp.qualities.get(event.interface):
+                if quality := self.quality_of(event.interface):
                     quality.read_queues(event.queues, now)
             case events.InterfacesChanged():
                 before, self._all_interfaces = self._concerns(), event.interfaces
@@ -105,8 +115,14 @@ class Router:
         self._read_inbox()
         for membership in self.igmp.take_changes():
             self.mcmrp.receivers.learn(*membership)
-        self.mcmrp.work()
+        for _ in range(_PASSES_PER_TURN):
+            self.exterior.work()
+            self.mcmrp.work()
+            if not (self._inbox or self.exterior.is_busy):
+                break
+            self._read_inbox()
         self.coslsp.adjacencies.flush()
+        self.exterior.borders.flush()
         self._flush_routed()
         return self.take_actions()
 
@@ -114,10 +130,14 @@ class Router:
         actions, self.context.actions = self.context.actions, []
         return actions
 
-    def reconfigure(self, config: Config, keys: Sequence[bytes], now: float) -> None:
+    def quality_of(self, index: int) -> LinkQuality | None:
+        return self.exterior.borders.qualities.get(index) or self.coslsp.qualities.get(index)
+
+    def reconfigure(self, config: Config, keys: Keyring, now: float) -> None:
         """`config` must not differ in anything that `needs_restart` names."""
         context = self.context
-        self.config, self._gate.keys = config, keys
+        self.config = config
+        self._gate.configure(config, keys)
         context.now, context.classes, context.limits = (
             now,
             config.class_table,
@@ -137,16 +157,21 @@ class Router:
     # CoSLSP's listener
 
     def peer_up(self, peer: Peer, restarted: bool) -> None:
+        self.exterior.paqosidmr.board.catch_up(peer)
         self.mcmrp.upkeep.peer_up(peer, restarted)
 
     def peer_down(self, peer: Peer) -> None:
         self.mcmrp.upkeep.peer_down(peer)
 
     def peer_sent(self, peer: Peer, message: object) -> None:
-        self.mcmrp.receive_from_neighbor(peer, message)
+        if isinstance(message, paqosidmr.Bulletin):
+            self.exterior.paqosidmr.board.on_bulletin(peer, message)
+        else:
+            self.mcmrp.receive_from_neighbor(peer, message)
 
     def topology_changed(self, topology: Topology) -> None:
         self.mcmrp.roots.update(topology)
+        self.exterior.topology_changed()
 
     def is_on_a_tree(self) -> bool:
         return self.mcmrp.table.size > 0
@@ -160,8 +185,10 @@ class Router:
         neighbor = self.coslsp.adjacencies.neighbors.get(peer)
         return neighbor is not None and neighbor.grace.is_set
 
-    def to_router(self, router: Address, message: RoutedMessage) -> None:
-        self._routed.append((router, message))
+    def to_router(self, router: Address, message: object) -> None:
+        (self._inbox if router == self.context.router_id else self._routed).append(
+            (router, message)
+        )
 
     def _read_inbox(self) -> None:
         """After a failure, a Join-Request comes with the news that caused it. Routed messages
@@ -169,7 +196,10 @@ class Router:
         inbox, self._inbox = self._inbox, []
         for sender, message in inbox:
             try:
-                self.mcmrp.receive_routed(sender, message)
+                if isinstance(message, paqosidmr.Forward | paqosidmr.Backward):
+                    self.exterior.paqosidmr.receive_routed(message)
+                else:
+                    self.mcmrp.receive_routed(sender, message)
                 if isinstance(message, Register):
                     self.exterior.source_seen(message.key)
             except RejectedError as error:
@@ -178,16 +208,12 @@ class Router:
     def _flush_routed(self) -> None:
         context = self.context
         for router, message in self._routed:
-            if (epoch := self._epoch_of(router)) is not None:
-                payload = self._gate.seal(Envelope(epoch), message)
+            if (epoch := self.coslsp.epoch_of(router)) is not None:
+                payload = self._gate.seal_routed(epoch, message)
                 context.actions.append(SendRouted(context.router_id, router, payload))
         self._routed.clear()
 
-    def _epoch_of(self, router: Address) -> int | None:
-        stored = self.coslsp.database.stored.get(router)
-        return stored.advertisement.epoch if stored else None
-
-    def _receive(self, event: events.ControlReceived | events.IgmpReceived) -> None:
+    def _receive(self, event: _Arrival) -> None:
         context, index = self.context, event.interface
         is_ours = index in context.interfaces
         limit = self._arrivals[index * is_ours, type(event).__name__]
@@ -195,23 +221,38 @@ class Router:
             where = context.interface_name(index)
             context.hit_limit("packets_per_second", f"dropping packets that come in on {where}")
             return
+        borders = self.exterior.borders
         try:
             if isinstance(event, events.ControlReceived):
-                self._receive_control(event)
+                (self._receive_foreign if index in borders.configured else self._receive_own)(event)
+            elif isinstance(event, events.PimReceived):
+                if index in borders.pim:
+                    borders.pim[index].receive(event.source, event.payload)
             elif is_ours:
                 self.igmp.receive(index, event.source, event.payload)
         except RejectedError as error:
             context.reject(error, f"a packet on {context.interface_name(index)}")
+            if index in borders.configured and not isinstance(event, events.IgmpReceived):
+                borders.errors[index] = str(error)
 
-    def _receive_control(self, event: events.ControlReceived) -> None:
+    def _receive_foreign(self, event: events.ControlReceived) -> None:
+        """Nothing that is routed may come in by a border, whoever has signed it."""
+        if event.ttl != ONE_HOP_TTL:
+            raise RejectedError(Reason.OFF_LINK, "it comes from beyond the border's peer")
+        header, messages = packet.decode(event.payload, self._gate.keys(event.interface))
+        for message in messages:
+            self.context.counts["received", records.NAMES[type(message)]] += 1
+            self.exterior.borders.receive(event.interface, header, message, event.waited)
+
+    def _receive_own(self, event: events.ControlReceived) -> None:
         quality = self.coslsp.qualities.get(event.interface)
         if quality is not None and quality.settings.passive:
             raise RejectedError(Reason.PASSIVE_INTERFACE, "no router may speak there")
-        header, messages = packet.decode(event.payload, self._gate.keys)
+        header, messages = packet.decode(event.payload, self._gate.keys(event.interface))
         envelope = messages[0] if messages else None
         if isinstance(envelope, Envelope):
             del messages[0]
-            if not self._gate.admit_routed(header, envelope, self._epoch_of(header.sender)):
+            if not self._gate.admit_routed(header, envelope, self.coslsp.epoch_of(header.sender)):
                 return
         elif quality is None or event.ttl != ONE_HOP_TTL:
             raise RejectedError(Reason.OFF_LINK, f"{header.sender} is not a neighbour there")
@@ -238,17 +279,21 @@ class Router:
         for index in sorted(context.interfaces.keys() - wanted.keys()):
             context.info("interface", f"{context.interface_name(index)}: down")
             self.coslsp.remove_interface(index, still_works=index in working)
+            self.exterior.borders.remove(index, still_works=index in working)
             self.igmp.remove_interface(index)
             self.mcmrp.receivers.forget_interface(index)
             del context.interfaces[index]
-            for kind in (events.ControlReceived, events.IgmpReceived):
+            for kind in get_args(_Arrival):
                 self._arrivals.pop((index, kind.__name__), None)
         for index, interface in wanted.items():
             if index not in context.interfaces:
                 context.info("interface", f"{interface.name}: up")
             context.interfaces[index] = interface
             if table := config.interface(interface.name):
-                self.coslsp.set_interface(index, settings.for_link(config, table))
+                self.coslsp.set_interface(
+                    index, settings.for_own_link(config, table, interface.name)
+                )
                 self.igmp.set_interface(index, settings.for_igmp(config, table))
         self.coslsp.configure(settings.for_coslsp(config), rps, settings.rp_digest(config))
         self.mcmrp.interfaces_changed()
+        self.exterior.borders.configure(config)

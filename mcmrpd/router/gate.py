@@ -1,9 +1,11 @@
 """Sealing the control packets that go out, and checking those that come in."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
 
+from mcmrpd.config.files import Keyring
+from mcmrpd.config.schema import Config
 from mcmrpd.model.address import Address
+from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.context import Context
 from mcmrpd.wire import packet, records
 from mcmrpd.wire.errors import Reason, RejectedError
@@ -14,18 +16,32 @@ _REPLAY_WINDOW = 128  # routed packets of one sender that may overtake each othe
 
 
 class Gate:
-    def __init__(self, context: Context, keys: Sequence[bytes]) -> None:
+    def __init__(self, context: Context, config: Config, keyring: Keyring) -> None:
         self._context = context
-        self.keys = keys
+        self.configure(config, keyring)
         self._counter = 0
         self._seen: dict[tuple[Address, int], list[int]] = {}
 
-    def seal(self, *messages: object) -> bytes:
+    def configure(self, config: Config, keyring: Keyring) -> None:
+        """A border has its own keys or none, and never the domain's."""
+        self._own = keyring[config.key_file] if config.key_file else ()
+        self._borders = {
+            b.interface: keyring[b.key_file] if b.key_file else () for b in config.borders
+        }
+
+    def keys(self, index: int) -> tuple[bytes, ...]:
+        interface = self._context.interfaces.get(index)
+        return self._borders.get(interface.name, self._own) if interface else self._own
+
+    def seal_routed(self, epoch: int, message: object) -> bytes:
+        return self.seal(NOWHERE, Envelope(epoch), message)
+
+    def seal(self, index: int, *messages: object) -> bytes:
         context = self._context
         self._counter += 1
         context.counts["sent", records.NAMES[type(messages[-1])]] += 1
         header = Header(context.router_id, context.epoch, self._counter)
-        return packet.encode(header, b"".join(map(records.encode, messages)), self.keys)
+        return packet.encode(header, b"".join(map(records.encode, messages)), self.keys(index))
 
     def admit_routed(self, header: Header, envelope: Envelope, sender_epoch: int | None) -> bool:
         """Take a routed packet once, and only between the two runs that it was written in.

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mcmrpd.config import schema
 from mcmrpd.config.schema import Config
@@ -52,6 +53,12 @@ def for_coslsp(config: Config) -> CoslspSettings:
 def for_link(config: Config, interface: schema.Interface) -> LinkSettings:
     declared = tuple(interface.metrics(name) for name in config.class_table.names)
     return LinkSettings(interface.passive, interface.cost, declared, interface.bandwidth)
+
+
+def for_own_link(config: Config, interface: schema.Interface, name: str) -> LinkSettings:
+    """To the domain's own routing a border is passive: its subnet is known, and no more."""
+    link = for_link(config, interface)
+    return replace(link, passive=True) if config.border(name) else link
 
 
 def for_igmp(config: Config, interface: schema.Interface) -> IgmpSettings:

@@ -25,6 +25,11 @@ CAUSES = {
     Cause.CLASS_CARRIES_COPIES: "this class carries copies for other receivers",
     Cause.SHARED_LINK: "copies would reach hosts that did not ask",
     Cause.LIMIT: "a router on the way has no room",
+    Cause.NO_CLASSES: "a domain on the way cannot keep copies in this class apart",
+    Cause.NO_ROUTE: "no path that policy allows joins the source's domain to this one",
+    Cause.NO_FEASIBLE_BRANCH: "no path from the tree to this domain can carry the class",
+    Cause.BORDER_POLICY: "a border's rules bar it",
+    Cause.NO_ANSWER: "the other domains do not answer",
 }
 
 
@@ -41,6 +46,10 @@ class Selection:
     klass: int | None = None
     source: Address | None = None
     group: Address | None = None
+
+    def covers(self, key: Key) -> bool:
+        asked = (self.klass, self.source, self.group)
+        return all(a in (None, b) for a, b in zip(asked, key, strict=True))
 
 
 class Views:
@@ -78,6 +87,7 @@ class Views:
                     "state": "up",
                     "addresses": [f"{a}/{subnet.length}" for a, subnet in interface.attachments],
                     "passive": settings.passive,
+                    "border": index in router.exterior.borders.configured,
                     "cost": settings.cost,
                     "mtu": interface.mtu,
                     "neighbors": len(peers),
@@ -120,7 +130,7 @@ class Views:
                         "interface": self._name(link.link) if quality else None,
                         "class": classes[klass].name,
                         "cost": link.cost,
-                        **self._judged(link.metrics[klass], klass),
+                        **judged(self._router, link.metrics[klass], klass),
                         "steering": describe_metrics(link.steering[klass])
                         if klass < len(link.steering)
                         else None,
@@ -158,7 +168,7 @@ class Views:
                         "interface": self._name(next_hop.interface),
                         "cost": cost,
                         "path": _path(self._context.router_id, branch.route),
-                        **self._judged(branch.metrics, klass),
+                        **judged(self._router, branch.metrics, klass),
                     }
 
     def igmp(self) -> Iterator[Row]:
@@ -250,19 +260,22 @@ class Views:
     def _mroute(self, entry: Entry) -> Row:
         mcmrp, classes = self._router.mcmrp, self._context.classes
         place, forwarding, upstream = (
-            mcmrp.roots.place(entry.channel),
+            mcmrp.roots.place_of(entry),
             entry.forwarding,
             entry.upstream,
         )
-        branch = place.branches[entry.klass] if place.root and entry.graft else None
+        branch = mcmrp.roots.branch(entry)
         breaches = classes[entry.klass].bounds.breaches(branch.metrics) if branch else []
         is_derived = bool(forwarding and forwarding.origin is Origin.DERIVED)
         shared = mcmrp.table.find(entry.key._replace(source=None))
-        is_rpt = is_derived and place.root != self._context.router_id and shared is not None
+        is_first_hop = mcmrp.roots.root(*entry.channel.id) == self._context.router_id
+        is_rpt = is_derived and not is_first_hop and shared is not None
         if is_rpt and shared is not None:
             upstream = shared.upstream
         flags = {
             "root": entry.graft and entry.upstream is None,
+            "entering": entry.inlet,
+            "leaving": entry.outlets,
             "rpt": is_rpt,
             "sending": entry.flow,
             "registering": entry.flow and entry.flow.phase is not Phase.SETTLED,
@@ -279,7 +292,7 @@ class Views:
             "upstream": upstream and str(upstream.router),
             "flags": [flag for flag, is_set in flags.items() if is_set],
             **(self._world.counters(entry.key) if forwarding else Counters())._asdict(),
-            "root": place.root and str(place.root),
+            "root": None if place.is_sought or not place.root else str(place.root),
             "path": _path(place.root, branch.route) if place.root and branch else [],
             "downstream": [str(peer.router) for peer in entry.downstream],
             "copy_to": [classes[klass].name for klass in forwarding.copy_to] if forwarding else [],
@@ -303,10 +316,6 @@ class Views:
                 if is_shown(channel.entries[klass]) and table.get(*channel.id) is channel:
                     yield channel.entries[klass]
 
-    def _judged(self, metrics: Metrics, klass: int) -> Row:
-        breaches = self._context.classes[klass].bounds.breaches(metrics)
-        return {**describe_metrics(metrics), "feasible": not breaches, "breaches": breaches}
-
     def _name(self, index: int) -> str:
         return self._context.interface_name(index)
 
@@ -319,6 +328,11 @@ def identity(router: Router, key: Key) -> Row:
 def describe_metrics(metrics: Metrics) -> Row:
     bandwidth = None if metrics.bandwidth_bps == UNLIMITED else metrics.bandwidth_bps
     return {"delay_us": metrics.delay_us, "loss_ppm": metrics.loss_ppm, "bandwidth_bps": bandwidth}
+
+
+def judged(router: Router, metrics: Metrics, klass: int) -> Row:
+    breaches = router.context.classes[klass].bounds.breaches(metrics)
+    return {**describe_metrics(metrics), "feasible": not breaches, "breaches": breaches}
 
 
 def _path(root: Address, route: Route) -> list[str]:

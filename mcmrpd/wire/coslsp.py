@@ -105,13 +105,13 @@ class ProbeReport:
 
 
 _COST = checked(U16, lambda cost: cost > 0, "a cost")
-_METRICS = structure(
+METRICS = structure(
     Metrics,
-    U32,
+    Field(lambda delay_us: U32.write(min(delay_us, 2**32 - 1)), U32.read),  # a sum may be larger
     checked(U32, lambda ppm: ppm <= MILLION, "a loss"),
     checked(U64, lambda bps: bps <= UNLIMITED, "a bandwidth"),
 )
-_BY_CLASS = sequence(_METRICS, most=MAX_CLASSES)
+_BY_CLASS = sequence(METRICS, most=MAX_CLASSES)
 _LINK = structure(
     Link, U32, _COST, _BY_CLASS, sequence(structure(LinkEnd, UNICAST, U32)), _BY_CLASS
 )

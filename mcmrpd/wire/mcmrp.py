@@ -57,6 +57,16 @@ class Cause(IntEnum):
     CLASS_CARRIES_COPIES = 4  # the source sends nothing in this class, and others get copies in it
     SHARED_LINK = 5  # copies would reach hosts that did not ask
     LIMIT = 6
+    NO_CLASSES = 7  # the stream comes through a domain that speaks only PIM
+    # The search for a branch from another domain has failed:
+    NO_ROUTE = 8
+    NO_FEASIBLE_BRANCH = 9
+    BORDER_POLICY = 10
+    NO_ANSWER = 11
+
+    @property
+    def is_about_search(self) -> bool:
+        return self >= Cause.NO_ROUTE
 
 
 class Rank(IntEnum):
@@ -232,9 +242,9 @@ def _read_channels(data: bytes, at: int) -> tuple[tuple[ChannelId, ...], int]:
 
 _CHANNELS = Field(lru_cache(maxsize=16)(_ANY_CHANNELS.write), _read_channels)
 _KEY = structure(Key, U8, SOURCE, GROUP)
-_SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
-_PURPOSE = enumerated(Purpose)
-_CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
+SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
+PURPOSE = enumerated(Purpose)
+CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
 _STANDING = enumerated(Standing, unknown=Standing.NONE)
 _OUTPUTS = sequence(structure(Output, U32, TEXT, BOOL, BOOL, sequence(UNICAST)))
 _CLASSES = checked(sequence(U8), lambda c: len(c) == len(set(c)), "a set of classes")
@@ -246,17 +256,17 @@ _ROUTE = checked(
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     32: (Envelope, (U64,)),
-    33: (JoinRequest, (_PURPOSE, _CLASSES, _CHANNELS)),
-    34: (JoinNack, (_PURPOSE, _CAUSE, U8, _CHANNELS)),
-    35: (Register, (_SOURCE_KEY, U16, U64, BLOB)),
-    36: (RegisterStop, (_SOURCE_KEY,)),
+    33: (JoinRequest, (PURPOSE, _CLASSES, _CHANNELS)),
+    34: (JoinNack, (PURPOSE, CAUSE, U8, _CHANNELS)),
+    35: (Register, (SOURCE_KEY, U16, U64, BLOB)),
+    36: (RegisterStop, (SOURCE_KEY,)),
     37: (TraceRequest, (U32, _KEY)),
     38: (TraceReply, (U32, _STANDING, SOURCE, TEXT, _OUTPUTS, U64, U64, sequence(UNICAST))),
-    48: (JoinAck, (_PURPOSE, U8, BOOL, BOOL, U32, UNICAST, _ROUTE, _CHANNELS)),
+    48: (JoinAck, (PURPOSE, U8, BOOL, BOOL, U32, UNICAST, _ROUTE, _CHANNELS)),
     49: (Prune, (U8, U32, _CHANNELS)),
-    50: (RptPrune, (_SOURCE_KEY, BOOL)),
+    50: (RptPrune, (SOURCE_KEY, BOOL)),
     51: (Refresh, (U8, U16, _CHANNELS)),
-    52: (Revoke, (_KEY, _CAUSE)),
-    53: (Status, (_SOURCE_KEY, BOOL, BOOL)),
+    52: (Revoke, (_KEY, CAUSE)),
+    53: (Status, (SOURCE_KEY, BOOL, BOOL)),
     54: (Claim, (_KEY, enumerated(Rank))),
 }

@@ -4,17 +4,16 @@ import re
 import struct
 from typing import Any
 
-from mcmrpd.wire import coslsp, mcmrp
+from mcmrpd.wire import coslsp, mcmrp, paqosidmr
 from mcmrpd.wire.fields import Field, structure
 
 _HEAD = struct.Struct("!HH")  # type, length of the body
-MAX_BODY = 0xFFFF
 
-_MESSAGES = {**coslsp.MESSAGES, **mcmrp.MESSAGES}
+MESSAGES = {**coslsp.MESSAGES, **mcmrp.MESSAGES, **paqosidmr.MESSAGES}
 _BY_CODE: dict[int, Field[Any]] = {
-    code: structure(kind, *parts) for code, (kind, parts) in _MESSAGES.items()
+    code: structure(kind, *parts) for code, (kind, parts) in MESSAGES.items()
 }
-_BY_TYPE = {kind: (code, _BY_CODE[code]) for code, (kind, _) in _MESSAGES.items()}
+_BY_TYPE = {kind: (code, _BY_CODE[code]) for code, (kind, _) in MESSAGES.items()}
 
 NAMES = {kind: re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower() for kind in _BY_TYPE}
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from mcmrpd.lab.promises import Promise, check
+from mcmrpd.lab.promises import check
+from mcmrpd.lab.violations import Promise
 from tests.labs import CHANNEL, diamond, link, simulate
 
 

@@ -22,7 +22,7 @@ OTHER = update(REACH.replace("00000007", "00000008"), ORIGIN, "40 02 06 02 01 00
 class Daemon:
     def __init__(self, **config):
         self.log = []
-        layout = plan([link("src a"), link("a rcv")], bgp={"asn": 65001}, **config)
+        layout = plan([link("src a"), link("a rcv")], asn=65001, bgp={}, **config)
         self.rig = simulate(layout, log=self.log.append)
         self.accept()
 

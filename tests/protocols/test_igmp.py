@@ -33,7 +33,7 @@ class Lan:
         config = Config.model_validate(
             {"interface": [{"name": "lan", "igmp_version": version}], **config}
         )
-        self.router, self.now, self.queries = Router(config, address, (), Random(0), 0), 0, []
+        self.router, self.now, self.queries = Router(config, address, {}, Random(0), 0), 0, []
         interface = Interface(2, "lan", (Attachment(address, Prefix.of(address, 24)),))
         self.router.handle(InterfacesChanged((interface,)), 0)
         self.until(0)

@@ -3,10 +3,10 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 
-from mcmrpd.lab.bench import faults, forwarding, frr, paths, scale, versus
+from mcmrpd.lab.bench import faults, forwarding, paths, scale, versus
 from mcmrpd.lab.bench.figures import Figure, tabulate
 from mcmrpd.lab.plan import LabError
-from mcmrpd.lab.real import guest
+from mcmrpd.lab.real import guest, programs
 
 BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "joins": faults.joins,
@@ -35,7 +35,7 @@ def run_benchmarks(names: Sequence[str], runs: int) -> None:
             print(tabulate(figures), flush=True)
     if elsewhere:
         print("\nThis kernel has no mroute. The rest runs in a guest, under QEMU.", flush=True)
-        frr.unpacked()  # the guest has no network
+        programs.unpacked("pimd")  # the guest has no network
         command = [sys.executable, "-m", "mcmrpd.lab", "bench", *elsewhere, "--runs", str(runs)]
         if guest.run(command, patience=3600):
             raise LabError("the benchmarks failed in the guest")

@@ -34,15 +34,17 @@ class Daemon:
             self._pid_file.write_text(str(self.process.pid))
 
     def launch(self, namespace: str) -> subprocess.Popen[bytes]:
-        command = [sys.executable, "-P", "-m", "mcmrpd.daemon", "--config", str(self.config)]
         with self.log.open("ab") as log:
             return subprocess.Popen(
-                [tool("ip"), "netns", "exec", namespace, *command],
+                [tool("ip"), "netns", "exec", namespace, *self.command()],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
+
+    def command(self) -> list[str]:
+        return [sys.executable, "-P", "-m", "mcmrpd.daemon", "--config", str(self.config)]
 
     def check_alive(self) -> None:
         if self.process is not None and self.process.poll() is not None:
@@ -74,7 +76,8 @@ class Daemon:
             return self.process.pid if self.process.poll() is None else None
         with suppress(OSError, ValueError):
             pid = int(self._pid_file.read_text())
-            if bytes(self.config) in Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0"):
+            words = Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0")
+            if {bytes(self.config.with_suffix(kind)) for kind in (".toml", ".conf")} & set(words):
                 return pid
         with suppress(OSError), socket.socket(socket.AF_UNIX) as probe:  # one started by hand
             probe.settimeout(1)

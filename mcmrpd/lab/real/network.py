@@ -13,6 +13,7 @@ from mcmrpd.ctl.client import ControlError, Row, ask
 from mcmrpd.lab.plan import LabError, Plan, Port
 from mcmrpd.lab.real import namespaces
 from mcmrpd.lab.real.daemons import Daemon
+from mcmrpd.lab.real.others import Others
 from mcmrpd.lab.real.traffic import Traffic, sending_socket, set_filter
 from mcmrpd.lab.schema import Flow
 from mcmrpd.model.address import Address
@@ -55,7 +56,8 @@ class RealNetwork:
         if self.directory.exists() or namespaces.existing(prefix_of(name)):
             raise LabError(f"the lab {name} is up already; `mcmrp-lab down` ends it")
         self.namespaces = namespaces.Namespaces(plan, prefix_of(name))
-        self.daemons = {r: daemon(self.directory, plan.slugs[r]) for r in plan.lab.routers}
+        self.daemons = {r: daemon(self.directory, plan.slugs[r]) for r in plan.daemons}
+        self.others = Others(plan, self.directory, self.namespaces.of)
         self.traffic = Traffic()
         self.arrivals = self.traffic.arrivals
 
@@ -66,25 +68,28 @@ class RealNetwork:
             daemon.write_config(self._plan.config_data(router))
 
     def start(self) -> None:
+        self.others.start()
         for router in self.daemons:
             self.control(router, "start")
 
     def close(self) -> None:
         self.traffic.close()
-        take_down(self._name, self.daemons.values())
+        take_down(self._name, self._processes())
 
     def pids(self) -> list[int]:
-        return [daemon.process.pid for daemon in self.daemons.values() if daemon.process]
+        return [daemon.process.pid for daemon in self._processes() if daemon.process]
 
     def now(self) -> float:
         return time.monotonic()
 
     def run_until(self, moment: float) -> None:
         time.sleep(max(0.0, moment - self.now()))
-        for daemon in self.daemons.values():
+        for daemon in self._processes():
             daemon.check_alive()
 
     def ask(self, router: str, request: dict[str, Any]) -> list[Row]:
+        if router not in self.daemons:
+            return self.others.forwarding(router)
         try:
             return list(ask(str(self.daemons[router].socket), request))
         except ControlError:
@@ -113,6 +118,9 @@ class RealNetwork:
     def set_drop(self, port: Port, ppm: int) -> None:
         self.namespaces.set_drop(port, ppm)
 
+    def set_exports(self, port: Port, exports: bool) -> None:
+        self.others.set_exports(port, exports)
+
     def control(self, router: str, what: str) -> None:
         daemon = self.daemons[router]
         if what == "start":
@@ -127,6 +135,9 @@ class RealNetwork:
         self.daemons[router].write_config(self._plan.config_data(router, changes))
         if self.daemons[router].process is not None:
             self.ask(router, {"command": "reload"})
+
+    def _processes(self) -> list[Daemon]:
+        return [*self.daemons.values(), *self.others.programs.values()]
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """A model of what a data plane does with a `Forwarding`. The real ones are tested on a kernel."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 from mcmrpd.lab.sim.wires import Packet
 from mcmrpd.model.address import PrefixMap
@@ -22,6 +22,7 @@ class SimulatedPlane:
         self.classes = classes
         self._notify = notify
         self.homes: PrefixMap[int] = PrefixMap()
+        self.markings: Mapping[int, Sequence[int]] = {}
         self.entries: dict[Key, Forwarding] = {}
         self.drops: dict[Drop, float] = {}  # when last
         self.attended_until = 0.0
@@ -43,6 +44,8 @@ class SimulatedPlane:
         return self._counters.get(key, Counters())
 
     def forward(self, iif: int, packet: Packet, now: float) -> list[tuple[int, Packet]]:
+        if iif in self.markings:
+            packet = packet._replace(dscp=self.markings[iif][packet.dscp])
         key = Key(self.classes.of_dscp[packet.dscp], packet.source, packet.destination)
         if packet.ttl <= 1:
             self.drops[Drop(key, "ttl_expired", iif)] = now

@@ -8,8 +8,9 @@ from typing import Any
 
 from mcmrpd.ctl.client import ControlError, Row
 from mcmrpd.lab.network import Arrivals
-from mcmrpd.lab.plan import Plan, Port
+from mcmrpd.lab.plan import LabError, Plan, Port
 from mcmrpd.lab.schema import Flow
+from mcmrpd.lab.sim.bgp import Speakers
 from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.host import Host
 from mcmrpd.lab.sim.node import Node
@@ -26,12 +27,15 @@ _START_SPREAD = 0.2
 
 class SimulatedNetwork:
     def __init__(self, plan: Plan, seed: int = 0, log: Callable[[str], None] | None = None) -> None:
+        if plan.daemons != plan.lab.routers:
+            raise LabError("stock FRR cannot be simulated; use `mcmrp-lab run`")
         self._plan = plan
         self._log = log
         self.clock = clock = Clock()
         self.arrivals: Arrivals = defaultdict(list)
         random = Random(seed)
         self.wires = wires = Wires(plan, clock, random)
+        self.speakers = Speakers(plan, clock, wires, random)
         self.nodes = {
             name: Node(name, plan, clock, wires, random, partial(self._write_log, name))
             for name in plan.lab.routers
@@ -92,6 +96,12 @@ class SimulatedNetwork:
         for name in port.link.nodes:
             if name in self.nodes:
                 self.nodes[name].links_changed()
+        if port in self._plan.borders:
+            self.speakers.converge()
+
+    def set_exports(self, port: Port, exports: bool) -> None:
+        (self.speakers.withdrawn.discard if exports else self.speakers.withdrawn.add)(port)
+        self.speakers.converge()
 
     def set_drop(self, port: Port, ppm: int) -> None:
         self.wires.drops[port] = ppm / MILLION

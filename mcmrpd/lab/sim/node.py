@@ -6,7 +6,7 @@ from pathlib import Path
 from random import Random
 from typing import assert_never
 
-from mcmrpd.config.files import read_keys
+from mcmrpd.config.files import Keyring, read_keys
 from mcmrpd.config.schema import Config
 from mcmrpd.lab.plan import Plan, Port
 from mcmrpd.lab.sim.clock import Clock
@@ -19,8 +19,9 @@ from mcmrpd.model.network import LOOPBACK, Attachment, Interface, homes
 from mcmrpd.protocols.timers import NEVER
 from mcmrpd.router import requests
 from mcmrpd.router.core import Router
+from mcmrpd.router.exterior.settings import markings
 from mcmrpd.router.views import Row
-from mcmrpd.wire import ip
+from mcmrpd.wire import ip, pim
 
 _ECHO = struct.Struct("!QQ")
 _REACTION_TIME = 0.00005
@@ -53,6 +54,7 @@ class Node:
         self._joins: list[Row] = []
         self._frozen: list[events.Event] | None = None  # what waits for a stopped process
         self._wake_at = NEVER
+        self.configure(self.config)
         for port in self._ports.values():
             if (table := self.config.interface(port.name)) and table.bandwidth:
                 wires.shapers[port] = Shaper(table.bandwidth, self.config.class_table)
@@ -101,6 +103,7 @@ class Node:
 
     def configure(self, config: Config) -> None:
         self.config, self.plane.classes = config, config.class_table
+        self.plane.markings = markings(config, [port.interface for port in self._ports.values()])
         if self.router is not None:
             self.router.reconfigure(config, self._keys(), self._clock.now)
             self.wake()
@@ -120,8 +123,8 @@ class Node:
     def queueing(self, index: int) -> str:
         return "per class" if self._ports[index] in self._wires.shapers else "none"
 
-    def _keys(self) -> tuple[bytes, ...]:
-        return read_keys(Path(self.config.key_file)) if self.config.key_file else ()
+    def _keys(self) -> Keyring:
+        return {name: read_keys(Path(name)) for name in self.config.key_files}
 
     def _feed(self, event: events.Event) -> None:
         if self._frozen is not None:
@@ -157,6 +160,9 @@ class Node:
                     self._wires.send(self._ports[index], packet, destination)
                 case actions.SendIgmp(index, source, destination, payload):
                     packet = Packet(Kind.IGMP, source, destination, payload)
+                    self._wires.send(self._ports[index], packet)
+                case actions.SendPim(index, source, payload):
+                    packet = Packet(Kind.PIM, source, pim.ALL_ROUTERS, payload)
                     self._wires.send(self._ports[index], packet)
                 case actions.SendRouted(source, destination, payload):
                     self._route(Packet(Kind.CONTROL, source, destination, payload, ttl=64))
@@ -196,6 +202,8 @@ class Node:
             self._feed(events.EchoReturned(*_ECHO.unpack(payload)))
         elif kind is Kind.IGMP:
             self._feed(events.IgmpReceived(port.index, source, payload))
+        elif kind is Kind.PIM:
+            self._feed(events.PimReceived(port.index, source, payload))
         elif destination in self._addresses or destination == self.config.wire.group:
             if kind is Kind.CONTROL:
                 self._feed(events.ControlReceived(port.index, ttl, payload))

@@ -22,6 +22,7 @@ class Kind(Enum):
     DATA = auto()
     CONTROL = auto()
     IGMP = auto()
+    PIM = auto()
     ECHO = auto()
     ECHO_REPLY = auto()
 

@@ -34,6 +34,9 @@ class DataPlane(Protocol):
 
     def configure(self, classes: ClassTable, notices_per_second: int) -> None: ...
 
+    def set_markings(self, markings: Mapping[int, Sequence[int]]) -> None:
+        """For some interfaces: what each DSCP that comes in becomes. `set_devices` must follow."""
+
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
         """Exactly these are ours, whether they are up or down."""
 

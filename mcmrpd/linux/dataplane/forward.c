@@ -361,6 +361,21 @@ INLINE int add_ethernet(skb_t *skb, u32 group)
 	       bpf_skb_store_bytes(skb, 0, header, ETHERNET, 0);
 }
 
+/* At a border, before the packet has a class. The ECN bits stay. */
+VERIFIED_ONCE int map_dscp(skb_t *skb, u32 offset)
+{
+	u32 ifindex = skb->ifindex;
+	const struct markings *ours = bpf_map_lookup_elem(&borders, &ifindex);
+	struct ip ip;
+	if (!ours || bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)))
+		return 0;
+	u8 tos = ours->dscp[ip.tos >> 2] << 2 | (ip.tos & 3);
+	if (tos == ip.tos)
+		return 0;
+	set_word(&ip, 0, swap16(ip.version_length << 8 | tos));
+	return !bpf_skb_store_bytes(skb, offset, &ip, sizeof(ip), 0);
+}
+
 INLINE const struct home *home_of(u32 source)
 {
 	struct prefix prefix = {32, source};
@@ -387,6 +402,10 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 	}
 	if (tag || (is_sent_here && skb->ingress_ifindex) || ip.version_length < 0x45 ||
 	    ip.version_length > 0x4f || length < sizeof(ip) || length > skb->len - offset || !ip.source)
+		return PASS;
+
+	if (config->has_borders && !is_sent_here && map_dscp(skb, offset) &&
+	    bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)))
 		return PASS;
 
 	struct key key = {ip.source, ip.group, config->class_of[ip.tos >> 2]};

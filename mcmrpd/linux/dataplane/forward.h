@@ -20,6 +20,7 @@ struct settings {
 	u32 notices_per_second; /* for each port */
 	u8 class_of[64];
 	u8 dscp_of[MAX_CLASSES];
+	u32 has_borders; /* there is something in `borders` */
 	u64 attended_until_ns; /* see Attend in model/actions.py */
 };
 
@@ -48,6 +49,11 @@ struct counters {
 struct port {
 	u32 ifindex, mtu;
 	u8 mac[6], padding[2];
+};
+
+/* For each DSCP that comes in from another domain: ours. */
+struct markings {
+	u8 dscp[64];
 };
 
 struct prefix {
@@ -111,6 +117,7 @@ MAP(settings, ARRAY, u32, struct settings, 1, 0);
 MAP(entries, HASH, struct key, struct entry, 1, BPF_F_NO_PREALLOC); /* the daemon sizes these two */
 MAP(counters, ARRAY, u32, struct counters, 1, 0);
 MAP(ports, ARRAY, u32, struct port, MAX_PORTS, 0);
+MAP(borders, HASH, u32, struct markings, MAX_PORTS, BPF_F_NO_PREALLOC); /* by ifindex */
 MAP(homes, LPM_TRIE, struct prefix, struct home, 16384, BPF_F_NO_PREALLOC);
 MAP(totals, PERCPU_ARRAY, u32, struct totals, MAX_CLASSES, 0);
 MAP(flows, LRU_HASH, struct key, struct window, 32768, 0);

@@ -3,7 +3,7 @@
 import logging
 import selectors
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from mcmrpd.linux.dataplane import ipmr, loop, sieve
@@ -73,6 +73,9 @@ class MroutePlane:
     def configure(self, classes: ClassTable, notices_per_second: int) -> None:
         self._classes = classes
         self._sieve.configure(classes, notices_per_second)
+
+    def set_markings(self, markings: Mapping[int, Sequence[int]]) -> None:
+        self._sieve.markings = markings
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
         """The private pair takes a place in the tables only while there is one to spare."""

@@ -1,5 +1,6 @@
 """What the mroute data plane needs from nftables, since the kernel's cache knows no DSCP.
 
+- It maps the DSCPs that come in by a border.
 - It marks each multicast packet with its class, and the mark picks the table.
 - It logs the packets of new sources and of watched shared trees, at a bounded rate. A new source's
   are not marked, so they reach no table: each is either logged or forwarded.
@@ -14,7 +15,7 @@ import ipaddress
 import re
 import socket
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from mcmrpd.linux.dataplane.libnftables import Nftables
 from mcmrpd.model.address import Address, Prefix
@@ -52,6 +53,7 @@ class Sieve:
         self._homes: list[str] = []
         self._devices: list[str] = []
         self._loop = (0, 0)
+        self.markings: Mapping[int, Sequence[int]] = {}  # by interface
 
     def configure(self, classes: ClassTable, notices_per_second: int) -> None:
         self._classes, self._rate = classes, notices_per_second
@@ -84,7 +86,8 @@ class Sieve:
                 (self._sets[name].add if verb == "add" else self._sets[name].remove)(element)
                 changes[verb][name].append(element)
         optional = sorted(name for name in self._sets if name.startswith(("watched", "copy")))
-        shape = (self._classes, self._rate, self._homes, self._devices, self._loop, optional)
+        links = (self._homes, self._devices, self._loop, self.markings)
+        shape = (self._classes, self._rate, links, optional)
         known, self._shape = self._shape, None  # if this fails, the next change starts afresh
         if shape != known and self._classes is not None:
             self._nft.run(self._everything(self._classes, optional))
@@ -114,6 +117,9 @@ class Sieve:
         for klass in classes.numbers:
             dscp = classes.marking(klass)
             arrival.append(f"iif {self._loop[1]} {self._has_mark(klass)} ip dscp set {dscp} accept")
+        for index, ours in self.markings.items():
+            arrival.append(f"iif {index} {_IS_DATA} jump border_{index}")
+            chains[f"border_{index}"] = _mapping(ours)
         for klass in classes.numbers:
             arrival.append(f"{_IS_DATA} {_in_class(classes, klass)} goto class_{klass}")
             watched = [name for name in optional if name.startswith(f"watched_{klass}_")]
@@ -199,6 +205,14 @@ def _clearing() -> list[str]:
         for family in ("ip", "netdev")
         for verb in ("add", "delete")
     ]
+
+
+def _mapping(markings: Sequence[int]) -> list[str]:
+    theirs = defaultdict(list)
+    for dscp, ours in enumerate(markings):
+        if ours != dscp:
+            theirs[ours].append(str(dscp))
+    return [f"ip dscp {{ {', '.join(d)} }} ip dscp set {to} return" for to, d in theirs.items()]
 
 
 def _in_class(classes: ClassTable, klass: int) -> str:

@@ -5,7 +5,7 @@ import os
 import struct
 import time
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -36,9 +36,9 @@ from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 PROGRAM = Path(__file__).with_name("forward.o")
 
 # The structures of forward.h
-LAYOUT = 2
+LAYOUT = 3
 _U32 = struct.Struct("=I")
-_SETTINGS = struct.Struct("=III64s8s4x")  # then a _U64, the end of our attendance
+_SETTINGS = struct.Struct("=III64s8s")  # then a _U32, has_borders, and a _U64, attended_until_ns
 _KEY = struct.Struct("=4s4sI")
 _ENTRY = struct.Struct("=QQIIIBBBBB7x")  # then a _U64, the guard's end, and a _SLOT
 _U64 = struct.Struct("=Q")
@@ -89,6 +89,7 @@ class TcPlane:
             self._ports, self._homes = program.map("ports"), program.map("homes")
             self._settings, self._totals = program.map("settings"), program.map("totals")
             self._notices, self._drops = program.map("notices"), program.map("drops")
+            self._borders = program.map("borders")
             self._ring = Ring(self._notices)
 
         ports = [_PORT.unpack(self._ports[_U32.pack(n)])[0] for n in range(MAX_INTERFACES)]
@@ -115,7 +116,16 @@ class TcPlane:
         self._settings[_ONLY] = described + self._settings[_ONLY][_SETTINGS.size :]
 
     def attend(self) -> None:
-        self._settings[_ONLY] = self._settings[_ONLY][: _SETTINGS.size] + _after_guard_time()
+        self._settings[_ONLY] = self._settings[_ONLY][: -_U64.size] + _after_guard_time()
+
+    def set_markings(self, markings: Mapping[int, Sequence[int]]) -> None:
+        wanted = {_U32.pack(index): bytes(ours) for index, ours in markings.items()}
+        for key in set(self._borders) - wanted.keys():
+            del self._borders[key]
+        for key, ours in wanted.items():
+            self._borders[key] = ours
+        old = self._settings[_ONLY]
+        self._settings[_ONLY] = old[: _SETTINGS.size] + _U32.pack(bool(wanted)) + old[-_U64.size :]
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
         if not self._is_kept:

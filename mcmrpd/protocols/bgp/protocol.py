@@ -83,7 +83,7 @@ class Feed:
     def _agree(self, offer: Open) -> None:
         settings = self.settings
         if offer.asn != settings.asn:
-            raise SessionError(f"it is in AS {offer.asn}, and bgp.asn is {settings.asn}", 2, 2)
+            raise SessionError(f"it is in AS {offer.asn}, and our asn is {settings.asn}", 2, 2)
         if not any(offer.identifier) or offer.identifier == settings.endpoint.local:
             raise SessionError(f"its identifier is {offer.identifier}", 2, 3)
         self.state, self.has_all_paths = State.OPEN_CONFIRM, offer.sends_all_paths

@@ -62,9 +62,12 @@ class _Paths:
 
 
 class Rib:
-    def __init__(self, context: Context, can_reach: Callable[[Address], bool]) -> None:
+    def __init__(
+        self, context: Context, can_reach: Callable[[Address], bool], on_change: Callable[[], None]
+    ) -> None:
         self._context = context
         self._can_reach = can_reach
+        self._on_change = on_change
         self.static: Mapping[Prefix, Sequence[Path]] = {}
         self.root_domains: Mapping[Prefix, Address] = {}
         self._fresh, self._stale = _Paths(), _Paths()
@@ -87,12 +90,14 @@ class Rib:
                 fresh.set(prefix, number, update.path)
             else:
                 context.hit_limit("bgp_paths", "ignoring further paths from BGP")
+        self._on_change()
 
     def make_stale(self, seconds: float) -> None:
         """What is still stale from an earlier session goes now, as in RFC 4724."""
         if self._fresh.count:
             self._fresh, self._stale = _Paths(), self._fresh
             self._expiry.set(self._context.now + seconds)
+            self._on_change()
 
     def lookup(self, address: Address) -> list[Route]:
         """The usable routes of the longest prefix that has any, the best first."""
@@ -135,3 +140,4 @@ class Rib:
 
     def _drop_stale(self) -> None:
         self._stale = _Paths()
+        self._on_change()

@@ -34,13 +34,15 @@ class Adjacencies:
         self,
         context: Context,
         settings: CoslspSettings,
-        seal: Callable[[object], bytes],
+        seal: Callable[[int, object], bytes],
         listener: Listener,
+        their_classes: int,
     ) -> None:
         self._context = context
         self.settings = settings
         self._seal = seal
         self._listener = listener
+        self._their_classes = their_classes
         self.sessions: dict[int, dict[Speaker, Session]] = {}  # by interface
         self.neighbors: dict[Peer, Neighbor] = {}
         self.by_token: dict[int, Neighbor] = {}
@@ -154,7 +156,7 @@ class Adjacencies:
             session=session,
             stream=Stream(session.peer_token, _SMALLEST_MTU - _SEGMENT_OVERHEAD),
             prober=Prober(len(context.classes)),
-            probe_counter=ProbeCounter(len(context.classes)),
+            probe_counter=ProbeCounter(self._their_classes),
             liveness=Liveness(
                 context,
                 send=lambda number: self._send_echo(session, number),
@@ -237,5 +239,5 @@ class Adjacencies:
 
     def _emit(self, index: int, destination: Address | None, message: object, dscp: int) -> None:
         source = self._context.address_on(index)
-        action = SendOnLink(index, source, destination, self._seal(message), dscp)
+        action = SendOnLink(index, source, destination, self._seal(index, message), dscp)
         self._context.actions.append(action)

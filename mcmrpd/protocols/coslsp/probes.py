@@ -93,14 +93,14 @@ class Prober:
         return Probe(token, klass, self._sent[klass], now_us)
 
     def hear(self, report: ProbeReport, arrived: float) -> None:
-        if report.sent_us <= self._last_report_us or len(report.tallies) != len(self._sent):
+        if report.sent_us <= self._last_report_us or len(report.tallies) < len(self._sent):
             return
         self._last_report_us = report.sent_us
         self._sent_by.append((arrived, self._sent.copy()))
         while self._sent_by[0][0] < arrived - _OVERDUE:
             self._overdue = self._sent_by.popleft()[1]
         for tally, overdue, readings in zip(
-            report.tallies, self._overdue, self._readings, strict=True
+            report.tallies, self._overdue, self._readings, strict=False
         ):
             sent = max(tally.highest, overdue)
             lost = sent - tally.received

@@ -1,7 +1,7 @@
 """CoSLSP: every router learns the whole directed, per-class graph of the domain.
 
-`Adjacencies` finds the neighbours and keeps a reliable stream to each. Over those the `Database`
-floods one advertisement for each router. `Monitor` measures our outgoing links. This module
+The `Neighborhood` finds the neighbours, keeps a reliable stream to each, and measures our outgoing
+links. Over the streams the `Database` floods one advertisement for each router. This module
 writes our own advertisement, and turns the database into a `Topology` and unicast routes.
 
 A daemon that restarts gets its last advertisement back from its neighbours. For one hold time
@@ -17,26 +17,20 @@ from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.network import Advertisement, Link, LinkEnd, Peer, Subnet
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.coslsp.adjacency import Adjacencies
 from mcmrpd.protocols.coslsp.database import Database
-from mcmrpd.protocols.coslsp.monitor import Monitor
 from mcmrpd.protocols.coslsp.neighbor import Neighbor
-from mcmrpd.protocols.coslsp.quality import LinkQuality
+from mcmrpd.protocols.coslsp.neighborhood import Neighborhood
 from mcmrpd.protocols.coslsp.routes import Routes
 from mcmrpd.protocols.coslsp.settings import CoslspSettings, LinkSettings
 from mcmrpd.protocols.timers import NEVER
-from mcmrpd.wire import records
 from mcmrpd.wire.coslsp import (
     ADVERTISEMENT,
     Hello,
-    Probe,
-    ProbeReport,
-    Segment,
     Summary,
     Synchronized,
     Update,
 )
-from mcmrpd.wire.errors import Reason, RejectedError, malformed
+from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.packet import Header
 
 _ORIGINATION_SPACING = 0.05
@@ -60,19 +54,19 @@ class Coslsp:
         self,
         context: Context,
         settings: CoslspSettings,
-        seal: Callable[[object], bytes],
+        seal: Callable[[int, object], bytes],
         listener: Listener,
     ) -> None:
         self._context = context
         self._listener = listener
-        self.adjacencies = Adjacencies(context, settings, seal, self)
+        self.neighborhood = Neighborhood(context, settings, seal, self)
+        self.adjacencies, self.qualities = (
+            self.neighborhood.adjacencies,
+            self.neighborhood.qualities,
+        )
         self.database = Database(context, self.adjacencies)
-        self.qualities: dict[int, LinkQuality] = {}
         self.routes = Routes(context)
         self.topology = Topology(context.router_id, {}, context.classes, settings.path_candidates)
-        self._monitor = Monitor(
-            context, self.adjacencies, self.qualities, self._advertise_soon, listener.is_on_a_tree
-        )
         self._own_addresses = [context.router_id]
         self._rp_digest = 0
         self._inherited: dict[int, tuple[LinkEnd, ...]] = {}
@@ -94,20 +88,11 @@ class Coslsp:
         self._advertise_soon()
 
     def set_interface(self, index: int, settings: LinkSettings) -> None:
-        if index not in self.qualities or self.qualities[index].settings != settings:
-            self.qualities[index] = LinkQuality(settings)
-        if settings.passive:
-            self.adjacencies.say_goodbye(index)
-            self.adjacencies.remove_interface(index, "the interface is passive")
-        else:
-            self.adjacencies.add_interface(index)
+        self.neighborhood.set_interface(index, settings)
         self._advertise_soon()
 
     def remove_interface(self, index: int, still_works: bool) -> None:
-        if still_works:
-            self.adjacencies.say_goodbye(index)
-        self.adjacencies.remove_interface(index, "the interface is gone")
-        del self.qualities[index]
+        self.neighborhood.remove_interface(index, still_works)
         self._advertise_soon()
 
     def withdraw(self) -> None:
@@ -115,39 +100,20 @@ class Coslsp:
         context = self._context
         empty = Advertisement(context.router_id, context.epoch, self._class_digest())
         self.database.originate(empty, self.adjacencies.settings.hold_time + 1)
-        self.adjacencies.flush()
-        for index in self.qualities:
-            self.adjacencies.say_goodbye(index)
+        self.neighborhood.say_goodbye()
 
     def receive(self, index: int, header: Header, message: object, waited: float) -> None:
-        if isinstance(message, Hello):
-            before = self._gateways(index)
-            self.adjacencies.receive_hello(index, header, message)
-            self.database.changed |= self._gateways(index) != before
-            return
-        if not isinstance(message, Segment | Probe | ProbeReport):
-            raise malformed(f"{records.NAMES[type(message)]} outside its stream or envelope")
-        neighbor = self.adjacencies.by_token.get(message.token)
-        if neighbor is None or neighbor.peer != (index, header.sender):
-            # Routine while a session opens or after one has closed, so not worth a log line.
-            self._context.counts["rejected", Reason.UNKNOWN_SENDER] += 1
-            return
-        arrived = self._context.now - waited
-        if isinstance(message, Segment):
-            for code, body in self.adjacencies.receive_segment(neighbor, message):
-                self._receive_record(neighbor, code, body)
-        elif isinstance(message, ProbeReport):
-            neighbor.prober.hear(message, arrived)
-        elif message.klass in self._context.classes.numbers:
-            neighbor.probe_counter.count(message, round(arrived * 1e6))
-
-    def echo_returned(self, token: int, number: int) -> None:
-        if neighbor := self.adjacencies.by_token.get(token):
-            neighbor.liveness.returned(number)
+        before = self._gateways(index) if isinstance(message, Hello) else None
+        self.neighborhood.receive(index, header, message, waited)
+        self.database.changed |= before is not None and self._gateways(index) != before
 
     def send(self, peer: Peer, message: object) -> None:
         if neighbor := self.adjacencies.neighbors.get(peer):
             self.adjacencies.write(neighbor, message)
+
+    def epoch_of(self, router: Address) -> int | None:
+        stored = self.database.stored.get(router)
+        return stored.advertisement.epoch if stored else None
 
     def dissenters(self) -> dict[str, list[Address]]:
         """The routers that differ from us in what must be alike: `classes`, and `rps`."""
@@ -181,30 +147,27 @@ class Coslsp:
         self._advertise_soon()
         self._listener.peer_down(neighbor.peer)
 
+    def record_came(self, neighbor: Neighbor, message: object) -> None:
+        if isinstance(message, Update):
+            self.database.receive_update(neighbor, message)
+        elif isinstance(message, Summary):
+            self.database.receive_summary(neighbor, message)
+        elif isinstance(message, Synchronized):
+            neighbor.synchronized = neighbor.adjacent = True
+            self._context.info("neighbor", f"{self._context.describe_peer(neighbor.peer)}: up")
+            self._advertise_soon()
+        else:
+            self._listener.peer_sent(neighbor.peer, message)
+
+    def quality_changed(self) -> None:
+        self._advertise_soon()
+
+    def is_on_a_tree(self) -> bool:
+        return self._listener.is_on_a_tree()
+
     def _gateways(self, index: int) -> list[Address]:
         sessions, bound = self.adjacencies.sessions[index].values(), self.adjacencies.by_token
         return [session.address for session in sessions if session.token in bound]
-
-    def _receive_record(self, neighbor: Neighbor, code: int, body: bytes) -> None:
-        """A bad record is skipped; the stream goes on."""
-        context = self._context
-        try:
-            message = records.decode(code, body)
-            if message is None:
-                return
-            context.counts["received", records.NAMES[type(message)]] += 1
-            if isinstance(message, Update):
-                self.database.receive_update(neighbor, message)
-            elif isinstance(message, Summary):
-                self.database.receive_summary(neighbor, message)
-            elif isinstance(message, Synchronized):
-                neighbor.synchronized = neighbor.adjacent = True
-                context.info("neighbor", f"{context.describe_peer(neighbor.peer)}: up")
-                self._advertise_soon()
-            else:
-                self._listener.peer_sent(neighbor.peer, message)
-        except RejectedError as error:
-            context.reject(error, context.describe_peer(neighbor.peer))
 
     def _outbid(self, previous: Advertisement) -> None:
         """Answer an advertisement in our name with a newer one."""
@@ -281,6 +244,6 @@ class Coslsp:
         for about, routers in self.dissenters().items():
             if routers:
                 context.warn(about, f"{routers[0]} has other {_AGREED[about]} than we have")
-        self._monitor.note_breaches(self.topology)
+        self.neighborhood.monitor.note_breaches(self.topology)
         self.routes.update(self.topology, self.adjacencies.neighbors)
         self._listener.topology_changed(self.topology)

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 
 from mcmrpd.model.forwarding import Forwarding, Key, Origin
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.crossing import RELEARNING_TIME
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table
 from mcmrpd.wire.mcmrp import ChannelId
 
 _SHORTEST_RELEARNING = 2.0  # every neighbour has spoken by now, and every v2 or v3 host
-LONGEST_RELEARNING = 12.0  # an IGMPv1 host may take 10 s to answer
 
 
 class Adoption:
@@ -35,7 +35,7 @@ class Adoption:
                 self.frozen.setdefault(unit, set()).add(key)
                 adopted.append(entry)
         self._context.after(_SHORTEST_RELEARNING, self._allow_thawing)
-        self._context.after(LONGEST_RELEARNING, lambda: self._give_up(adopted))
+        self._context.after(RELEARNING_TIME, lambda: self._give_up(adopted))
         return adopted
 
     def is_frozen(self, channel: Channel) -> bool:

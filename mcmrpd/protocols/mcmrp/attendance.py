@@ -7,7 +7,7 @@ with a neighbour's that nobody will open. The data plane guards all entries once
 from mcmrpd.model.actions import Attend
 from mcmrpd.model.forwarding import GUARD_TIME
 from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.mcmrp.adoption import LONGEST_RELEARNING
+from mcmrpd.protocols.crossing import RELEARNING_TIME
 
 _INTERVAL = 2.0
 
@@ -20,7 +20,7 @@ class Attendance:
 
     def was_away(self) -> None:
         """Say nothing until we have caught up, and the neighbours have heard our claims."""
-        self._alarm.set(self._context.now + LONGEST_RELEARNING + GUARD_TIME)
+        self._alarm.set(self._context.now + RELEARNING_TIME + GUARD_TIME)
         self._until = self._alarm.when + GUARD_TIME
 
     def _attend(self) -> None:

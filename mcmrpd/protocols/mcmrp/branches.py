@@ -9,6 +9,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key, Origin
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.mcmrp.frontier import Frontier
 from mcmrpd.protocols.mcmrp.post import Post, batches
 from mcmrpd.protocols.mcmrp.roots import Roots
 from mcmrpd.protocols.mcmrp.settings import best_rule
@@ -42,10 +43,13 @@ HANDOVER_STEP = 0.1
 
 
 class Branches:
-    def __init__(self, context: Context, table: Table, roots: Roots, post: Post) -> None:
+    def __init__(
+        self, context: Context, table: Table, roots: Roots, frontier: Frontier, post: Post
+    ) -> None:
         self._context = context
         self._table = table
         self._roots = roots
+        self._frontier = frontier
         self._post = post
         self.peers: dict[int, list[Peer]] = {}  # by interface
         self.hold_times: dict[Peer, int] = {}  # each neighbour's own, from its last Refresh
@@ -58,32 +62,40 @@ class Branches:
         """Answer with a Join-Ack for each class, along that class's path to the requester."""
         us, purpose, remarked = self._context.router_id, request.purpose, request.purpose.remarked
         root_of, open_channel = self._roots.root, self._table.open
-        channels = [(n, open_channel(*n)) for n in request.channels if root_of(*n) == us]
+        roots = [(name, root_of(*name)) for name in request.channels]
+        channels = [(name, open_channel(*name)) for name, root in roots if root == us]
+        foreign = [name for name, root in roots if root is None and name[0]]
         for klass in request.classes:
             branch = self._roots.topology.branch(us, klass, requester)
             if branch is None:
                 return
-            granted: dict[bool, list[Entry]] = {}
+            can_answer = partial(self._frontier.can_answer, requester, purpose=purpose)
+            entering = [(n, open_channel(*n)) for n in foreign if can_answer(Key(klass, *n))]
+            granted: dict[tuple[bool, bool], list[Entry]] = {}
             refused: dict[Cause, list[ChannelId]] = {}
-            for name, channel in channels:
+            for name, channel in (*channels, *entering):
                 if channel is None:
                     refused.setdefault(Cause.LIMIT, []).append(name)
                 elif cause := self.objection(entry := channel.entries[klass], remarked):
                     refused.setdefault(cause, []).append(name)
                 else:
-                    granted.setdefault(self.is_active(entry, remarked), []).append(entry)
-            for active, entries in granted.items():
-                ack = JoinAck(purpose, klass, active, True, 0, us, branch.route, ())
+                    flowing = not (remarked and entry.inlet) or entry.inlet.flowing
+                    granted.setdefault((self.is_active(entry, remarked), flowing), []).append(entry)
+            for (active, flowing), entries in granted.items():
+                ack = JoinAck(purpose, klass, active, flowing, 0, us, branch.route, ())
                 self._graft(entries, ack, Graft(us, None, (), 0))
             for cause, names in refused.items():
-                self._nack(requester, JoinNack(purpose, cause, klass, tuple(names)))
+                self.nack(requester, JoinNack(purpose, cause, klass, tuple(names)))
 
     def objection(self, entry: Entry, remarked: bool) -> Cause | None:
         """One tree cannot carry both copies and a source's own packets: nobody could part them."""
         if not remarked:
             adopted = not entry.graft and entry.forwarding and entry.forwarding.origin
-            carries_copies = entry.remarked or (adopted and adopted is Origin.REMARKED)
+            still_come = entry.inlet and entry.inlet.flowing
+            carries_copies = entry.remarked or adopted is Origin.REMARKED or still_come
             return Cause.CLASS_CARRIES_COPIES if carries_copies and not entry.flow else None
+        if entry.inlet:  # the source's own router has the say
+            return None if entry.inlet.remarked else entry.inlet.refusal or Cause.SOURCE_USES_CLASS
         # One class stays open to the source, for the branches by which news reaches the others.
         if entry.flow or all(each.remarked for each in entry.channel.entries if each is not entry):
             return Cause.SOURCE_USES_CLASS
@@ -94,7 +106,8 @@ class Branches:
     def is_active(self, entry: Entry, remarked: bool) -> bool:
         """Members that name their source stay whether it sends or not, so they are not told."""
         flows = entry.flow or (remarked and any(each.flow for each in entry.channel.entries))
-        return bool(flows) and not self._roots.settings.is_source_specific(entry.channel.group)
+        is_sending = entry.inlet.active if entry.inlet else bool(flows)
+        return is_sending and not self._roots.settings.is_source_specific(entry.channel.group)
 
     # On the way down
 
@@ -114,7 +127,7 @@ class Branches:
         self._graft(entries, ack, Graft(ack.root, peer, ack.route[: routers.index(us)], ack.serial))
         # The upstream router's branch to us is never refreshed, and so expires.
         for batch in batches(turned_away):
-            self._nack(routers[-1], JoinNack(ack.purpose, Cause.LIMIT, ack.klass, batch))
+            self.nack(routers[-1], JoinNack(ack.purpose, Cause.LIMIT, ack.klass, batch))
 
     def _graft(self, entries: Sequence[Entry], ack: JoinAck, graft: Graft) -> None:
         remarked = ack.purpose.remarked
@@ -254,10 +267,12 @@ class Branches:
         for name in nack.channels:
             if channel := self._table.get(*name):
                 entry = channel.entries[nack.klass]
+                if nack.cause.is_about_search and not self._roots.place_of(entry).is_sought:
+                    continue
                 if entry.request and entry.request.purpose.remarked == nack.purpose.remarked:
                     self.refuse(entry, nack.purpose.remarked, nack.cause)
 
-    def _nack(self, requester: Address, nack: JoinNack) -> None:
+    def nack(self, requester: Address, nack: JoinNack) -> None:
         if requester != self._context.router_id:
             self._post.to_router(requester, nack)
             return

@@ -10,6 +10,7 @@ branch. docs/protocol.md has the rules; here they are divided so:
     receivers   members and their wishes
     sources     new sources, and registering them with the RP
     branches    what Join-Acks, prunes and refusals do to an entry
+    frontier    where a stream enters or leaves the domain
     upkeep      refresh and expiry; neighbours that come, go and restart
     adoption    relearning after our own restart
     attendance  letting the data plane know that we are here
@@ -26,9 +27,11 @@ from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.network import Peer
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.crossing import Demand
 from mcmrpd.protocols.mcmrp.adoption import Adoption
 from mcmrpd.protocols.mcmrp.attendance import Attendance
 from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.frontier import Frontier
 from mcmrpd.protocols.mcmrp.outputs import Outputs
 from mcmrpd.protocols.mcmrp.post import Post
 from mcmrpd.protocols.mcmrp.receivers import Receivers
@@ -57,7 +60,8 @@ class Mcmrp:
         self.receivers = Receivers(context, table, roots)
         self.adoption = Adoption(context, table)
         self._attendance = Attendance(context)
-        self._branches = branches = Branches(context, table, roots, post)
+        self.frontier = Frontier(context, table, roots, self.adoption)
+        self._branches = branches = Branches(context, table, roots, self.frontier, post)
         self.requests = Requests(context, post)
         self.sources = Sources(context, table, roots, branches, post)
         self.upkeep = Upkeep(context, table, roots, branches, post)
@@ -71,6 +75,7 @@ class Mcmrp:
             self.requests,
             self.sources,
             self.adoption,
+            self.frontier,
             Outputs(context, branches.peers, self.adoption, post),
         )
 
@@ -97,6 +102,12 @@ class Mcmrp:
             entry.switching = entry.graft is None and self.roots.settings.switch_after > 0
             entry.channel.heard = True
             self._context.after(_NOTICE_LIFETIME, lambda: self._forget_notice(entry))
+
+    def turn_down(self, demand: Demand, cause: wire.Cause) -> None:
+        """Not what an earlier daemon still forwards: its branch may yet be relearned."""
+        requester, (klass, source, group), purpose = demand
+        if not self.frontier.supply(demand.key).adopted:
+            self._branches.nack(requester, wire.JoinNack(purpose, cause, klass, ((source, group),)))
 
     def receive_from_neighbor(self, peer: Peer, message: object) -> None:
         self._check_classes(message)

@@ -12,6 +12,7 @@ from mcmrpd.model.network import LOOPBACK, NOWHERE
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.mcmrp.adoption import Adoption
 from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.frontier import Frontier
 from mcmrpd.protocols.mcmrp.interest import Interest, winners
 from mcmrpd.protocols.mcmrp.outputs import Outputs
 from mcmrpd.protocols.mcmrp.plain import PlainChannels
@@ -34,6 +35,7 @@ class Reconciler:
         requests: Requests,
         sources: Sources,
         adoption: Adoption,
+        frontier: Frontier,
         outputs: Outputs,
     ) -> None:
         self._context = context
@@ -45,6 +47,7 @@ class Reconciler:
         self._requests = requests
         self._sources = sources
         self._adoption = adoption
+        self._frontier = frontier
         self._outputs = outputs
         self.plain = PlainChannels(context, roots, receivers, branches, requests, outputs)
 
@@ -90,6 +93,7 @@ class Reconciler:
             if forwarding and served:
                 forwarding = forwarding._replace(watch_after=self._threshold(group))
             self._outputs.install(entry, forwarding)
+        self._frontier.open_announced(channel)
         sources = self._table.groups[group].values()
         self._table.dirty.update((each, None) for each in sources if each is not channel)
         return bool(any_source)
@@ -103,26 +107,32 @@ class Reconciler:
     def reconcile_source(self, source: Address, channel: Channel) -> bool:
         place, interest = self._roots.place(channel), self.interest(source, channel)
         is_root, entries = place.root == self._us, channel.entries
-        for entry in entries:
+        places = [place if place.root else self._roots.place_of(entry) for entry in entries]
+        for entry, own in zip(entries, places, strict=True):
+            if entry.inlet or entry.outlets:
+                self._frontier.reconciled[source, channel.group] = None
+            if entry.refusals:
+                kept = {k: e for k, e in entry.refusals.items() if not _is_moot(e.cause, own)}
+                entry.refusals = kept or EMPTY
             if entry.flow and not place.home:
                 self._sources.end(entry)
             if entry.flow:
                 self._sources.keep_registered(entry, entry.flow, is_root)
             if entry.registration and entry.attached and not (entry.active or entry.remarked):
                 self._sources.answer(entry, entry.registration, has_stopped=True)
-            if is_root and entry.graft and entry.upstream is None:
+            if (is_root or entry.inlet) and entry.graft and entry.upstream is None:
                 self._review_at_root(entry)
         # Copies first: whether they flow decides who still needs the stream as marked.
-        for entry in entries:
-            if entry.remarked or entry.klass in interest.wishes.values():
-                self._steer_copies(entry, place, interest)
+        for entry, own in zip(entries, places, strict=True):
+            if entry.remarked or _is_wished(entry, interest):
+                self._steer_copies(entry, own, interest)
             elif True in entry.refusals:
                 entry.refusals = without(entry.refusals, True)
-        for entry in entries:
+        for entry, own in zip(entries, places, strict=True):
             if not entry.remarked:
-                self._steer_marked(entry, place, interest)
+                self._steer_marked(entry, own, interest)
 
-        forwardings = [self._source_forwarding(entry, place, interest) for entry in entries]
+        forwardings = [self._source_forwarding(e, places[e.klass], interest) for e in entries]
         if is_root:
             forwardings = self._at_first_hop(channel, place, interest, forwardings)
         for entry, forwarding in zip(entries, forwardings, strict=True):
@@ -153,7 +163,8 @@ class Reconciler:
         channel, wishing = entry.channel, interest.wishing(entry.klass)
         is_root = place.root == self._us
         is_sending = channel.heard or any(e.active or (is_root and e.flow) for e in channel.entries)
-        wanted = interest.names_source(wishing) or bool(wishing and is_sending)
+        is_wanted_here = interest.names_source(wishing) or bool(wishing and is_sending)
+        wanted = is_wanted_here or bool(entry.copy_outlets)
         if entry.remarked:
             barred = [
                 peer
@@ -166,9 +177,13 @@ class Reconciler:
             entry.refusals = without(entry.refusals, True)
         purpose = None
         if entry.remarked and not self._is_misplaced(entry, place):
-            is_awaited = wanted or any(not branch.pending for branch in entry.downstream.values())
+            is_awaited = (
+                is_wanted_here
+                or any(not branch.pending for branch in entry.downstream.values())
+                or Purpose.COMMIT_COPY in entry.outlets.values()
+            )
             purpose = Purpose.COMMIT_COPY if is_awaited and not entry.flowing else None
-        elif wanted or (entry.remarked and entry.downstream):
+        elif wanted or (entry.remarked and entry.downstream and not place.is_sought):
             purpose = Purpose.PREPARE_COPY
         if entry.remarked or (purpose and not _is_refused(entry, purpose)):
             self._request(entry, place, purpose)
@@ -180,31 +195,30 @@ class Reconciler:
         marked, inherited = interest.marked(), interest.inherited(entry)
         insisting = interest.insisting()
         is_needed = bool(marked or inherited)
-        joins = interest.names_source(insisting) or (
-            entry.switching and bool(insisting or inherited)
+        joins = (
+            interest.names_source(insisting)
+            or bool(entry.outlets)
+            or (entry.switching and bool(insisting or inherited))
         )
+        is_foreign = not self._roots.place(entry.channel).root
         for_rp = bool(
-            entry.registration
+            (entry.registration or (is_foreign and self._frontier.is_announced(entry)))
             and self._roots.root(None, entry.channel.group) == self._us
             and interest.by_shared_tree(entry)[1]
         )
-        if place.root == self._us:
+        if place.root == self._us and not is_foreign:
             joins |= is_needed and not _is_holding(entry) and _needs_own_entry(entry, interest)
         stays = joins or for_rp or interest.names_source(marked) or (entry.active and is_needed)
         self._keep_or_leave(entry, place, stays)
         if False in entry.refusals and not (joins or for_rp):
             entry.refusals = without(entry.refusals, False)
 
-        if (
-            entry.request
-            and entry.request.purpose.remarked
-            and entry.klass in interest.wishes.values()
-        ):
+        if entry.request and entry.request.purpose.remarked and _is_wished(entry, interest):
             return  # this class has been asked for as copies, and the answer is still to come
         purpose = None
         if for_rp and entry.graft is None:
             purpose = Purpose.FOR_RP
-        elif joins or entry.graft:
+        elif joins or (entry.graft and (stays or not place.is_sought)):
             purpose = Purpose.AS_MARKED
         self._request(entry, place, purpose)
 
@@ -215,10 +229,10 @@ class Reconciler:
         shared = shared_channel.entries[entry.klass] if shared_channel else None
         ranks: dict[int, Rank] = {}
         if entry.remarked:
-            wishing = interest.wishing(entry.klass)
+            wishing = [*interest.wishing(entry.klass), *entry.copy_outlets]
             ranks = dict.fromkeys([*wishing, *(p.interface for p in entry.downstream)], Rank.COPY)
         elif entry.graft:
-            others = [*interest.marked(), *interest.inherited(entry)]
+            others = [*interest.marked(), *interest.inherited(entry), *entry.outlets]
             ranks = dict.fromkeys(others, Rank.SOURCE_FOR_OTHERS)
             ranks.update((peer.interface, Rank.SOURCE_BRANCH) for peer in entry.downstream)
             ranks.pop(place.home, None)
@@ -229,7 +243,9 @@ class Reconciler:
             forwarding = self._exception(entry, shared, place, oifs, needs_shared)
         elif entry.remarked:
             ready = {peer.interface for peer, each in entry.downstream.items() if not each.pending}
-            ready.update(interest.wishing(entry.klass) if entry.committed else ())
+            if entry.committed:
+                ready.update(interest.wishing(entry.klass))
+                ready.update(i for i, each in entry.outlets.items() if each is Purpose.COMMIT_COPY)
             oifs = [index for index in forwarding.oifs if index in ready]
             forwarding = forwarding._replace(oifs=tuple(oifs), origin=Origin.REMARKED)
             needs_shared = True  # the source sends nothing in this class that could be pruned
@@ -293,6 +309,7 @@ class Reconciler:
         return not (
             graft
             and entry.attached
+            and not place.is_sought
             and graft.root == place.root
             and graft.upstream == place.branches[entry.klass].upstream
         )
@@ -305,7 +322,7 @@ class Reconciler:
             or not (purpose.remarked or self._is_misplaced(entry, place))
         ):
             self._requests.drop(entry)
-        elif place.root == self._us:
+        elif place.root == self._us and not (place.is_sought or (purpose.remarked and entry.inlet)):
             self._requests.drop(entry)
             request = JoinRequest(purpose, (entry.klass,), (entry.channel.id,))
             self._branches.on_request(self._us, request)
@@ -317,7 +334,8 @@ class Reconciler:
     ) -> Forwarding | None:
         """Claim the links in `ranks`, and forward to those that we win. None if off the tree."""
         upstream, handover = entry.upstream, entry.handover
-        iif = upstream.interface if upstream else place.home
+        way_in = upstream or entry.inlet
+        iif = way_in.interface if way_in else place.home
         ranks.pop(LOOPBACK, None)
         # Copies do go back onto the source's link, and during a move either input may be an output.
         if handover is None and not (entry.remarked and upstream is None):
@@ -337,6 +355,15 @@ class Reconciler:
 
 def _is_holding(entry: Entry) -> bool:
     return entry.flow is not None and entry.flow.phase is Phase.HOLDING
+
+
+def _is_wished(entry: Entry, interest: Interest) -> bool:
+    return entry.klass in interest.wishes.values() or bool(entry.outlets and entry.copy_outlets)
+
+
+def _is_moot(cause: Cause, place: Place) -> bool:
+    """A refusal ends when a foreign stream enters the domain, or ceases to."""
+    return cause is Cause.CLASS_CARRIES_COPIES if place.is_sought else cause.is_about_search
 
 
 def _is_refused(entry: Entry, purpose: Purpose) -> bool:

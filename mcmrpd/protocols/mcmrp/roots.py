@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
+from mcmrpd.model.exterior import Entrance
+from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import NOWHERE, homes
 from mcmrpd.paths.topology import Branch, Topology
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
-from mcmrpd.protocols.mcmrp.state import Channel, Table
+from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table
 
 
 @dataclass(slots=True, eq=False)
@@ -18,6 +20,7 @@ class Place:
     branches: tuple[Branch, ...]  # from the root to us, by class; none without a root
     home: int  # the interface that the source is on, if it is on one of ours
     channels: set[Channel] = field(default_factory=set)
+    is_sought: bool = False  # the stream is not in the domain yet; `root` is who looks for it
 
     @property
     def outline(self) -> object:
@@ -37,6 +40,9 @@ class Roots:
         self._rps: list[tuple[Prefix, Address, int]] = []  # reachable ones, best first
         self._by_source: dict[Address, Place] = {}
         self._by_rp: dict[Address | None, Place] = {}
+        self._by_border: dict[tuple[Address | None, bool], Place] = {}
+        self.seeker: Address | None = None  # the border router that looks for foreign streams
+        self.entrances: dict[Key, Entrance] = {}
 
     def configure(self, settings: McmrpSettings) -> None:
         self.settings = settings
@@ -57,6 +63,21 @@ class Roots:
             self._refresh(place, self._locate(topology.first_hop(source), self.home(source)))
         for rp, place in self._by_rp.items():
             self._refresh(place, self._locate(rp, NOWHERE))
+        before, self._by_border = self._by_border, {}
+        if any(place.outline != self._at_border(*slot).outline for slot, place in before.items()):
+            self._touch_foreign()
+
+    def set_seeker(self, router: Address | None) -> None:
+        if router != self.seeker:
+            self.seeker = router
+            self._touch_foreign()
+
+    def set_entrance(self, key: Key, entrance: Entrance | None) -> None:
+        self.entrances.pop(key, None)
+        if entrance is not None:
+            self.entrances[key] = entrance
+        if channel := self._table.get(key.source, key.group):
+            self._table.touch(channel)
 
     def rp(self, group: Address) -> tuple[Address, int] | None:
         """The router id and epoch of the group's RP."""
@@ -91,6 +112,26 @@ class Roots:
         place.channels.add(channel)
         return place
 
+    def place_of(self, entry: Entry) -> Place:
+        """Each class of a foreign stream has a root of its own: the border that it enters by."""
+        place = self.place(entry.channel)
+        if place.root or entry.channel.source is None:
+            return place
+        entrance = self.entrances.get(entry.key)
+        return self._at_border(entrance.router if entrance else self.seeker, entrance is None)
+
+    def branch(self, entry: Entry) -> Branch | None:
+        """The way that the entry should hang by, judged all the way from the source."""
+        place = self.place_of(entry)
+        if place.root is None or place.is_sought or entry.graft is None:
+            return None
+        branch = place.branches[entry.klass]
+        if self.entrances and not self.place(entry.channel).root:
+            metrics = self.entrances[entry.key].metrics.then(branch.metrics)
+            feasible = self._context.classes[entry.klass].bounds.admit(metrics)
+            return branch._replace(metrics=metrics, feasible=feasible)
+        return branch
+
     def release(self, channel: Channel) -> None:
         place = self.place(channel)
         place.channels.remove(channel)
@@ -102,9 +143,25 @@ class Roots:
         found = [self.topology.branch(root, klass, us) for klass in classes] if root else []
         return Place(root, tuple(branch for branch in found if branch), home)
 
+    def _at_border(self, router: Address | None, is_sought: bool) -> Place:
+        place = self._by_border.get((router, is_sought))
+        if place is None:
+            root = router if router in self.topology.routers else None
+            place = self._by_border[router, is_sought] = self._locate(root, NOWHERE)
+            place.is_sought = is_sought and root is not None
+        return place
+
+    def _touch_foreign(self) -> None:
+        for place in self._by_source.values():
+            if place.root is None:
+                self._touch(place)
+
+    def _touch(self, place: Place) -> None:
+        self._table.dirty.update(dict.fromkeys(sorted(place.channels, key=_by_address)))
+
     def _refresh(self, place: Place, now: Place) -> None:
         if place.outline != now.outline:
-            self._table.dirty.update(dict.fromkeys(sorted(place.channels, key=_by_address)))
+            self._touch(place)
         place.root, place.branches, place.home = now.root, now.branches, now.home
 
     def _reachable_rps(self) -> list[tuple[Prefix, Address, int]]:

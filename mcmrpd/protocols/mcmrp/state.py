@@ -17,6 +17,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.network import Peer, Route
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.crossing import Inlet
 from mcmrpd.protocols.timers import Alarm
 from mcmrpd.wire.mcmrp import Cause, ChannelId, Purpose, Rank
 
@@ -123,7 +124,9 @@ class Entry:
         "forwarding",
         "graft",
         "handover",
+        "inlet",
         "klass",
+        "outlets",
         "pruned_at",
         "pruned_by",
         "refusals",
@@ -161,6 +164,9 @@ class Entry:
         self.flow: Flow | None = None
         self.registration: Registration | None = None
 
+        self.inlet: Inlet | None = None  # we stand in for a source in another domain
+        self.outlets: Mapping[int, Purpose] = EMPTY  # the borders that it is to leave by
+
     @property
     def key(self) -> Key:
         channel = self.channel
@@ -169,6 +175,10 @@ class Entry:
     @property
     def upstream(self) -> Peer | None:
         return self.graft.upstream if self.graft else None
+
+    @property
+    def copy_outlets(self) -> list[int]:
+        return [index for index, purpose in self.outlets.items() if purpose.remarked]
 
     @property
     def is_special(self) -> bool:
@@ -184,6 +194,8 @@ class Entry:
             or self.claims
             or self.claimed
             or self.registration
+            or self.inlet
+            or self.outlets
             or (self.flow and (self.flow.waiting or self.flow.rp))
         )
 

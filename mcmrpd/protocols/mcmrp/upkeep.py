@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.mcmrp.adoption import LONGEST_RELEARNING
+from mcmrpd.protocols.crossing import STALE_TIME
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.post import Post, batches
 from mcmrpd.protocols.mcmrp.roots import Roots
@@ -14,7 +14,6 @@ from mcmrpd.protocols.rounds import Round
 from mcmrpd.wire.mcmrp import Cause, ChannelId, Claim, Rank, Refresh, RptPrune
 
 _LINGER, _LINGER_PER_BRANCH = 0.5, 0.0001
-_STALE_TIME = LONGEST_RELEARNING + 3
 
 
 @dataclass(slots=True)
@@ -78,7 +77,7 @@ class Upkeep:
             if peer.interface in entry.claimed:
                 self._post.to_neighbor(peer, Claim(entry.key, entry.claimed[peer.interface]))
         if restarted:
-            self._discard_later(peer, self._said_by(peer), _STALE_TIME)
+            self._discard_later(peer, self._said_by(peer), STALE_TIME)
         elif peer in self._stale:
             self._discard(peer, self._stale.pop(peer))
 

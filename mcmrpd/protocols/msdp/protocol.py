@@ -13,7 +13,8 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import Announcement, Endpoint
 from mcmrpd.protocols.connection import Connection, Speech
 from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.msdp.settings import MsdpSettings, PeerSettings, passes
+from mcmrpd.protocols.filters import passes
+from mcmrpd.protocols.msdp.settings import MsdpSettings, PeerSettings
 from mcmrpd.protocols.rounds import Round
 from mcmrpd.wire import msdp
 from mcmrpd.wire.errors import Reason, malformed
@@ -34,6 +35,8 @@ class Domain(Protocol):
     def way_to(self, rp: Address) -> Way: ...
     def is_active(self, announcement: Announcement) -> bool: ...
     def local_sources(self) -> Iterable[Announcement]: ...
+    def in_our_terms(self, announcement: Announcement, peer: PeerSettings) -> Announcement: ...
+    def cache_changed(self, announcement: Announcement, is_there: bool) -> None: ...
 
 
 class Peer:
@@ -93,7 +96,7 @@ class Msdp:
             return None
         settings = found.peer.settings
         is_peer = self.peers.get(settings.endpoint) is found.peer
-        return found if is_peer and passes(settings.incoming, announcement) else None
+        return found if is_peer and passes(settings.incoming, *announcement[:2]) else None
 
     def look_for_sources(self) -> None:
         """Those on our own links are noticed only once. Others register again and again."""
@@ -142,7 +145,8 @@ class Msdp:
         if is_ours or not (peer.settings.mesh_group or peer is self.rpf_peer(message.rp)):
             context.counts["rejected", Reason.PEER_RPF] += 1  # routine, wherever peers form a ring
             return
-        new = [each for each in message.announcements if self._keep(each, message.rp, peer)]
+        heard = (self._domain.in_our_terms(each, peer.settings) for each in message.announcements)
+        new = [each for each in heard if self._keep(each, message.rp, peer)]
         self._send(self.peers.values(), new)
 
     def rpf_peer(self, rp: Address) -> Peer | None:
@@ -158,7 +162,7 @@ class Msdp:
     def _keep(self, announcement: Announcement, rp: Address, peer: Peer) -> bool:
         """Say whether it is news."""
         context, old = self._context, self.cache.get(announcement)
-        if not passes(peer.settings.incoming, announcement):
+        if not passes(peer.settings.incoming, *announcement[:2]):
             return False
         if old is None and len(self.cache) >= context.limits.announcements:
             context.hit_limit("announcements", "ignoring further sources from MSDP")
@@ -167,7 +171,9 @@ class Msdp:
             context.hit_limit("max_announcements", f"ignoring further sources from {peer.address}")
             return False
         is_news = self.cached(announcement) is None
-        if old is not None:
+        if old is None:
+            self._domain.cache_changed(announcement, True)
+        else:
             old.peer.cached -= 1
         self.cache[announcement] = Cached(rp, peer, context.now)
         peer.cached += 1
@@ -186,13 +192,15 @@ class Msdp:
                 del self.own[each]
             if each in self.cache and not self.cached(each):
                 self.cache.pop(each).peer.cached -= 1
+                self._domain.cache_changed(each, False)
         self._send(self.peers.values(), announcements)
 
     def _send(self, peers: Iterable[Peer], announcements: list[Announcement]) -> None:
         for peer in (each for each in peers if each.is_up):
             by_rp: dict[Address, dict[Announcement, None]] = {}
             for each in announcements:
-                if (rp := self._rp_towards(peer, each)) and passes(peer.settings.outgoing, each):
+                rp = self._rp_towards(peer, each)
+                if rp and passes(peer.settings.outgoing, *each[:2]):
                     said = each if peer.settings.send_classes else each._replace(dscp=None)
                     by_rp.setdefault(rp, {})[said] = None
             for rp, some in by_rp.items():

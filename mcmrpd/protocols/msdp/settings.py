@@ -2,24 +2,9 @@
 
 from typing import NamedTuple
 
-from mcmrpd.model.address import Address, Prefix
-from mcmrpd.model.exterior import Announcement, Endpoint
-
-
-class Filter(NamedTuple):
-    groups: Prefix
-    sources: Prefix | None
-    allows: bool
-
-
-def passes(filters: tuple[Filter, ...], announcement: Announcement) -> bool:
-    """The first that matches decides."""
-    for groups, sources, allows in filters:
-        if groups.covers(announcement.group) and (
-            not sources or sources.covers(announcement.source)
-        ):
-            return allows
-    return True
+from mcmrpd.model.address import Address
+from mcmrpd.model.exterior import Endpoint
+from mcmrpd.protocols.filters import Filter
 
 
 class PeerSettings(NamedTuple):

@@ -23,6 +23,11 @@ class Pause(NamedTuple):
 Answer = Iterator[Row | Pause]
 
 
+def breath(number: int) -> list[Pause]:
+    """Now and then in a long table, also while no row is selected."""
+    return [Pause(0)] if number % 1000 == 999 else []
+
+
 class Subject(NamedTuple):
     group: Address
     source: Address | None  # none: the shared tree, and the sources that are known

@@ -1,1 +1,1 @@
-"""A router among other domains: the BGP feed, the RIBs and MSDP."""
+"""A router among other domains: its borders, the BGP feed and the RIBs, MSDP and PAQoSIDMR."""

@@ -1,6 +1,6 @@
 """Joins the protocols that face other domains to each other, and to those within this one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mcmrpd.config.schema import Config
 from mcmrpd.model.address import Address
@@ -13,23 +13,49 @@ from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.coslsp.protocol import Coslsp
 from mcmrpd.protocols.mcmrp.protocol import Mcmrp
 from mcmrpd.protocols.msdp.protocol import Msdp, Way
+from mcmrpd.protocols.msdp.settings import PeerSettings
+from mcmrpd.protocols.paqosidmr.protocol import Paqosidmr
 from mcmrpd.router.exterior import settings
+from mcmrpd.router.exterior.borders import Borders
+from mcmrpd.router.exterior.interior import Interior
 
 _FIRST_LOOK = 2.0  # after a restart, until we know again whether we are the RP
 
 
 class Exterior:
-    def __init__(self, context: Context, config: Config, coslsp: Coslsp, mcmrp: Mcmrp) -> None:
+    def __init__(
+        self,
+        context: Context,
+        config: Config,
+        coslsp: Coslsp,
+        mcmrp: Mcmrp,
+        seal: Callable[[int, object], bytes],
+        to_router: Callable[[Address, object], None],
+    ) -> None:
         self._context = context
         self._coslsp = coslsp
         self._mcmrp = mcmrp
-        self.rib = Rib(context, self._can_reach)
+        self.rib = Rib(context, self._can_reach, lambda: self.paqosidmr.ways_changed())
+        self.borders = Borders(context, seal)
+        self.paqosidmr: Paqosidmr = Paqosidmr(
+            context,
+            settings.for_paqosidmr(config, context.router_id),
+            Interior(coslsp, mcmrp, self.rib, to_router),
+            self.borders,
+        )
+        self.borders.paqosidmr = self.paqosidmr
         self.feed: Feed | None = None
         self.msdp = Msdp(context, settings.for_msdp(config, context.router_id), self)
         self.configure(config)
 
+    @property
+    def is_busy(self) -> bool:
+        frontier = self._mcmrp.frontier
+        return self.paqosidmr.is_busy or bool(frontier.demands or frontier.reconciled)
+
     def configure(self, config: Config) -> None:
         context, rib = self._context, self.rib
+        self._borders = config.borders
         rib.static = settings.static_paths(config)
         rib.root_domains = {each.groups: each.address for each in config.root_domains}
         wanted = settings.for_feed(config, context.router_id)
@@ -38,8 +64,22 @@ class Exterior:
                 self.feed.close()
             self.feed = Feed(context, wanted, rib) if wanted else None
         self.msdp.configure(settings.for_msdp(config, context.router_id))
+        self.paqosidmr.configure(settings.for_paqosidmr(config, context.router_id))
+
+    def work(self) -> None:
+        if self.is_busy:
+            frontier = self._mcmrp.frontier
+            demands, frontier.demands = frontier.demands, []
+            reconciled, frontier.reconciled = frontier.reconciled, {}
+            self.paqosidmr.on_demands(demands)
+            self.paqosidmr.work(reconciled)
+
+    def topology_changed(self) -> None:
+        self.paqosidmr.board.review()
+        self.paqosidmr.ways_changed()
 
     def withdraw(self) -> None:
+        self.borders.withdraw()
         if self.feed is not None:
             self.feed.close()
 
@@ -57,10 +97,6 @@ class Exterior:
     def entries_adopted(self) -> None:
         self._context.after(_FIRST_LOOK, self.msdp.look_for_sources)
 
-    def class_of(self, announcement: Announcement) -> int:
-        classes = self._context.classes
-        return classes.default if announcement.dscp is None else classes.of_dscp[announcement.dscp]
-
     # What MSDP asks
 
     def way_to(self, rp: Address) -> Way:
@@ -76,14 +112,27 @@ class Exterior:
 
     def is_active(self, announcement: Announcement) -> bool:
         """Whether it is a source that we are the RP of."""
-        source, group, _ = announcement
-        entry = self._mcmrp.table.find(Key(self.class_of(announcement), source, group))
+        source, group, dscp = announcement
+        entry = self._mcmrp.table.find(Key(self._context.classes.of_announced(dscp), source, group))
         is_rp = self._mcmrp.roots.root(None, group) == self._context.router_id
         return bool(is_rp and entry and (entry.flow or entry.registration))
 
     def local_sources(self) -> Iterator[Announcement]:
         for entry in self._mcmrp.sources.sending:
             yield from self._announcements(entry.key)
+
+    def in_our_terms(self, announcement: Announcement, peer: PeerSettings) -> Announcement:
+        """Marked as its packets will be, if they enter by our border with that peer's domain."""
+        classes, theirs = self._context.classes, announcement.dscp or 0
+        borders = [each for each in self._borders if each.address == peer.endpoint.remote]
+        for border in borders or [each for each in self._borders if each.asn == peer.asn]:
+            if (ours := border.marking(theirs, classes)) != theirs:
+                is_plain = ours == classes.marking(classes.default)
+                return announcement._replace(dscp=None if is_plain else ours)
+        return announcement
+
+    def cache_changed(self, announcement: Announcement, is_there: bool) -> None:
+        self._mcmrp.frontier.announce(announcement, is_there)
 
     def _announcements(self, key: Key) -> list[Announcement]:
         classes = self._context.classes

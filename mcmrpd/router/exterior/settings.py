@@ -1,19 +1,28 @@
-"""The configuration, as the BGP feed, the RIB and MSDP want it."""
+"""The configuration, as the protocols that face other domains want it."""
 
+from collections.abc import Iterable
+
+from mcmrpd.config import exterior
 from mcmrpd.config.exterior import MsdpPeer
 from mcmrpd.config.schema import Config
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.exterior import Endpoint, Path
+from mcmrpd.model.network import Interface
 from mcmrpd.protocols.bgp.protocol import FeedSettings
-from mcmrpd.protocols.msdp.settings import Filter, MsdpSettings, PeerSettings
+from mcmrpd.protocols.filters import Filter
+from mcmrpd.protocols.msdp.settings import MsdpSettings, PeerSettings
+from mcmrpd.protocols.paqosidmr.settings import Border, PaqosidmrSettings
+from mcmrpd.protocols.pim.protocol import PimSettings
 from mcmrpd.wire import msdp
+
+_ASKING_TIME = 5.0  # for a Join-Request to get through, after a refusal has run out
 
 
 def for_feed(config: Config, router_id: Address) -> FeedSettings | None:
-    if (bgp := config.bgp) is None:
+    if (bgp := config.bgp) is None or config.asn is None:
         return None
     endpoint = Endpoint(bgp.local_address, bgp.address or router_id, bgp.port)
-    return FeedSettings(bgp.asn, endpoint, round(bgp.hold_time), bgp.stale_time)
+    return FeedSettings(config.asn, endpoint, round(bgp.hold_time), bgp.stale_time)
 
 
 def static_paths(config: Config) -> dict[Prefix, list[Path]]:
@@ -40,8 +49,7 @@ def _for_peer(config: Config, peer: MsdpPeer, router_id: Address) -> PeerSetting
     def filters(way: str) -> tuple[Filter, ...]:
         """Source-specific groups are never announced."""
         fixed = [Filter(groups, None, False) for groups in config.mcmrp.source_specific]
-        own = [Filter(e.groups, e.sources, e.allow) for e in peer.filters if e.way in (way, "both")]
-        return (*fixed, *own)
+        return (*fixed, *_filters(config, peer.filters, way))
 
     return PeerSettings(
         endpoint=Endpoint(peer.local_address or router_id, peer.address, msdp.PORT),
@@ -54,3 +62,48 @@ def _for_peer(config: Config, peer: MsdpPeer, router_id: Address) -> PeerSetting
         incoming=filters("in"),
         outgoing=filters("out"),
     )
+
+
+def for_paqosidmr(config: Config, router_id: Address) -> PaqosidmrSettings:
+    keys = dict(config.paqosidmr)
+    keys["address"] = keys["address"] or router_id
+    return PaqosidmrSettings(
+        asn=config.asn or 0,
+        at_once=keys.pop("retry_mode") == "all-at-once",
+        demand_time=config.mcmrp.refresh_interval + _ASKING_TIME,
+        source_timeout=config.mcmrp.source_timeout,
+        **keys,
+    )
+
+
+def for_border(config: Config, interface: int, table: exterior.Border) -> Border:
+    return Border(
+        interface=interface,
+        address=table.address,
+        asn=table.asn,
+        speaks_pim=table.protocol == "pim",
+        rpf=table.rpf,
+        markings=table.markings(config.class_table),
+        incoming=_filters(config, table.filters, "in"),
+        outgoing=_filters(config, table.filters, "out"),
+    )
+
+
+def markings(config: Config, interfaces: Iterable[Interface]) -> dict[int, tuple[int, ...]]:
+    """For the data plane: those of the borders at which some DSCP changes."""
+    tables = {each.index: config.border(each.name) for each in interfaces}
+    found = {index: t.markings(config.class_table) for index, t in tables.items() if t}
+    return {index: ours for index, ours in found.items() if ours != tuple(range(64))}
+
+
+def for_pim(config: Config, table: exterior.Border) -> PimSettings:
+    return PimSettings(table.address, **dict(config.pim))
+
+
+def _filters(config: Config, tables: Iterable[exterior.Filter], way: str) -> tuple[Filter, ...]:
+    def classes(table: exterior.Filter) -> frozenset[int] | None:
+        names = table.classes if isinstance(table, exterior.BorderFilter) else None
+        return None if names is None else frozenset(map(config.class_table.number, names))
+
+    applying = (each for each in tables if each.way in (way, "both"))
+    return tuple(Filter(each.groups, each.sources, each.allow, classes(each)) for each in applying)

@@ -1,4 +1,4 @@
-"""What `mcmrpctl show` prints about other domains."""
+"""What `mcmrpctl show` prints about other domains: peers, routes and sources."""
 
 from collections.abc import Callable, Iterator
 
@@ -7,8 +7,10 @@ from mcmrpd.model.forwarding import Key
 from mcmrpd.model.qos import format_dscp
 from mcmrpd.protocols.bgp.rib import Learned
 from mcmrpd.protocols.connection import Connection
+from mcmrpd.protocols.paqosidmr.settings import Border
 from mcmrpd.router.core import Router
-from mcmrpd.router.diagnosis.subject import Answer, Pause
+from mcmrpd.router.diagnosis.subject import Answer, breath
+from mcmrpd.router.exterior.branches import branches, entrances, probes, searches
 from mcmrpd.router.views import Row, Selection, identity
 
 
@@ -22,6 +24,7 @@ def peers(router: Router, _: Selection | None = None) -> Iterator[Row]:
             "local_address": str(endpoint.local),
             "uptime_s": None if since is None else round(router.context.now - since),
             "last_error": connection.last_error,
+            "interface": None,
         }
 
     if feed := exterior.feed:
@@ -36,6 +39,27 @@ def peers(router: Router, _: Selection | None = None) -> Iterator[Row]:
             **describe(peer.connection),
             "learned": peer.cached,
         }
+    for border in list(exterior.borders.configured.values()):
+        yield _border_peer(router, border)
+
+
+def _border_peer(router: Router, border: Border) -> Row:
+    context, borders, index = router.context, router.exterior.borders, border.interface
+    session = borders.pim.get(index) or borders.neighbors.get(index)
+    is_up = index in router.exterior.paqosidmr.compass.borders
+    since = session.since if session and is_up else None
+    last_error = borders.pim[index].last_error if border.speaks_pim else None
+    return {
+        "protocol": "pim" if border.speaks_pim else "paqosidmr",
+        "state": ("restarting" if borders.is_silent(index) else "up") if is_up else "down",
+        "asn": border.asn,
+        "address": str(border.address),
+        "local_address": str(context.address_on(index)),
+        "uptime_s": None if since is None else round(context.now - since),
+        "last_error": borders.errors.get(index) or last_error,
+        "learned": len(router.exterior.paqosidmr.crossings.by_interface.get(index, ())),
+        "interface": context.interface_name(index),
+    }
 
 
 def mrib(router: Router, selection: Selection) -> Answer:
@@ -50,17 +74,15 @@ def announcements(router: Router, selection: Selection) -> Answer:
     context, exterior, msdp = router.context, router.exterior, router.exterior.msdp
     own = dict(msdp.own)
     for number, announcement in enumerate([*own, *msdp.cache]):
-        yield from _breath(number)
+        yield from breath(number)
         if number >= len(own) and announcement in own:
             continue
         source, group, dscp = announcement
-        klass, is_own = exterior.class_of(announcement), number < len(own)
+        klass, is_own = context.classes.of_announced(dscp), number < len(own)
         cached = None if is_own else msdp.cached(announcement)
-        asked = (selection.klass, selection.source, selection.group)
-        is_selected = all(
-            a in (None, b) for a, b in zip(asked, (klass, source, group), strict=True)
-        )
-        if is_selected and (cached or (is_own and exterior.is_active(announcement))):
+        if selection.covers(Key(klass, source, group)) and (
+            cached or (is_own and exterior.is_active(announcement))
+        ):
             yield {
                 **identity(router, Key(klass, source, group)),
                 "dscp": None if dscp is None else format_dscp(dscp),
@@ -76,7 +98,7 @@ def _routes(router: Router, address: Address | None, of_groups: bool) -> Answer:
     rib = router.exterior.rib
     covering = (Prefix.of(address, n) for n in range(address.bits, -1, -1)) if address else None
     for number, prefix in enumerate(covering or rib.prefixes()):
-        yield from _breath(number)
+        yield from breath(number)
         for route in rib.routes(prefix) if prefix.network.is_multicast == of_groups else ():
             path = route.path
             yield {
@@ -90,11 +112,7 @@ def _routes(router: Router, address: Address | None, of_groups: bool) -> Answer:
             }
 
 
-def _breath(number: int) -> list[Pause]:
-    """Now and then, also while no row is selected."""
-    return [Pause(0)] if number % 1000 == 999 else []
-
-
 VIEWS: dict[str, Callable[[Router, Selection], Answer]] = {
-    view.__name__: view for view in (peers, mrib, grib, announcements)
+    view.__name__: view
+    for view in (peers, mrib, grib, announcements, branches, entrances, searches, probes)
 }

@@ -1,0 +1,319 @@
+"""Looking for a branch: the Join-Request, the choice among the answers, and trying again.
+
+A search goes round these phases until the stream enters within its bounds, or nobody wants it:
+
+    ASKING ---an answer--> CHOOSING ---the Ack--> BUILDING
+       |                                              |
+       '--the final NAck, or silence--> RESTING <--silence
+"""
+
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import partial, reduce
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.qos import UNBOUNDED, Bounds, Metrics
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.crossing import Demand
+from mcmrpd.protocols.paqosidmr.board import Board
+from mcmrpd.protocols.paqosidmr.compass import Compass
+from mcmrpd.protocols.paqosidmr.courier import Courier
+from mcmrpd.protocols.paqosidmr.domain import Interior
+from mcmrpd.protocols.paqosidmr.history import History, Record
+from mcmrpd.protocols.timers import Alarm
+from mcmrpd.wire.mcmrp import Cause
+from mcmrpd.wire.paqosidmr import (
+    MAX_PATHS,
+    AnswerAck,
+    BorderJoinRequest,
+    Fate,
+    JoinAnswer,
+    JoinReport,
+    Outcome,
+    Quest,
+    Tree,
+)
+
+RESULTS = ("found", "degraded", "failed", "timed_out")  # labels in the metrics
+_SHORTEST_REST = 1.0
+_MOST_SILENCES = 3  # in a row; then those who asked are told
+_MOST_ANSWERS = 4 * MAX_PATHS
+_RELEARNING = 3.0  # after a restart, the peers have told us of the old branches by then
+
+
+class Phase(StrEnum):
+    ASKING = "asking"
+    CHOOSING = "choosing"
+    BUILDING = "building"
+    RESTING = "resting"
+
+
+@dataclass(eq=False)
+class _Attempt:
+    """One Join-Request, and what has come of it."""
+
+    quest: Quest
+    record: Record
+    began: float
+    answers: list[JoinAnswer] = field(default_factory=list)
+    fates: set[Fate] = field(default_factory=set)
+    reports: int = 0
+    total: int = 0  # of reports, once the final NAck has told us
+
+
+@dataclass(eq=False)
+class Search:
+    key: Key
+    tree: Tree
+    alarm: Alarm
+    askers: dict[Demand, float] = field(default_factory=dict)  # until when; none if it replaces
+    phase: Phase = Phase.RESTING
+    attempt: _Attempt | None = None
+    failures: int = 0
+    silences: int = 0
+    cause: Cause | None = None  # that the askers are given meanwhile
+
+
+class Searches:
+    def __init__(
+        self,
+        context: Context,
+        compass: Compass,
+        courier: Courier,
+        board: Board,
+        interior: Interior,
+        history: History,
+    ) -> None:
+        self._context = context
+        self._compass = compass
+        self._courier = courier
+        self._board = board
+        self._interior = interior
+        self._history = history
+        self.by_key: dict[Key, Search] = {}
+        self._by_number: dict[int, Search] = {}
+        self._relearned_at = context.now + _RELEARNING
+
+    # Why they begin and end
+
+    def on_demand(self, demand: Demand) -> None:
+        now, key = self._context.now, demand.key
+        is_relearning = now < self._relearned_at and self._interior.supply(key).adopted
+        if self._compass.entrance(key) or is_relearning:
+            return
+        search = self.by_key.get(key) or self._open(key)
+        if search is not None:
+            search.askers[demand] = now + self._compass.settings.demand_time
+        if cause := search.cause if search else Cause.LIMIT:
+            self._interior.turn_down(demand, cause)
+
+    def review(self, key: Key) -> None:
+        """Call when the stream's entrance has changed, or the seeker, or the bounds."""
+        entrance, search = self._board.entrances.get(key), self.by_key.get(key)
+        is_ours_to_mend = self._is_degraded(key) and self._board.seeker == self._context.router_id
+        if search is None:
+            if is_ours_to_mend:
+                self._open(key)
+        elif not is_ours_to_mend and (entrance or not search.askers):
+            self._end(search)
+        elif entrance and search.askers:
+            search.askers.clear()
+            search.cause = None
+            self._rest(search, self._compass.settings.search_interval)
+
+    def routes_changed(self) -> None:
+        for search in self.by_key.values():
+            if search.phase is Phase.RESTING and search.askers and search.attempt:
+                search.alarm.set_by(search.attempt.began + _SHORTEST_REST)
+
+    def _is_degraded(self, key: Key) -> bool:
+        entrance = self._board.entrances.get(key)
+        return entrance is not None and not self._bounds(key).admit(entrance.metrics)
+
+    def _open(self, key: Key) -> Search | None:
+        context = self._context
+        if len(self.by_key) >= context.limits.searches or key.source is None:
+            context.hit_limit("searches", "not looking for further streams of other domains")
+            return None
+        tree = Tree(context.classes.marking(key.klass), key.source, key.group)
+        search = self.by_key[key] = Search(key, tree, context.after(0, partial(self._ring, key)))
+        return search
+
+    def _end(self, search: Search) -> None:
+        self._rest(search, 0)
+        search.alarm.cancel()
+        del self.by_key[search.key]
+        if search.attempt is not None:
+            # The reports of those who probed are still to come.
+            forget = partial(self._by_number.__delitem__, search.attempt.quest.number)
+            self._context.after(self._compass.settings.patience, forget)
+
+    # Their course
+
+    def _ring(self, key: Key) -> None:
+        search, now = self.by_key[key], self._context.now
+        search.askers = {demand: until for demand, until in search.askers.items() if until > now}
+        if not (search.askers or self._is_degraded(key)):
+            self._end(search)
+        elif search.attempt is None or search.phase is Phase.RESTING:
+            self._ask(search, last_resort=False)
+        elif search.phase is Phase.CHOOSING:
+            self._choose(search, search.attempt)
+        else:
+            self._hear_nothing(search)
+
+    def _ask(self, search: Search, last_resort: bool) -> None:
+        """A last resort has no bounds, and hears as many domains as may answer."""
+        context, settings = self._context, self._compass.settings
+        if search.attempt is not None:
+            del self._by_number[search.attempt.quest.number]
+        while (number := context.random.getrandbits(32)) in self._by_number:
+            pass
+        bounds = UNBOUNDED if last_resort else self._bounds(search.key)
+        quest = Quest(
+            settings.asn, context.router_id, number, settings.address, bounds, last_resort
+        )
+        record = search.attempt.record if search.attempt and last_resort else Record(context.now)
+        search.attempt, self._by_number[number] = _Attempt(quest, record, context.now), search
+        search.tree = tree = search.tree._replace(dscp=context.classes.marking(search.key.klass))
+        at_once, trail = settings.at_once or last_resort, self._courier.new_trail(tree.dscp)
+        request = BorderJoinRequest(tree, quest, settings.retries + 1, at_once, (), trail)
+        self._courier.to_router(context.router_id, request)
+        self._enter(search, Phase.ASKING, settings.patience)
+
+    def on_answer(self, answer: JoinAnswer) -> None:
+        search = self._by_number.get(answer.quest.number)
+        if search is None or (attempt := search.attempt) is None or attempt.quest != answer.quest:
+            self._courier.nack(answer, Fate.NOT_CHOSEN)
+            return
+        answer = replace(answer, metrics=self._at_askers(search, answer))
+        is_open = search.phase in (Phase.ASKING, Phase.CHOOSING)
+        if self._compass.key_of(answer.tree) != search.key:
+            self._courier.nack(answer, Fate.OTHER_CLASS)
+        elif not attempt.quest.bounds.admit(answer.metrics):
+            self._courier.nack(answer, Fate.BOUNDS)
+        elif not is_open or len(attempt.answers) >= _MOST_ANSWERS:
+            self._decide(attempt, answer, Fate.NOT_CHOSEN)
+        else:
+            attempt.answers.append(answer)
+            if search.phase is Phase.ASKING:
+                self._enter(search, Phase.CHOOSING, self._compass.settings.selection_time)
+
+    def on_report(self, report: JoinReport) -> None:
+        search = self._by_number.get(report.number)
+        if search is None or (attempt := search.attempt) is None:
+            return
+        lost = [outcome for outcome in report.outcomes if not outcome.fate.has_arrived]
+        attempt.record.add(lost, attempt.quest.bounds, attempt.quest.last_resort)
+        attempt.fates.update(outcome.fate for outcome in report.outcomes)
+        attempt.reports, attempt.total = attempt.reports + 1, report.total or attempt.total
+        if search.phase is not Phase.ASKING:
+            return
+        if not 0 < attempt.total <= attempt.reports:
+            if attempt.reports <= self._compass.settings.retries:
+                self._enter(search, Phase.ASKING, self._compass.settings.patience)
+        elif Fate.NO_ANSWER in attempt.fates:
+            self._hear_nothing(search)
+        else:
+            self._fail(search, attempt)
+
+    def _choose(self, search: Search, attempt: _Attempt) -> None:
+        bounds, prefer = self._bounds(search.key), self._compass.settings.prefer
+
+        def rank(answer: JoinAnswer) -> tuple[int, ...]:
+            delay, loss, bandwidth = answer.metrics
+            length = len(answer.as_path)
+            first = {"shortest": length, "bandwidth": -bandwidth, "delay": delay, "loss": loss}
+            return (
+                bounds.excess(answer.metrics),
+                first[prefer],
+                len(answer.replacing),
+                length,
+                delay,
+            )
+
+        answers, attempt.answers = sorted(attempt.answers, key=rank), []
+        for answer in answers:
+            self._decide(attempt, answer, Fate.CHOSEN if answer is answers[0] else Fate.NOT_CHOSEN)
+        self._count("found" if bounds.admit(answers[0].metrics) else "degraded")
+        self._enter(search, Phase.BUILDING, self._compass.settings.patience)
+
+    def _decide(self, attempt: _Attempt, answer: JoinAnswer, fate: Fate) -> None:
+        quest = attempt.quest
+        way = tuple(dict.fromkeys(step.asn for step in answer.trail))
+        way = way if len(way) > 1 else (*answer.as_path, quest.asn)  # from a PIM border of our own
+        outcome = Outcome(way, fate, quest.asn, answer.metrics)
+        attempt.record.add([outcome], quest.bounds, quest.last_resort)
+        if fate is not Fate.CHOSEN:
+            self._courier.nack(answer, fate)
+            return
+        ack = AnswerAck(
+            tree=answer.tree,
+            probe=answer.probe,
+            asn=quest.asn,
+            address=quest.address,
+            metrics=answer.metrics,
+            replacing=answer.replacing,
+            builds=True,
+            trail=answer.trail,
+        )
+        self._courier.to_router(quest.router, ack)
+
+    def _fail(self, search: Search, attempt: _Attempt) -> None:
+        may_degrade = self._compass.settings.degrade and not attempt.quest.last_resort
+        has_route = self._compass.exits_to_root(search.tree.source, search.tree.group)
+        if may_degrade and search.askers and has_route:
+            self._ask(search, last_resort=True)
+            return
+        self._count("failed")
+        fates, search.silences = attempt.fates - {Fate.FAILED_BEFORE}, 0
+        if fates <= {Fate.NO_ROUTE, Fate.LOOP}:
+            self._refuse(search, Cause.NO_ROUTE)
+        elif Fate.POLICY in fates and Fate.BOUNDS not in fates:
+            self._refuse(search, Cause.BORDER_POLICY)
+        else:
+            self._refuse(search, Cause.NO_FEASIBLE_BRANCH)
+
+    def _hear_nothing(self, search: Search) -> None:
+        """The pause is random, so that two searches whose Acks have met do not meet again."""
+        self._count("timed_out")
+        search.silences += 1
+        if search.silences >= _MOST_SILENCES:
+            self._refuse(search, Cause.NO_ANSWER)
+        else:
+            self._rest(search, self._compass.settings.timeout * self._context.random.random() / 4)
+
+    def _refuse(self, search: Search, cause: Cause) -> None:
+        search.cause = cause if search.askers else None
+        for demand in search.askers:
+            self._interior.turn_down(demand, cause)
+        pause = _SHORTEST_REST * 2 ** min(search.failures, 12)
+        search.failures += 1
+        self._rest(search, min(pause, self._compass.settings.search_interval))
+
+    def _rest(self, search: Search, seconds: float) -> None:
+        if attempt := search.attempt:
+            while attempt.answers:
+                self._decide(attempt, attempt.answers.pop(), Fate.NOT_CHOSEN)
+        self._enter(search, Phase.RESTING, seconds)
+
+    def _enter(self, search: Search, phase: Phase, seconds: float) -> None:
+        if search.attempt and phase in (Phase.BUILDING, Phase.RESTING):
+            self._history.keep(search.key, search.attempt.quest.asn, search.attempt.record)
+        search.phase = phase
+        search.alarm.set(self._context.now + seconds)
+
+    def _at_askers(self, search: Search, answer: JoinAnswer) -> Metrics:
+        """With the way from the border that it came in by, to the router that is worst off."""
+        asn, klass = self._compass.settings.asn, search.key.klass
+        entry: Address = next(step.router for step in answer.trail if step.asn == asn)
+        ends = {demand.requester for demand in search.askers}
+        found = (self._compass.across(answer.metrics, klass, entry, end) for end in ends)
+        return reduce(Metrics.worst, found, answer.metrics)
+
+    def _bounds(self, key: Key) -> Bounds:
+        return self._context.classes[key.klass].bounds
+
+    def _count(self, result: str) -> None:
+        self._context.counts["searches", result] += 1
