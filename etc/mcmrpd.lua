@@ -1,8 +1,8 @@
--- A Wireshark dissector for CoSLSP and MCMRP, as docs/protocol.md specifies them.
+-- A Wireshark dissector for CoSLSP, MCMRP and PAQoSIDMR, as docs/protocol.md specifies them.
 -- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:mcmrpd.lua -r FILE
 -- For another wire.protocol, use "Decode As".
 
-local proto = Proto("mcmrp", "mcmrpd: CoSLSP and MCMRP")
+local proto = Proto("mcmrp", "mcmrpd: CoSLSP, MCMRP and PAQoSIDMR")
 local malformed = ProtoExpert.new("mcmrp.malformed", "Malformed message",
   expert.group.MALFORMED, expert.severity.ERROR)
 proto.experts = { malformed }
@@ -90,7 +90,10 @@ end
 local class, token, link, router = u8("class"), u64("token"), u32("link"), address("router")
 local purpose = u8("purpose", words "as-marked for-rp prepare-copy commit-copy")
 local cause = u8("cause", words [[unspecified unknown-branch policy source-uses-class
-  class-carries-copies shared-link limit]])
+  class-carries-copies shared-link limit no-classes no-route no-feasible-branch border-policy
+  no-answer]])
+local fate = u8("fate", words [[no-answer chosen not-chosen taken-over bounds loop in-tree policy
+  no-route failed-before other-class limit]])
 local rank = u8("rank", words [[none shared-for-members shared-branch source-for-others
   source-branch copy]])
 local key = all(class, address("source"), address("group"))
@@ -103,6 +106,12 @@ local advertisement = sized("advertisement",
   list("subnets", sized("subnet", address("address"), address("network"), u8("length"),
     u16("cost"), bool("passive"))),
   u32("rps_digest"))
+local asn, probe, search = u32("asn"), u32("probe"), u32("search")
+local marked = all(u8("dscp"), address("source"), address("group"))
+local as_path, replacing = list("as_path", asn), list("replacing", asn)
+local trail = list("trail", asn, router, link, u8("dscp"))
+local quest = all(asn, router, search, address("address"), u64("max_delay_us"),
+  u32("max_loss_ppm"), u64("min_bandwidth_bps"), bool("last_resort"))
 
 local SEGMENT = 2
 local messages = {
@@ -136,6 +145,27 @@ local messages = {
   [52] = { "Revoke", all(key, cause) },
   [53] = { "Status", all(key, bool("remarked"), bool("active")) },
   [54] = { "Claim", all(key, rank) },
+  [64] = { "Bulletin", all(address("origin"), u64("origin_epoch"), u16("page"), u64("sequence"),
+    list("peers", address("address"), asn, bool("speaks_pim")),
+    list("postings", key, as_path, metrics, u64("generation"))) },
+  [65] = { "Border-Open", all(asn, list("classes", class)) },
+  [66] = { "Border-Join-Request", all(marked, quest, u8("tries"), bool("at_once"),
+    list("tried", asn), trail) },
+  [67] = { "Join-Answer", all(marked, quest, probe, as_path, list("ahead", asn), address("peer"),
+    metrics, replacing, trail) },
+  [68] = { "Answer-Nack", all(probe, fate, asn, metrics, trail) },
+  [69] = { "Answer-Ack", all(marked, probe, asn, address("address"), metrics, replacing,
+    bool("builds"), trail) },
+  [70] = { "Join-Report", all(search, list("outcomes", as_path, fate, asn, metrics), u8("total"),
+    trail) },
+  [71] = { "QoS-State", all(marked, u16("hold_s"), address("address"), as_path, metrics,
+    bool("active"), bool("remarked"), bool("flowing"), cause) },
+  [72] = { "Border-Refresh", all(marked, u16("hold_s"), address("address"), purpose) },
+  [73] = { "Border-Prune", marked },
+  [74] = { "Border-Revoke", all(marked, fate) },
+  [75] = { "Border-Trace", all(marked, u32("trace"), trail) },
+  [76] = { "Border-Trace-Reply", all(u32("trace"), asn, router, bool("has_branch"),
+    bool("is_root"), bool("by_pim"), metrics, u64("packets"), trail) },
 }
 
 local names = {}

@@ -2,27 +2,32 @@
 
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import atheris
 
 with atheris.instrument_imports(include=["mcmrpd"], exclude=["mcmrpd.lab", "mcmrpd.config"]):
-    from tests.fuzzing import SAMPLES, WAYS, Victim, decode_everything
+    from tests.fuzzing import BORDER_WAYS, SAMPLES, WAYS, BorderVictim, Victim, decode_everything
 
-victims = [Victim()]
+ALL_WAYS = [*((Victim, way) for way in WAYS), *((BorderVictim, way) for way in BORDER_WAYS)]
+victims, heard = {}, Counter()
 
 
 def target(data):
     decode_everything(data[1:])
-    if victims[0].counter % 500 == 499:
-        victims.pop().look()
-        victims.append(Victim())
-    victims[0].hear(WAYS[sum(data[:1]) % len(WAYS)], data[1:])
+    kind, way = ALL_WAYS[sum(data[:1]) % len(ALL_WAYS)]
+    if heard[kind] % 500 == 0:
+        if kind in victims:
+            victims[kind].look()
+        victims[kind] = kind()
+    heard[kind] += 1
+    victims[kind].hear(way, data[1:])
 
 
 corpus = Path(tempfile.mkdtemp(prefix="mcmrpd-corpus-"))
 for number, sample in enumerate(SAMPLES):
-    for way in range(len(WAYS)):
+    for way in range(len(ALL_WAYS)):
         (corpus / f"{number}-{way}").write_bytes(bytes([way]) + sample)
 atheris.Setup([*sys.argv, f"-artifact_prefix={corpus}/", str(corpus)], target)
 atheris.Fuzz()

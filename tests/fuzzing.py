@@ -5,12 +5,12 @@ Hypothesis drives these targets in the tests. For a longer run with atheris: `ma
 
 from contextlib import suppress
 
-from mcmrpd.model.events import ControlReceived, IgmpReceived
-from mcmrpd.wire import bgp, coslsp, igmp, ip, msdp, packet, records
+from mcmrpd.model.events import ControlReceived, IgmpReceived, PimReceived
+from mcmrpd.wire import bgp, coslsp, igmp, ip, msdp, packet, pim, records
 from mcmrpd.wire.errors import RejectedError
 from mcmrpd.wire.mcmrp import Envelope
-from tests.labs import line, simulate
-from tests.wire.samples import BGP, DATA, GROUP, MESSAGES, MSDP, SOURCE
+from tests.labs import BY_PIM, domains, line, link, simulate
+from tests.wire.samples import BGP, DATA, GROUP, MESSAGES, MSDP, PIM, SOURCE
 
 RECORDS = [records.encode(message) for message in MESSAGES]
 IGMP = [
@@ -19,7 +19,7 @@ IGMP = [
     igmp.encode_report(igmp.Report(2, (igmp.Record(igmp.RecordType.IS_EXCLUDE, GROUP),))),
     *(igmp.encode_report(igmp.Report(3, ((kind, GROUP, (SOURCE,)),))) for kind in igmp.RecordType),
 ]
-SAMPLES = [*RECORDS, *IGMP, DATA, *BGP, *MSDP]
+SAMPLES = [*RECORDS, *IGMP, DATA, *BGP, *MSDP, *PIM]
 
 
 def with_checksum(data, at):
@@ -43,6 +43,7 @@ def decode_everything(data):
         lambda: [records.decode(*record) for record in records.split(data)[0]],
         lambda: coslsp.ADVERTISEMENT.decode(data),
         lambda: igmp.decode(with_checksum(data, 2)),
+        lambda: pim.decode(with_checksum(data, 2)),
         lambda: first(bgp, data, True),
         lambda: first(bgp, b"\xff" * 16 + len(data).to_bytes(2) + data[18:], len(data) % 2),
         lambda: first(msdp, data),
@@ -52,6 +53,10 @@ def decode_everything(data):
     for decode in decoders:
         with suppress(RejectedError):
             decode()
+
+
+def as_record(data):
+    return data[:2].ljust(2) + len(data[4:]).to_bytes(2) + data[4:]
 
 
 class Victim:
@@ -74,7 +79,7 @@ class Victim:
         if way == "igmp":
             router.handle(IgmpReceived(self.port.index, SOURCE, with_checksum(data, 2)), now)
         elif way == "stream" and neighbor is not None:
-            neighbor.stream.write(data[:2].ljust(2) + len(data[4:]).to_bytes(2) + data[4:])
+            neighbor.stream.write(as_record(data))
             adjacencies.write(neighbor, coslsp.Synchronized())
         else:
             if way == "routed":
@@ -93,4 +98,43 @@ class Victim:
             self.rig.show("b", view)
 
 
+class BorderVictim:
+    """Router b, in transit, hears whatever its peers a and p, or its own router c, might say."""
+
+    def __init__(self):
+        links = [link("src a"), link("a b"), link("b c"), link("c d"), link("b p", border=BY_PIM)]
+        self.rig = rig = simulate(domains([*links, link("d rcv")], "a", "b c", "d", "p"))
+        rig.join()
+        rig.send(rate=1, dscp="EF")
+        rig.pause(0.5)
+        self.nodes = rig.network.nodes
+
+    def hear(self, way, data):
+        rig, router = self.rig, self.nodes["b"].router
+        if way == "pim":
+            port = rig.plan.port("b", "b-p")
+            heard = PimReceived(port.index, rig.plan.borders[port].address, with_checksum(data, 2))
+            router.handle(heard, rig.network.now())
+        elif way == "peer":
+            neighborhood = self.nodes["a"].router.exterior.borders.neighborhood
+            for neighbor in neighborhood.adjacencies.neighbors.values():
+                neighbor.stream.write(as_record(data))
+                neighborhood.adjacencies.write(neighbor, coslsp.Synchronized())
+        else:
+            with suppress(RejectedError):
+                ((code, body),), _ = records.split(as_record(data))
+                if message := records.decode(code, body):
+                    self.nodes["c"].router.to_router(router.context.router_id, message)
+        for node in self.nodes.values():
+            node.wake()
+        rig.pause(0.02)
+
+    def look(self):
+        self.rig.pause(3)
+        for router in "abcd":
+            for view in ("mroute", "peers", "branches", "entrances", "searches", "probes"):
+                self.rig.show(router, view)
+
+
+BORDER_WAYS = ("peer", "pim", "own")
 WAYS = ("igmp", "stream", "routed", "direct")

@@ -4,14 +4,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-from mcmrpd.lab.rig import CHANNEL, CLASSES, GROUP, Rig, diamond, line, link, plan
+from mcmrpd.lab.rig import CHANNEL, CLASSES, GROUP, Rig, diamond, domains, line, link, plan
 from mcmrpd.lab.sim.network import SimulatedNetwork
 
-__all__ = ["CHANNEL", "CLASSES", "GROUP", "Rig", "diamond", "line", "link", "plan"]  # passed on
+# Passed on.
+__all__ = ["CHANNEL", "CLASSES", "GROUP", "Rig", "diamond", "domains", "line", "link", "plan"]
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 EF = 46
+BY_PIM = {"protocol": "pim"}
 
 
 def simulate(plan, seed=0, log=None):

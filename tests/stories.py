@@ -10,6 +10,7 @@ import sys
 import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from random import Random
 
 import tomli_w
@@ -112,7 +113,7 @@ class Story:
         self.random = random = Random(seed)
         self.faults = faults
         self.log = log or (lambda text: None)
-        data = random_lab(random, bounded)
+        data = self.make_lab(bounded)
         self.log(tomli_w.dumps(data))
         self.plan = Plan(Lab.model_validate(data))
         self.lab = self.plan.lab
@@ -125,6 +126,9 @@ class Story:
             self.network.wires.latency[port] = random.uniform(0.0001, 0.003)
         for router in self.lab.routers:
             self._watch_for_loops(router)
+
+    def make_lab(self, bounded):
+        return random_lab(self.random, bounded)
 
     def play(self):
         self.round()
@@ -145,11 +149,11 @@ class Story:
         self._settle()
         self._count_packets()
 
-    def end(self):
+    def end(self, patience=40):
         self.director.leave_all()
         self._settle()
         self.network.wires.drops.update((self.plan.host(host), 1) for host in self.lab.hosts)
-        deadline = self.network.now() + 40
+        deadline = self.network.now() + patience
         while left := [name for name, node in self.network.nodes.items() if _has_state(node)]:
             assert self.network.now() < deadline, f"state remains on {left}"
             self._pass(1)
@@ -168,10 +172,7 @@ class Story:
         if group in ANY_SOURCE_GROUPS and random.random() < 0.7:
             source = None
         if waiting and chance < 0.3:
-            self.log(f"{self.network.now():9.4f} {waiting[0].name} starts")
-            self.started[waiting[0].name] = self.network.now()
-            self.facts.flows.append(waiting[0])
-            self.network.send(waiting[0], self.network.now(), 10_000)
+            self._start(waiting[0])
         elif chance < 0.75:
             block = flow.source if source is None and random.random() < 0.15 else None
             self._do(
@@ -183,6 +184,12 @@ class Story:
             router = random.choice(sorted(self.facts.running))
             wish = random.choice(self.facts.configs[router].class_table.names)
             self._do(do="join", node=router, group=group, source=source, **{"class": wish})
+
+    def _start(self, flow):
+        self.log(f"{self.network.now():9.4f} {flow.name} starts")
+        self.started[flow.name] = self.network.now()
+        self.facts.flows.append(flow)
+        self.network.send(flow, self.network.now(), 10_000)
 
     def _fault(self):
         random, facts = self.random, self.facts
@@ -269,7 +276,7 @@ class Story:
 
     def _watch_for_loops(self, router):
         """A packet may pass a router twice, to the RP and back, and no more."""
-        receivers, most_hops = self.network.wires.receivers, 2 * len(self.lab.routers)
+        receivers, most_hops = self.network.wires.receivers, min(2 * len(self.lab.routers), 50)
         receive = receivers[router]
 
         def watched(port, packet):
@@ -281,26 +288,31 @@ class Story:
 
 
 def _has_state(node):
-    return bool(node.plane.entries or (node.router and node.router.mcmrp.table.size))
+    if node.router is None:
+        return bool(node.plane.entries)
+    border = node.router.exterior.paqosidmr
+    tables = (border.board.entrances, border.searches.by_key, border.probing.awaited)
+    return any((node.plane.entries, node.router.mcmrp.table.size, list(border.crossings), *tables))
 
 
-def _failure(seed):
+def _failure(kind, seed):
     try:
-        Story(seed).play()
+        kind(seed).play()
     except Exception:
         return f"seed {seed}: {traceback.format_exc(limit=-1).splitlines()[-1][:400]}"
     return None
 
 
-def main(count, first=0):
+def main(kind):
+    count, first, *_ = (*(int(word) for word in sys.argv[1:] if word.isdigit()), 0)
     if "--verbose" in sys.argv:
-        Story(first, log=print).play()
+        kind(first, log=print).play()
         return 0
     gc.freeze()
     gc.set_threshold(200_000)
     start, failed = time.monotonic(), 0
     with ProcessPoolExecutor() as pool:
-        for failure in filter(None, pool.map(_failure, range(first, first + count), chunksize=10)):
+        for failure in filter(None, pool.map(partial(_failure, kind), range(first, first + count))):
             print(failure, flush=True)
             failed += 1
     print(
@@ -310,4 +322,4 @@ def main(count, first=0):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*(int(word) for word in sys.argv[1:] if word.isdigit())))
+    sys.exit(main(Story))

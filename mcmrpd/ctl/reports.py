@@ -30,6 +30,8 @@ def explanation(rows: Sequence[Row]) -> str:
 
 def trace(rows: Sequence[Row]) -> str:
     fields = _TRACE.split() + ["bandwidth_bps"] * any(row["bandwidth_bps"] for row in rows)
+    if len({row["asn"] for row in rows}) > 1:
+        fields.insert(1, "asn")
     return "\n\n".join(
         f"{title}\n{textwrap.indent(table([*fields, 'breaches'], list(hops)), '  ')}"
         for title, hops in groupby(rows, _title)

@@ -68,14 +68,24 @@ def _features(kernel: Kernel) -> Iterator[Finding]:
 
 
 def _keys(kernel: Kernel, config_file: Path) -> Iterator[Finding]:
-    path = config_file.parent / (kernel.config.key_file or "keys")
-    file, owner = quote(str(path)), f"root:{os.getegid()}"
-    protect = f"chown {owner} {file} && chmod 640 {file}"
     if kernel.config.key_file is None:
+        file = quote(str(config_file.parent / "keys"))
         text = 'nothing is signed; make one key, give it to every router, and set key_file = "keys"'
         make = f"[ -e {file} ] || (umask 027; openssl rand -hex 32 > {file})"
-        yield Finding("keys", "warning", text, f"{make}; {protect} && {editing(config_file)}")
-        return
+        yield Finding(
+            "keys", "warning", text, f"{make}; {_protect(file)} && {editing(config_file)}"
+        )
+    for name in dict.fromkeys(kernel.config.key_files):
+        yield from _key_file(config_file.parent / name)
+
+
+def _protect(file: str) -> str:
+    return f"chown root:{os.getegid()} {file} && chmod 640 {file}"
+
+
+def _key_file(path: Path) -> Iterator[Finding]:
+    file = quote(str(path))
+    protect = _protect(file)
     try:
         secrets, mode = read_keys(path), path.stat().st_mode
     except (ConfigError, OSError) as error:

@@ -36,6 +36,15 @@ def plan(
     return Plan(Lab.model_validate({**data, "config": config, "router": overrides or {}}))
 
 
+def domains(links: list[Keys], *each: str | Keys, hosts: str = "src rcv", **config: Any) -> Plan:
+    """Each is its routers' names, or a `[[domain]]` with those in one string. The first is AS 1."""
+    tables = [{"routers": one} if isinstance(one, str) else one for one in each]
+    tables = [{**t, "asn": n, "routers": t["routers"].split()} for n, t in enumerate(tables, 1)]
+    routers = [router for table in tables for router in table["routers"]]
+    data = {"routers": routers, "hosts": hosts.split(), "link": links, "domain": tables}
+    return Plan(Lab.model_validate({**data, "config": {"class": CLASSES, **config}}))
+
+
 def line(*more: Keys, **keys: Any) -> Plan:
     """src - a - b - c - rcv"""
     return plan([link("src a"), link("a b"), link("b c"), link("c rcv"), *more], **keys)

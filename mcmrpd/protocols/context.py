@@ -49,7 +49,7 @@ class Context:
         self.actions: list[Action] = []
         self.counts: Counter[tuple[str, str]] = Counter()  # by (what, label)
         self.limits_hit: dict[str, float] = {}  # when last
-        self.rejections: dict[Reason, tuple[float, str]] = {}  # the last of each kind
+        self.rejections: dict[Reason, tuple[float, str]] = {}  # the last of each, from within
 
     def alarm(self, callback: Callable[[], None]) -> Alarm:
         return Alarm(self.timers, callback)
@@ -69,9 +69,10 @@ class Context:
     def warn(self, topic: str, text: str) -> None:
         self.actions.append(Log(logging.WARNING, topic, f"{topic}: {text}"))
 
-    def reject(self, error: RejectedError, where: str) -> None:
+    def reject(self, error: RejectedError, where: str, is_foreign: bool = False) -> None:
         self.counts["rejected", error.reason] += 1
-        self.rejections[error.reason] = self.now, f"{where}: {error}"
+        if not is_foreign:
+            self.rejections[error.reason] = self.now, f"{where}: {error}"
         self.warn(f"rejected ({error.reason})", f"{where}: {error}")
 
     def hit_limit(self, name: str, consequence: str) -> None:

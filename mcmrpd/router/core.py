@@ -231,8 +231,11 @@ class Router:
             elif is_ours:
                 self.igmp.receive(index, event.source, event.payload)
         except RejectedError as error:
-            context.reject(error, f"a packet on {context.interface_name(index)}")
-            if index in borders.configured and not isinstance(event, events.IgmpReceived):
+            is_peers = index in borders.configured and not isinstance(event, events.IgmpReceived)
+            context.reject(
+                error, f"a packet on {context.interface_name(index)}", is_foreign=is_peers
+            )
+            if is_peers:
                 borders.errors[index] = str(error)
 
     def _receive_foreign(self, event: events.ControlReceived) -> None:

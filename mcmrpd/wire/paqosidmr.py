@@ -226,6 +226,7 @@ class BorderTraceReply:
     router: Address
     has_branch: bool
     is_root: bool
+    by_pim: bool  # it enters that domain from one that cannot answer
     metrics: Metrics
     packets: int
     trail: Trail
@@ -263,5 +264,5 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     73: (BorderPrune, (_TREE,)),
     74: (BorderRevoke, (_TREE, _FATE)),
     75: (BorderTrace, (_TREE, U32, _TRAIL)),
-    76: (BorderTraceReply, (U32, U32, UNICAST, BOOL, BOOL, METRICS, U64, _TRAIL)),
+    76: (BorderTraceReply, (U32, U32, UNICAST, BOOL, BOOL, BOOL, METRICS, U64, _TRAIL)),
 }

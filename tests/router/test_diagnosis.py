@@ -155,7 +155,7 @@ def test_a_wrong_input_a_ttl_of_1_and_a_source_on_no_subnet():
     assert explained(rig, "a", "239.5.5.5")[0] == "no_first_hop"
     route = {"prefix": "192.0.2.0/24", "next_hop": "10.0.2.2", "as_path": [7, 8]}
     rig.do("configure", "a", config={"route": [route]})
-    assert "in another domain, by the AS path 7 8." in explained(rig, "a", "239.5.5.5")[1]
+    assert "in another domain, by AS 8 > 7. No [[border]]" in explained(rig, "a", "239.5.5.5")[1]
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,9 @@ from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.exterior import Announcement
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
-from mcmrpd.model.qos import Metrics
-from mcmrpd.wire import bgp, coslsp, ip, mcmrp, msdp
+from mcmrpd.model.qos import Bounds, Metrics
+from mcmrpd.wire import bgp, coslsp, ip, mcmrp, msdp, paqosidmr, pim
+from mcmrpd.wire.paqosidmr import Fate, Step
 
 A, B, C = (Address.parse(f"10.255.0.{n}") for n in (1, 2, 3))
 SOURCE, GROUP = Address.parse("10.0.1.101"), Address.parse("239.1.1.1")
@@ -16,6 +17,12 @@ LINK = Link(3, 10, (Metrics(5000, 20_000, 10**7), Metrics()), (LinkEnd(B, 4),))
 ADVERTISEMENT = Advertisement(
     C, 7, 9, (LINK,), (Subnet(SOURCE, Prefix.of(SOURCE, 24), 10, True),), 8
 )
+
+# As tests/fuzzing.py has them: A is in AS 1 and sends, B and C are in AS 2, and AS 3 asks.
+TREE, WAY = paqosidmr.Tree(46, SOURCE, GROUP), Metrics(7000, 300, 10**6)
+QUEST = paqosidmr.Quest(3, Address.parse("10.255.0.4"), 8, C, Bounds(9000, 400, 5), False)
+TRAIL = (Step(1, A, 0, 46), Step(2, B, 103, 34))
+POSTING = paqosidmr.Posting(KEY, (1, 5), WAY, 2)
 
 MESSAGES = [
     coslsp.Hello(3, A, 1500, 5000, (coslsp.Heard(B, 7, 4, 11, 12),)),
@@ -42,9 +49,27 @@ MESSAGES = [
     mcmrp.Revoke(KEY, mcmrp.Cause.SHARED_LINK),
     mcmrp.Status(KEY, False, True),
     mcmrp.Claim(KEY, mcmrp.Rank.COPY),
+    paqosidmr.Bulletin(C, 7, 1, 4, (paqosidmr.BorderPeer(A, 1, True),), (POSTING,)),
+    paqosidmr.BorderOpen(1, (1, 0) * 32),
+    paqosidmr.BorderJoinRequest(TREE, QUEST, 3, True, (6,), TRAIL[:1]),
+    paqosidmr.JoinAnswer(TREE, QUEST, 9, (1,), (2, 3), None, WAY, (4,), TRAIL[:1]),
+    paqosidmr.AnswerNack(9, Fate.IN_TREE, 2, WAY, TRAIL),
+    paqosidmr.AnswerAck(TREE, 9, 3, C, WAY, (4,), True, TRAIL),
+    paqosidmr.JoinReport(8, (paqosidmr.Outcome((1, 2), Fate.BOUNDS, 2, WAY),), 1, TRAIL),
+    paqosidmr.QosState(TREE, 35, C, (1,), WAY, True, False, True, mcmrp.Cause.NO_CLASSES),
+    paqosidmr.BorderRefresh(TREE, 35, C, mcmrp.Purpose.COMMIT_COPY),
+    paqosidmr.BorderPrune(TREE),
+    paqosidmr.BorderRevoke(TREE, Fate.POLICY),
+    paqosidmr.BorderTrace(TREE, 5, TRAIL[:1]),
+    paqosidmr.BorderTraceReply(5, 1, A, True, False, True, WAY, 70, TRAIL),
 ]
 
 MSDP = [msdp.KEEPALIVE, *msdp.encode(A, [Announcement(SOURCE, GROUP, d) for d in (None, 46)])]
+
+PIM = [
+    pim.encode_hello(105, 7),
+    *pim.encode_changes(Address.parse("10.0.5.1"), 210, [(KEY[1:], True), ((A, GROUP), False)]),
+]
 
 # BGP's path attributes, in hex. 10.2.0.0/16 is path 7 by 10.0.2.2, through AS 65002 and 65009.
 ORIGIN = "40 01 01 00"

@@ -1,7 +1,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.fuzzing import SAMPLES, WAYS, Victim, decode_everything
+from tests.fuzzing import BORDER_WAYS, SAMPLES, WAYS, BorderVictim, Victim, decode_everything
+from tests.wire.samples import PIM
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
 
@@ -16,7 +17,9 @@ def damage(sample, changes, cut):
 CHANGES = st.lists(
     st.tuples(st.integers(0, 200), st.sampled_from([0, 1, 2, 3, 10, 127, 255])), max_size=3
 )
-DAMAGED = st.builds(damage, st.sampled_from(SAMPLES), CHANGES, st.sampled_from([0, 0, 0, 0, 1, 5]))
+CUTS = st.sampled_from([0, 0, 0, 0, 1, 5])
+DAMAGED = st.builds(damage, st.sampled_from(SAMPLES), CHANGES, CUTS)
+FOREIGN = [each for each in SAMPLES if each[1] >= 64 or each in PIM]
 
 
 @settings(SEEDED, max_examples=1500)
@@ -29,6 +32,23 @@ def test_decoders_reject_and_never_crash(data):
 @given(st.lists(st.tuples(st.sampled_from(WAYS), DAMAGED), min_size=10, max_size=40))
 def test_nothing_that_a_neighbour_says_crashes_a_router(inputs):
     victim = Victim()
+    for way, data in inputs:
+        victim.hear(way, data)
+    victim.look()
+
+
+@settings(SEEDED, max_examples=50)
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from(BORDER_WAYS), st.builds(damage, st.sampled_from(FOREIGN), CHANGES, CUTS)
+        ),
+        min_size=10,
+        max_size=40,
+    )
+)
+def test_nothing_that_another_domain_says_crashes_a_router(inputs):
+    victim = BorderVictim()
     for way, data in inputs:
         victim.hear(way, data)
     victim.look()

@@ -46,6 +46,10 @@ class Compass:
             return Entrance(first_hop, (), PERFECT)
         return self._board.entrances.get(key)
 
+    def is_by_pim(self, entrance: Entrance) -> bool:
+        peers = [peer for router, peer in self._board.peers if router == entrance.router]
+        return any(peer.speaks_pim and (peer.asn,) == entrance.as_path[-1:] for peer in peers)
+
     def across(self, metrics: Metrics, klass: int, start: Address, end: Address) -> Metrics:
         """`metrics`, and then the branch that MCMRP would build between two of our routers."""
         branch = self._interior.topology.branch(start, klass, end)

@@ -55,6 +55,7 @@ class Tracing:
                 router=us,
                 has_branch=entrance is not None,
                 is_root=entrance is not None and not entrance.as_path,
+                by_pim=entrance is not None and compass.is_by_pim(entrance),
                 metrics=self._outlets.metrics(outlet, entrance) if outlet and entrance else PERFECT,
                 packets=0,
                 trail=trace.trail,

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from mcmrpd.protocols.coslsp.neighbor import State
 from mcmrpd.router.core import Router
+from mcmrpd.router.exterior.views import peers
 from mcmrpd.router.views import Row, Views, World
 from mcmrpd.wire.errors import Reason
 
@@ -22,6 +23,7 @@ CHECKS = {
     "keys": "control messages are signed, and none has failed to verify",
     "classes": "all routers agree",
     "rps": "all routers agree, and every RP is reachable",
+    "borders": "every peer in another domain is up, and signs what it can",
     "limits": "none has been reached lately",
 }
 _LATELY = 10.0  # several hellos, so that a finding goes soon after it is mended
@@ -52,6 +54,7 @@ def examine(router: Router, world: World, config_file: Path) -> Iterator[Finding
     yield from _interfaces(router, world)
     yield from _neighbors(router)
     yield from _mtus(router, world)
+    yield from _borders(router, edit)
     yield from _rejections(router, config_file, edit)
     for about, routers in router.coslsp.dissenters().items():
         tables = "[[class]] tables or path_candidates" if about == "classes" else "[[rp]] tables"
@@ -109,9 +112,29 @@ def _neighbors(router: Router) -> Iterator[Finding]:
             yield Finding("neighbors", "warning", text, command)
 
 
+def _borders(router: Router, edit: str) -> Iterator[Finding]:
+    config = router.config
+    for row in peers(router):
+        if row["state"] != "up":
+            text = f"the {row['protocol']} peer {row['address']} is {row['state']}"
+            text += f": {row['last_error']}" if row["last_error"] else ", and nothing comes from it"
+            yield Finding("borders", "problem", text, f"ping -c 3 {row['address']}; {edit}")
+    for border in config.borders:
+        if border.protocol != "pim" and border.key_file is None:
+            text = (
+                f"nothing is signed on {border.interface}; agree on a key_file for that [[border]]"
+            )
+            yield Finding("borders", "warning", text, edit)
+    if config.borders and not (config.bgp or config.routes):
+        text = "there is no path to any other domain; add [bgp], or [[route]] tables"
+        yield Finding("borders", "problem", text, edit)
+
+
 def _mtus(router: Router, world: World) -> Iterator[Finding]:
     context = router.context
-    for peer, neighbor in router.coslsp.adjacencies.neighbors.items():
+    own, foreign = router.coslsp.adjacencies.neighbors, router.exterior.borders.neighbors
+    for neighbor in (*own.values(), *foreign.values()):
+        peer = neighbor.peer
         ours, theirs = context.interfaces[peer.interface], neighbor.session.mtu
         if theirs != min(ours.mtu, 0xFFFF):
             text = f"{ours.name} has {ours.mtu}, and {peer.router} has {theirs} at its end"

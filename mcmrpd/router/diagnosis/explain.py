@@ -9,22 +9,18 @@ from mcmrpd.model.qos import Metrics
 from mcmrpd.paths.topology import Branch
 from mcmrpd.protocols.mcmrp.state import Entry
 from mcmrpd.router.core import Router
+from mcmrpd.router.diagnosis.foreign import entrance_of, way_of, why_absent
 from mcmrpd.router.diagnosis.subject import (
     MOST_SOURCES,
     SAMPLE_TIME,
     Answer,
     Pause,
     Subject,
+    Verdict,
     link_metrics,
 )
 from mcmrpd.router.views import CAUSES, Selection, Views, World, identity
 from mcmrpd.wire.errors import Reason
-
-
-class _Verdict(NamedTuple):
-    cause: str | None  # none if all is well
-    sentences: list[str]
-    forwards: bool = False
 
 
 class _Seen(NamedTuple):
@@ -71,7 +67,8 @@ class _Case:
     def __init__(self, router: Router, world: World, key: Key, seen: _Seen) -> None:
         self.key = key
         self._context = router.context
-        self._rib = router.exterior.rib
+        self._router = router
+        self._entrance = entrance_of(router, key)
         self._mcmrp = mcmrp = router.mcmrp
         self._source, self._group = source, group = key[1:]
         self._drops = {drop.reason: drop.interface for drop in seen.drops if drop.key == key}
@@ -90,6 +87,7 @@ class _Case:
             for peer in entry.downstream
             if entry is self._own or peer not in pruned
         }
+        self._outlets = list(self._own.outlets) if self._own else []
         self._down = seen.down
         wishes = Views(router, world, Selection(*key)).wishes() if source else ()
         self._wishes = list(wishes)
@@ -97,18 +95,28 @@ class _Case:
     @property
     def is_live(self) -> bool:
         is_sending = self._own is not None and self._own.flow is not None
-        return bool(any(self._recent) or self._drops or self._wishes or is_sending)
+        return bool(
+            any(self._recent)
+            or self._drops
+            or self._wishes
+            or is_sending
+            or self._is_refused_abroad()
+        )
 
-    def judge(self) -> _Verdict:
+    def _is_refused_abroad(self) -> bool:
+        refusals = self._own.refusals.values() if self._own else ()
+        return any(each.cause.is_about_search for each in refusals)
+
+    def judge(self) -> Verdict:
         """A stream that flows in spite of a fault is forwarded, and the fault is named as well."""
-        faults = (self._ttl, self._first_hop, self._interest, self._rp, self._wish, self._branch)
-        checks = (*faults, self._input, self._outputs)
+        faults = (self._ttl, self._first_hop, self._interest, self._rp, self._abroad, self._wish)
+        checks = (*faults, self._branch, self._input, self._outputs)
         fault = next(filter(None, (check() for check in checks)), None)
         if fault is None:
             return self._success()
         if not self._flows():
             return fault
-        return _Verdict(fault.cause, [*self._success().sentences, *fault.sentences], True)
+        return Verdict(fault.cause, [*self._success().sentences, *fault.sentences], True)
 
     def _flows(self) -> bool:
         """A shared tree's counter does not say whose packets they were."""
@@ -122,35 +130,35 @@ class _Case:
     def _copies(self) -> tuple[int, ...]:
         return self._used.forwarding.copy_to if self._used and self._used.forwarding else ()
 
-    def _ttl(self) -> _Verdict | None:
+    def _ttl(self) -> Verdict | None:
         if not (index := self._drops.get("ttl_expired")):
             return None
         came = f"Packets arrive on {self._name(index)} with a TTL of 1, and cannot be forwarded."
         is_home = self._source and self._mcmrp.roots.home(self._source) == index
         why = "That is every sender's default" if is_home else "It has run out on the way"
-        return _Verdict("ttl", [came, f"{why}; the sender must set IP_MULTICAST_TTL higher."])
+        return Verdict("ttl", [came, f"{why}; the sender must set IP_MULTICAST_TTL higher."])
 
-    def _first_hop(self) -> _Verdict | None:
+    def _first_hop(self) -> Verdict | None:
         source = self._source
-        if source is None or self._mcmrp.roots.root(source, self._group):
+        roots = self._mcmrp.roots
+        if source is None or roots.root(source, self._group) or roots.seeker:
             return None
-        for route in self._rib.lookup(source):
-            way = " ".join(str(each) for each in route.path.as_path if isinstance(each, int))
-            if way:
-                text = f"{source} is in another domain, by the AS path {way}."
-                return _Verdict("other_domain", [text, "No tree is built across a border."])
+        for route in self._router.exterior.rib.lookup(source):
+            if way := route.path.domains:
+                text = f"{source} is in another domain, by {way_of(way[::-1])}."
+                return Verdict("no_border", [text, "No [[border]] of this domain has its peer up."])
         text = f"No reachable router is on a subnet with {source}, so its tree has no root."
         cure = "Its link must be a listed interface of a router, with an address in that subnet."
-        return _Verdict("no_first_hop", [text, cure])
+        return Verdict("no_first_hop", [text, cure])
 
-    def _interest(self) -> _Verdict | None:
-        if self._served or self._below or self._copies():
+    def _interest(self) -> Verdict | None:
+        if self._served or self._below or self._outlets or self._copies():
             return None
         roots, group = self._mcmrp.roots, self._group
         if self._wanting:
             index = self._wanting[0]
             text = f"The members on {self._name(index)} are served by another router,"
-            return _Verdict("other_router", [f"{text} {roots.designated_router(index)}."])
+            return Verdict("other_router", [f"{text} {roots.designated_router(index)}."])
         sentences = ["It has no member here, and no router has a branch through this one."]
         if self._down:
             sentences.append(f"Listed, and not up: {_listed(self._down)}.")
@@ -164,32 +172,45 @@ class _Case:
         _, refused = self._context.rejections.get(Reason.NOT_SOURCE_SPECIFIC, (0, ""))
         if f" {group} " in refused:
             sentences.append(f"A join without a source was turned down, from {refused}.")
-        return _Verdict("no_member", sentences)
+        return Verdict("no_member", sentences)
 
-    def _rp(self) -> _Verdict | None:
+    def _rp(self) -> Verdict | None:
         """A member that names its source needs no RP."""
         roots, group = self._mcmrp.roots, self._group
         is_named = (
-            self._below or self._copies() or any(not self._members[i].exclude for i in self._served)
+            self._below
+            or self._outlets
+            or self._copies()
+            or any(not self._members[i].exclude for i in self._served)
         )
         if roots.rp(group) or roots.settings.is_source_specific(group) or is_named:
             return None
         rps = [rule.address for rule in roots.settings.rps if rule.groups.covers(group)]
         if rps:
-            return _Verdict("no_rp", [f"No reachable router has the RP address {_listed(rps)}."])
-        return _Verdict("no_rp", [f"No [[rp]] in the configuration covers {group}."])
+            return Verdict("no_rp", [f"No reachable router has the RP address {_listed(rps)}."])
+        return Verdict("no_rp", [f"No [[rp]] in the configuration covers {group}."])
 
-    def _wish(self) -> _Verdict | None:
+    def _abroad(self) -> Verdict | None:
+        is_absent = not (self._entrance or self._mcmrp.roots.root(self._source, self._group))
+        return why_absent(self._router, self.key) if self._source and is_absent else None
+
+    def _wish(self) -> Verdict | None:
         if self._recent.packets:
             return None
         if refused := list(self._refused_wishes()):
-            return _Verdict("class_refused", refused)
-        if self._source is None or self._own is None or self._below or self._wishes:
+            return Verdict("class_refused", refused)
+        if (
+            self._source is None
+            or self._own is None
+            or self._below
+            or self._outlets
+            or self._wishes
+        ):
             return None
         interest = self._mcmrp.reconciler.interest(self._source, self._own.channel)
         if interest.wishes and not interest.marked():
             names = sorted({self._context.classes[k].name for k in interest.wishes.values()})
-            return _Verdict("other_class", [f"The members get it re-marked as {_listed(names)}."])
+            return Verdict("other_class", [f"The members get it re-marked as {_listed(names)}."])
         return None
 
     def _refused_wishes(self) -> Iterator[str]:
@@ -198,23 +219,23 @@ class _Case:
                 asked = f"This class was asked for on {wish['interface']}, and refused"
                 yield f"{asked}: {wish['reason']}. The members get the stream as it is marked."
 
-    def _branch(self) -> _Verdict | None:
+    def _branch(self) -> Verdict | None:
         if any(entry.attached for entry in self._entries) or self._recent.packets:
             return None
         for entry in self._entries:
             if refusal := entry.refusals.get(False):
                 reason = CAUSES.get(refusal.cause, "no reason was given")
-                return _Verdict("class_refused", [f"The branch was refused: {reason}."])
+                return Verdict("class_refused", [f"The branch was refused: {reason}."])
             if request := entry.request:
                 waited = f"{self._context.now - request.since:.0f} s"
                 text = f"No Join-Ack has come from the root, {request.root}, in {waited}."
                 cure = "A daemon on the way may be down, or a firewall may drop our IP protocol."
-                return _Verdict("no_join_ack", [text, cure])
+                return Verdict("no_join_ack", [text, cure])
         if not self._entries:
-            return _Verdict("limit", ["The table is full; see limits.entries."])
-        return None if self._used else _Verdict("no_traffic", ["The source is not sending."])
+            return Verdict("limit", ["The table is full; see limits.entries."])
+        return None if self._used else Verdict("no_traffic", ["The source is not sending."])
 
-    def _input(self) -> _Verdict | None:
+    def _input(self) -> Verdict | None:
         forwarding = self._used and self._used.forwarding
         if not forwarding or self._recent.packets or not self._recent.wrong_iif:
             return None
@@ -224,29 +245,33 @@ class _Case:
             f"Its packets arrive on {where}, and are taken only from {self._name(forwarding.iif)}."
         )
         cure = "Another router forwards them there, or the sender's address is from another link."
-        return _Verdict("wrong_iif", [text, cure])
+        return Verdict("wrong_iif", [text, cure])
 
-    def _outputs(self) -> _Verdict | None:
+    def _outputs(self) -> Verdict | None:
         if index := self._drops.get("too_big"):
             mtu = getattr(self._context.interfaces.get(index), "mtu", "?")
             text = (
                 f"Packets with DF set exceed the MTU of {self._name(index)}, {mtu}, and are lost."
             )
-            return _Verdict("too_big", [text])
+            return Verdict("too_big", [text])
         forwarding = self._used and self._used.forwarding
         if forwarding and not (forwarding.oifs or forwarding.copy_to):
             if self._served == [LOOPBACK]:
-                return _Verdict("no_member", ["The branch ends here, by `mcmrpctl join`."])
+                return Verdict("no_member", ["The branch ends here, by `mcmrpctl join`."])
             text = "Whoever wants it hears it from the source itself, or from another router."
-            return _Verdict("other_router", [text])
+            return Verdict("other_router", [text])
         return None
 
-    def _success(self) -> _Verdict:
+    def _success(self) -> Verdict:
         entry = self._used
         if entry is None or entry.forwarding is None:
-            return _Verdict("no_traffic", ["The source is not sending."])
+            return Verdict("no_traffic", ["The source is not sending."])
         packets, forwarding = self._recent.packets, entry.forwarding
         sentences = [*self._reasons(), self._way(entry)]
+        if entrance := self._entrance:
+            sentences.append(
+                f"It enters this domain at {entrance.router}, from {way_of(entrance.as_path)}."
+            )
         sentences += [
             f"A copy is re-marked as {self._context.classes[klass].name}."
             for klass in forwarding.copy_to
@@ -260,11 +285,11 @@ class _Case:
         if branch and not branch.feasible:
             sentences += self._breaches(entry, branch)
         cause = "no_feasible_path" if branch and not branch.feasible else None
-        return _Verdict(cause if packets else "no_traffic", sentences, bool(packets))
+        return Verdict(cause if packets else "no_traffic", sentences, bool(packets))
 
     def _where_to_look(self, entry: Entry) -> str:
         tree = self._tree_of(entry)[0]
-        if tree.upstream:
+        if tree.upstream or tree.inlet:
             return "`mcmrpctl trace` looks upstream, and `mcmrpctl doctor` at this router."
         if tree.channel.source:
             return "The source sends nothing in this class."
@@ -276,12 +301,15 @@ class _Case:
                 yield f"Members on {self._name(index)} want it."
         for peer in sorted(self._below):
             yield f"The router {self._context.describe_peer(peer)} has a branch through this one."
+        for border in filter(
+            None, map(self._router.exterior.borders.configured.get, self._outlets)
+        ):
+            yield f"AS {border.asn} has a branch here, on {self._name(border.interface)}."
 
     def _tree_of(self, entry: Entry) -> tuple[Entry, Branch | None]:
         """An entry with no graft follows the shared tree."""
         entry = entry if entry.graft or self._shared is None else self._shared
-        place = self._mcmrp.roots.place(entry.channel)
-        return entry, place.branches[entry.klass] if place.root and entry.graft else None
+        return entry, self._mcmrp.roots.branch(entry)
 
     def _way(self, entry: Entry) -> str:
         tree, forwarding = self._tree_of(entry)[0], entry.forwarding
@@ -291,6 +319,8 @@ class _Case:
         onward = f", and goes out on {outputs}." if outputs else "."
         kind = "the source's tree" if tree.channel.source else "the shared tree"
         kind += " of re-marked copies" * tree.remarked
+        if tree.inlet and not tree.upstream:
+            return f"It comes in on {self._name(tree.inlet.interface)} by {kind}{onward}"
         if not (tree.graft and tree.upstream):
             return f"It starts here, at the root of {kind}{onward}"
         path = " > ".join(map(str, (tree.graft.root, *(hop.router for hop in tree.graft.route))))
@@ -298,10 +328,12 @@ class _Case:
 
     def _breaches(self, entry: Entry, branch: Branch) -> Iterator[str]:
         bounds, topology = self._context.classes[entry.klass].bounds, self._mcmrp.roots.topology
-        root = self._mcmrp.roots.place(self._tree_of(entry)[0].channel).root
+        root = self._mcmrp.roots.place_of(self._tree_of(entry)[0]).root
         broken = _listed(bounds.breaches(branch.metrics))
         yield f"No path meets the class's bounds, and this is the best there is: {broken}."
         links: dict[str, Metrics] = {}
+        if self._entrance and self._tree_of(entry)[0].channel.source:
+            links[f"way from {way_of(self._entrance.as_path)}"] = self._entrance.metrics
         for sender, hop in zip(
             [root, *(h.router for h in branch.route)], branch.route, strict=False
         ):

@@ -11,6 +11,8 @@ from mcmrpd.router.core import Router
 from mcmrpd.router.views import Row
 
 MOST_SOURCES = 100
+ATTEMPTS = 4  # to get an answer from another router
+PAUSES = (0.002, 0.005, 0.01, 0.03, 0.1, 0.15, 0.2)  # after each attempt
 SAMPLE_TIME = 1.0  # between the two readings of the counters that show whether packets flow
 
 
@@ -21,6 +23,12 @@ class Pause(NamedTuple):
 
 
 Answer = Iterator[Row | Pause]
+
+
+class Verdict(NamedTuple):
+    cause: str | None  # none if all is well
+    sentences: list[str]
+    forwards: bool = False
 
 
 def breath(number: int) -> list[Pause]:

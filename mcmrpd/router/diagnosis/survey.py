@@ -8,8 +8,11 @@ from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Link, LinkEnd
 from mcmrpd.model.qos import PERFECT
 from mcmrpd.router.core import Router
+from mcmrpd.router.diagnosis import foreign
 from mcmrpd.router.diagnosis.subject import (
+    ATTEMPTS,
     MOST_SOURCES,
+    PAUSES,
     SAMPLE_TIME,
     Answer,
     Pause,
@@ -19,8 +22,6 @@ from mcmrpd.router.diagnosis.subject import (
 from mcmrpd.router.views import Row, describe_metrics, identity
 from mcmrpd.wire.mcmrp import Output, Standing, TraceReply
 
-_ATTEMPTS = 4
-_PAUSES = (0.002, 0.005, 0.01, 0.03, 0.1, 0.15, 0.2)  # after each attempt
 _AT_ONCE = 200
 _STATES = {
     Standing.NONE: "no entry",
@@ -57,17 +58,21 @@ class Survey:
         self._subject = subject
 
     def trace(self) -> Answer:
-        """From this router up to the root, in each class."""
+        """From this router up to the root, in each class, and on through other domains."""
         router, subject, walks = self._router, self._subject, {}
         for source in subject.sources(router) or [None]:
             for key in subject.keys(router, source):
                 walks[key] = yield from self._climb(key)
         heard = [(stop.router, stop.key) for walk in walks.values() for stop in walk if stop.reply]
+        outer_before = yield from foreign.ask_upstream(router, walks)
+        outer_begun = router.context.now
         before = yield from self._ask(heard)
         begun = router.context.now
         yield Pause(SAMPLE_TIME)
         after = yield from self._ask(heard)
         seconds = router.context.now - begun
+        outer_after = yield from foreign.ask_upstream(router, walks)
+        outer_seconds = router.context.now - outer_begun
         for key, walk in walks.items():
             for hop, stop in enumerate(walk):
                 first, second = (each.get((stop.router, stop.key)) for each in (before, after))
@@ -76,6 +81,9 @@ class Survey:
                 stop.reply = second or stop.reply
                 tree = "source" if stop.key.source else "shared"
                 yield {**self._describe(key, stop), "hop": hop, "tree": tree, "rate_pps": rate}
+            domains = foreign.domain_rows(router, key, outer_before, outer_after, outer_seconds)
+            for hop, row in enumerate(list(domains), start=len(walk)):
+                yield {**row, "hop": hop}
 
     def tree(self) -> Answer:
         """From each root down. The shared trees' routers name the sources that we do not know."""
@@ -109,7 +117,7 @@ class Survey:
 
     def _descend(self, keys: list[Key]) -> Generator[Pause, None, list[_Stop]]:
         """Each tree's stops, every one just before those below it."""
-        roots = {key: self._router.mcmrp.roots.root(*key[1:]) for key in keys}
+        roots = {key: self._root_of(key) for key in keys}
         tops = level = [_Stop(root, key, None) for key, root in roots.items() if root]
         below: dict[_Stop, list[_Stop]] = {}
         seen = {(stop.router, stop.key) for stop in level}
@@ -128,6 +136,10 @@ class Survey:
             pending += below[ordered[-1]][::-1]
         return ordered
 
+    def _root_of(self, key: Key) -> Address | None:
+        entrance = foreign.entrance_of(self._router, key)
+        return entrance.router if entrance else self._router.mcmrp.roots.root(*key[1:])
+
     def _ask(self, questions: Iterable[_Question]) -> Generator[Pause, None, _Replies]:
         """A router that does not answer is left out."""
         waiting, replies = list(dict.fromkeys(questions)), _Replies()
@@ -139,11 +151,11 @@ class Survey:
         tracing = self._router.mcmrp.tracing
         numbers = {question: tracing.open(question[0]) for question in questions}
         try:
-            for step, seconds in enumerate(_PAUSES * _ATTEMPTS):
+            for step, seconds in enumerate(PAUSES * ATTEMPTS):
                 waiting = [question for question in questions if question not in replies]
                 if not waiting:
                     return
-                for router, key in waiting if step % len(_PAUSES) == 0 else ():
+                for router, key in waiting if step % len(PAUSES) == 0 else ():
                     tracing.ask(router, numbers[router, key], key)
                 yield Pause(seconds)
                 for question in waiting:
@@ -163,7 +175,8 @@ class Survey:
     def _describe(self, key: Key, stop: _Stop) -> Row:
         """With the link that leads to it, and the bounds that the path has broken so far."""
         reply, way_in, link = stop.reply, stop.way_in, self._link_to(stop)
-        path = PERFECT
+        entrance = foreign.entrance_of(self._router, key)
+        path = entrance.metrics if entrance else PERFECT
         step: _Stop | None = stop
         while step is not None:
             path, step = path.then(link_metrics(self._link_to(step), key.klass)), step.above
@@ -171,6 +184,7 @@ class Survey:
         return {
             **identity(self._router, key),
             "router": str(stop.router),
+            "asn": self._router.config.asn,
             "state": stop.trouble or (_STATES[reply.standing] if reply else "no answer"),
             "upstream": stop.above and str(stop.above.router),
             "upstream_oif": way_in and way_in.name,

@@ -1,0 +1,162 @@
+"""Scapy layers for PAQoSIDMR's messages. Each goes in a `layers.Record`."""
+
+from typing import Any
+
+from scapy import fields as f
+from scapy.packet import Packet
+
+from mcmrpd.dissect.parts import (
+    CAUSES,
+    PURPOSES,
+    AddressField,
+    Metrics,
+    Part,
+    flags,
+    key,
+    listed,
+    numbers,
+    words,
+)
+
+_FATES = words(
+    "no-answer chosen not-chosen taken-over bounds loop in-tree policy no-route failed-before "
+    "other-class limit"
+)
+
+
+def _tree() -> list[Any]:
+    return [f.ByteField("dscp", 0), AddressField("source"), AddressField("group")]
+
+
+def _domains(name: str) -> list[Any]:
+    return listed(name, f.IntField("asn", 0))
+
+
+def _part(name: str, kind: type[Part]) -> Any:
+    return f.PacketField(name, kind(), kind)
+
+
+def _fate() -> Any:
+    return f.ByteEnumField("fate", 0, _FATES)
+
+
+class Step(Part):
+    fields_desc = [
+        *(f.IntField("asn", 0), AddressField("router")),
+        *(f.IntField("link", 0), f.ByteField("dscp", 0)),
+    ]
+
+
+class Quest(Part):
+    fields_desc = [
+        *(f.IntField("asn", 0), AddressField("router"), f.IntField("number", 0)),
+        *(AddressField("address"), f.LongField("max_delay_us", 2**63 - 1)),
+        *(f.IntField("max_loss_ppm", 10**6), f.LongField("min_bandwidth_bps", 0)),
+        *flags("last_resort"),
+    ]
+
+
+class Outcome(Part):
+    fields_desc = [*_domains("as_path"), _fate(), f.IntField("asn", 0), _part("metrics", Metrics)]
+
+
+class BorderPeer(Part):
+    fields_desc = [AddressField("address"), f.IntField("asn", 0), *flags("speaks_pim")]
+
+
+class Posting(Part):
+    fields_desc = [
+        *key(),
+        *_domains("as_path"),
+        _part("metrics", Metrics),
+        f.LongField("generation", 0),
+    ]
+
+
+class Bulletin(Packet):
+    fields_desc = [
+        *(AddressField("origin"), f.LongField("epoch", 0), f.ShortField("page", 0)),
+        *(f.LongField("sequence", 0), *listed("peers", BorderPeer), *listed("postings", Posting)),
+    ]
+
+
+class BorderOpen(Packet):
+    fields_desc = [f.IntField("asn", 0), *listed("classes", f.ByteField("klass", 0))]
+
+
+class BorderJoinRequest(Packet):
+    fields_desc = [
+        *(*_tree(), _part("quest", Quest), f.ByteField("tries", 3), *flags("at_once")),
+        *(*_domains("tried"), *listed("trail", Step)),
+    ]
+
+
+class JoinAnswer(Packet):
+    fields_desc = [
+        *(*_tree(), _part("quest", Quest), f.IntField("probe", 0)),
+        *(*_domains("as_path"), *_domains("ahead"), AddressField("peer", "*")),
+        *(_part("metrics", Metrics), *_domains("replacing"), *listed("trail", Step)),
+    ]
+
+
+class AnswerNack(Packet):
+    fields_desc = [
+        *(f.IntField("probe", 0), _fate(), f.IntField("asn", 0)),
+        *(_part("metrics", Metrics), *listed("trail", Step)),
+    ]
+
+
+class AnswerAck(Packet):
+    fields_desc = [
+        *(*_tree(), *numbers(f.IntField, "probe asn"), AddressField("address")),
+        *(_part("metrics", Metrics), *_domains("replacing"), *flags("builds")),
+        *listed("trail", Step),
+    ]
+
+
+class JoinReport(Packet):
+    fields_desc = [
+        *(f.IntField("number", 0), *listed("outcomes", Outcome)),
+        *(f.ByteField("total", 0), *listed("trail", Step)),
+    ]
+
+
+class QosState(Packet):
+    fields_desc = [
+        *(*_tree(), f.ShortField("hold_s", 35), AddressField("address"), *_domains("as_path")),
+        *(_part("metrics", Metrics), *flags("active remarked flowing")),
+        f.ByteEnumField("refusal", 0, CAUSES),
+    ]
+
+
+class BorderRefresh(Packet):
+    fields_desc = [
+        *(*_tree(), f.ShortField("hold_s", 35), AddressField("address")),
+        f.ByteEnumField("purpose", 0, PURPOSES),
+    ]
+
+
+class BorderPrune(Packet):
+    fields_desc = _tree()
+
+
+class BorderRevoke(Packet):
+    fields_desc = [*_tree(), _fate()]
+
+
+class BorderTrace(Packet):
+    fields_desc = [*_tree(), f.IntField("number", 0), *listed("trail", Step)]
+
+
+class BorderTraceReply(Packet):
+    fields_desc = [
+        *(*numbers(f.IntField, "number asn"), AddressField("router")),
+        *(*flags("has_branch is_root by_pim"), _part("metrics", Metrics)),
+        *(f.LongField("packets", 0), *listed("trail", Step)),
+    ]
+
+
+MESSAGES = (
+    *(Bulletin, BorderOpen, BorderJoinRequest, JoinAnswer, AnswerNack, AnswerAck, JoinReport),
+    *(QosState, BorderRefresh, BorderPrune, BorderRevoke, BorderTrace, BorderTraceReply),
+)

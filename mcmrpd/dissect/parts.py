@@ -1,0 +1,85 @@
+"""The fields that the scapy layers of all our protocols are made of."""
+
+from typing import Any
+
+from scapy import fields as f
+from scapy.packet import Packet
+
+
+def words(text: str) -> dict[int, str]:
+    return dict(enumerate(text.split()))
+
+
+PURPOSES = words("as-marked for-rp prepare-copy commit-copy")
+CAUSES = words(
+    "unspecified unknown-branch policy source-uses-class class-carries-copies shared-link limit "
+    "no-classes no-route no-feasible-branch border-policy no-answer"
+)
+
+
+class AddressField(f.Field):
+    """A family, then the address. Family 0 is `*`, for a shared tree."""
+
+    def __init__(self, name: str, default: str = "0.0.0.0") -> None:
+        super().__init__(name, default)
+
+    def addfield(self, _: Packet, data: bytes, value: str) -> bytes:
+        return data + (b"\0" if value == "*" else bytes([1, *map(int, value.split("."))]))
+
+    def getfield(self, _: Packet, data: bytes) -> tuple[bytes, str]:
+        if data[0] == 0:
+            return data[1:], "*"
+        if data[0] != 1 or len(data) < 5:
+            raise ValueError("not an IPv4 address")
+        return data[5:], ".".join(map(str, data[1:5]))
+
+
+class Part(Packet):
+    """An item of a list: what follows it belongs to whatever holds the list."""
+
+    def extract_padding(self, rest: bytes) -> tuple[bytes, bytes]:
+        return b"", rest
+
+
+class SizedPart(Packet):
+    """An item with its length in front, so that a later version can append to it."""
+
+    def extract_padding(self, rest: bytes) -> tuple[bytes, bytes]:
+        unknown = max(0, self.size + 2 - len(self.raw_packet_cache))
+        return rest[:unknown], rest[unknown:]
+
+    def post_build(self, data: bytes, unknown: bytes) -> bytes:
+        return len(data[2:] + unknown).to_bytes(2) + data[2:] + unknown
+
+
+def listed(name: str, item: Any) -> list[Any]:
+    def count(packet: Packet) -> int:
+        return int(getattr(packet, f"{name}_count"))
+
+    kind = f.PacketListField if isinstance(item, type) else f.FieldListField
+    counter = f.FieldLenField(f"{name}_count", None, count_of=name)
+    return [counter, kind(name, [], item, count_from=count, max_count=0xFFFF)]
+
+
+def blob(name: str) -> list[Any]:
+    size = f.FieldLenField(f"{name}_size", None, length_of=name)
+    return [size, f.StrLenField(name, b"", length_from=lambda p: getattr(p, f"{name}_size"))]
+
+
+def numbers(kind: Any, names: str) -> list[Any]:
+    return [kind(name, 0) for name in names.split()]
+
+
+def flags(names: str) -> list[Any]:
+    return [f.ByteEnumField(name, 0, {0: "no", 1: "yes"}) for name in names.split()]
+
+
+def key() -> list[Any]:
+    return [f.ByteField("klass", 0), AddressField("source", "*"), AddressField("group")]
+
+
+class Metrics(Part):
+    fields_desc = [
+        *numbers(f.IntField, "delay_us loss_ppm"),
+        f.LongField("bandwidth_bps", 2**63 - 1),
+    ]
