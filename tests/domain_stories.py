@@ -50,7 +50,7 @@ class DomainStory(Story):
     def __init__(self, seed, faults=True, log=None, count=DOMAINS):
         self._count = count
         super().__init__(seed, faults, log=log)
-        self._settle()
+        super()._settle()
 
     def make_lab(self, bounded):
         random = self.random
@@ -121,9 +121,19 @@ class DomainStory(Story):
 
     def _settle(self):
         super()._settle()
+        self._pass(7)  # each refused search is tried again, now that nothing is in its way
+        super()._settle()
         facts, plan = self.facts, self.plan
         ways = policy.ways(plan, lambda port: facts.works(port) and port not in facts.withdrawn)
         asns = {str(plan.router_ids[r]): domain.asn for r, domain in self.lab.domain_of.items()}
+        for router, domain in self.lab.domain_of.items():
+            for row in self.network.ask(router, {"command": "show", "view": "searches"}):
+                root = next(
+                    plan.domain_at(p) for p in plan.ports if str(p.address) == row["source"]
+                )
+                is_joined = root.asn in ways[domain.asn] and domain.asn in ways[root.asn]
+                is_choosy = not domain.config["paqosidmr"]["degrade"]
+                assert is_choosy or not (row["refused"] and is_joined), f"{router}: {row}"
         for port in plan.borders:
             for row in self.network.ask(port.node, {"command": "show", "view": "branches"}):
                 if (row["way"], row["interface"]) == ("out", port.name):

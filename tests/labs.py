@@ -13,6 +13,8 @@ __all__ = ["CHANNEL", "CLASSES", "GROUP", "Rig", "diamond", "domains", "line", "
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 EF = 46
+# The one with stock FRR needs a kernel with mroute: tests/kernel/test_borders.py plays it.
+OWN_LABS = sorted(set(ROOT.glob("labs/*.toml")) - {ROOT / "labs/pim-border.toml"})
 BY_PIM = {"protocol": "pim"}
 
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from mcmrpd.lab.real import guest
+from mcmrpd.lab.real import guest, programs
 from tests.labs import ROOT
 
 
@@ -12,8 +12,11 @@ def test_mroute_in_a_guest():
     if guest.has_mroute():
         pytest.skip("this kernel has mroute, so its tests run here")
     compileall.compile_dir(ROOT / "mcmrpd", quiet=1)  # the guest can save no bytecode
+    for name in ("bird", "pimd"):
+        programs.unpacked(name)  # nor any other file
     options = ["-q", "--color=no", "--tb=short", "--assert=plain", "-p", "no:cacheprovider"]
     command = ["env", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", sys.executable, "-m", "pytest", *options]
-    files = [str(ROOT / f"tests/kernel/test_{name}.py") for name in ("plane_contract", "mroute")]
+    names = ("plane_contract", "mroute", "borders")
+    files = [str(ROOT / f"tests/kernel/test_{name}.py") for name in names]
 
     assert guest.run([*command, "-k", "mroute or remarked", *files], patience=800) == 0

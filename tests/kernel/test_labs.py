@@ -10,7 +10,7 @@ import pytest
 
 from mcmrpd.lab.real import namespaces
 from mcmrpd.lab.real.network import HOME
-from tests.labs import BIN, ROOT
+from tests.labs import BIN, OWN_LABS, ROOT
 
 DEMO = ROOT / "labs/demo.toml"
 
@@ -40,7 +40,7 @@ def remains_of(file):
     return [*daemons, *HOME.glob(f"{file.name}*"), *namespaces.NETNS.glob(f"mcmrp-{file.name}*")]
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("labs/*.toml")), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", OWN_LABS, ids=lambda file: file.stem)
 def test_the_labs_do_what_they_expect(file, tmp_path):
     result = lab("run", file, "--svg", tmp_path / "trees.svg")
 

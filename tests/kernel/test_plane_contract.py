@@ -50,6 +50,9 @@ class Bench:
             self.config, Netlink(), self.journal, [self.src, self.one, self.two]
         )
         self.plane.configure(self.config.class_table, 20)
+        self.set_devices()
+
+    def set_devices(self):
         devices = [Device(p.interface, True, bytes([2, 0, 0, 0, 0, 1])) for p in self.port.values()]
         self.plane.set_devices(self.rig.plan.router_ids["r"], devices)
         for device in devices:
@@ -210,3 +213,17 @@ def test_the_next_daemon_adopts_the_entries(bench):
     bench.send(bench.source)
     bench.rig.wait(lambda: bench.plane.counters(Key(GOLD, bench.source, G)).packets == 1)
     assert bench.arrived() == {"one": [(0, 8)], "two": [(EF << 2, 8)]}
+
+
+def test_what_comes_in_by_a_border_is_mapped_once_before_it_has_a_class_and_keeps_its_ecn(bench):
+    swapped = [{EF: 10, 10: EF}.get(dscp, dscp) for dscp in range(64)]
+    bench.set(Key(GOLD, FAR, G), bench.src, bench.one)
+    bench.set(Key(PLAIN, FAR, G), bench.src, bench.two)
+
+    for markings, gold, plain in (({bench.src: swapped}, 2, 1), ({bench.one: swapped}, 1, 2)):
+        bench.plane.set_markings(markings)
+        bench.set_devices()
+        bench.send(FAR, EF << 2 | 1)
+        bench.send(FAR, 10 << 2 | 2)
+
+        assert bench.arrived() == {"one": [(EF << 2 | gold, 8)], "two": [(10 << 2 | plain, 8)]}

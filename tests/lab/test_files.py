@@ -6,12 +6,12 @@ import pytest
 from mcmrpd.config.files import ConfigError, Document
 from mcmrpd.lab.main import main
 from mcmrpd.lab.plan import parse
-from tests.labs import ROOT
+from tests.labs import OWN_LABS, ROOT
 
 DEMO = (ROOT / "labs/demo.toml").read_text()
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("labs/*.toml")), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", OWN_LABS, ids=lambda file: file.stem)
 def test_every_lab_passes_in_the_simulator(file, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["mcmrp-lab", "sim", str(file)])
     assert main() == 0, capsys.readouterr().out

@@ -7,6 +7,7 @@ import pytest
 
 from mcmrpd.protocols.mcmrp.plain import PlainChannels
 from mcmrpd.protocols.mcmrp.reconcile import Reconciler
+from tests.domain_stories import DomainStory
 from tests.stories import Story
 
 
@@ -81,3 +82,18 @@ def test_a_seed_gives_the_same_run_every_time():
     for log in logs:
         Story(7, log=log.append).play()
     assert logs[0] == logs[1]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_among_100_domains_crowds_join_at_once_and_get_nothing_twice_though_messages_are_lost(seed):
+    story = DomainStory(seed, faults=False, count=100)
+    story.play()
+
+    arrivals = [[each.number for each in found] for found in story.network.arrivals.values()]
+    assert sum(map(bool, arrivals)) > 20
+    assert all(len(set(numbers)) == len(numbers) for numbers in arrivals)
+
+
+@pytest.mark.parametrize(("count", "seed"), [(100, 2), *((14, seed) for seed in range(40, 56))])
+def test_the_promises_hold_between_domains_through_withdrawals_failures_and_restarts(count, seed):
+    DomainStory(seed, count=count).play()

@@ -29,7 +29,6 @@ class _Author:
     router: Address
     epoch: int
     pages: dict[int, Bulletin] = field(default_factory=dict)
-    was_current: bool = False  # the link-state database has had this epoch
     expires: float = NEVER
     counts: bool = False
 
@@ -151,13 +150,14 @@ class Board:
                 self._list_peers()
 
     def _judge(self, author: _Author) -> None:
-        """What a router said before it restarted holds while it relearns."""
+        """What a restarted router said before holds for a while, if it stayed reachable."""
+        is_reachable = author.router in self._interior.topology.routers
         if self._interior.epoch_of(author.router) == author.epoch:
-            author.was_current, author.expires = True, NEVER
+            author.counts, author.expires = is_reachable, NEVER
         else:
             author.expires = min(author.expires, self._context.now + STALE_TIME)
             self._review.set_by(author.expires)
-        author.counts = author.was_current and author.router in self._interior.topology.routers
+            author.counts &= is_reachable
 
     def _take(self, author: _Author, bulletin: Bulletin, sender: Peer | None = None) -> None:
         old, author.pages[bulletin.page] = author.pages.get(bulletin.page), bulletin

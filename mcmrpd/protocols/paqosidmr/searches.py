@@ -36,7 +36,8 @@ from mcmrpd.wire.paqosidmr import (
 )
 
 RESULTS = ("found", "degraded", "failed", "timed_out")  # labels in the metrics
-_SHORTEST_REST = 1.0
+_FIRST_REST = 0.1  # short, because right after a failure a request may meet stale routes
+_REST_AMID_CHANGES = 1.0  # of the routes, which may go on without end
 _MOST_SILENCES = 3  # in a row; then those who asked are told
 _MOST_ANSWERS = 4 * MAX_PATHS
 _RELEARNING = 3.0  # after a restart, the peers have told us of the old branches by then
@@ -125,7 +126,7 @@ class Searches:
     def routes_changed(self) -> None:
         for search in self.by_key.values():
             if search.phase is Phase.RESTING and search.askers and search.attempt:
-                search.alarm.set_by(search.attempt.began + _SHORTEST_REST)
+                search.alarm.set_by(search.attempt.began + _REST_AMID_CHANGES)
 
     def _is_degraded(self, key: Key) -> bool:
         entrance = self._board.entrances.get(key)
@@ -288,7 +289,7 @@ class Searches:
         search.cause = cause if search.askers else None
         for demand in search.askers:
             self._interior.turn_down(demand, cause)
-        pause = _SHORTEST_REST * 2 ** min(search.failures, 12)
+        pause = _FIRST_REST * 2 ** min(search.failures, 16)
         search.failures += 1
         self._rest(search, min(pause, self._compass.settings.search_interval))
 
