@@ -135,7 +135,7 @@ local messages = {
     u8("standing", words "none joining derived branch root"),
     address("upstream"), blob("iif", "string"),
     list("outputs", link, blob("oif", "string"), bool("forwards"), bool("has_members"),
-      list("routers", router)),
+      bool("has_domain"), list("routers", router)),
     u64("packets"), u64("wrong_iif"), list("sources", address("source"))) },
   [48] = { "Join-Ack", all(purpose, class, bool("active"), bool("flowing"), u32("serial"),
     address("root"), list("route", link, router), channels) },

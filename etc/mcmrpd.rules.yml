@@ -106,3 +106,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused its new configuration."
           description: "It runs on the old one, and its next start may fail. Run `mcmrpd --check`."
+
+      - alert: McmrpdPeerDown
+        expr: mcmrpd_peer_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has lost its {{ $labels.protocol }} peer {{ $labels.address }}."
+          description: "`mcmrpctl show peers` has the last error."
+
+      - alert: McmrpdStreamsRefused
+        expr: mcmrpd_refused_searches > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} finds no {{ $labels.class }} branch from another domain."
+          description: "`mcmrpctl show searches` lists the streams, and `show probes` the paths."

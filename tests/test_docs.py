@@ -10,7 +10,7 @@ from mcmrpd.config.values import Table
 from mcmrpd.lab.director import Director
 from mcmrpd.lab.plan import parse
 from mcmrpd.lab.sim.network import SimulatedNetwork
-from mcmrpd.wire import coslsp, mcmrp
+from mcmrpd.wire import records
 from tests.labs import ROOT
 
 
@@ -25,6 +25,11 @@ def example(name, language):
 def test_the_example_lab_passes():
     plan = parse(Document(example("labs.md", "toml"), "labs.md"))
     assert Director(plan, SimulatedNetwork(plan)).play().passed
+
+
+def test_the_examples_of_a_border_router_are_valid():
+    for text in (example("domains.md", "toml"), (ROOT / "etc/border.toml").read_text()):
+        assert Document(text, "example").validate(schema.Config).borders
 
 
 @pytest.mark.parametrize("name", ["labs.md", "troubleshooting.md"])
@@ -46,10 +51,10 @@ def test_every_configuration_key_is_described(module, name):
 
 
 def test_every_record_is_specified_under_its_number():
+    text = page("protocol.md") + page("paqosidmr.md")
     rows = dict(
-        re.findall(r"^\| (\d+) \| ([\w-]+) \| (?:one hop|stream|routed)", page("protocol.md"), re.M)
+        re.findall(r"^\| (\d+) \| ([\w-]+) \| (?:one hop|stream|routed|border|both)", text, re.M)
     )
-    messages = {**coslsp.MESSAGES, **mcmrp.MESSAGES}
     assert {int(code): name.replace("-", "").lower() for code, name in rows.items()} == {
-        code: kind.__name__.lower() for code, (kind, _) in messages.items()
+        code: kind.__name__.lower() for code, (kind, _) in records.MESSAGES.items()
     }

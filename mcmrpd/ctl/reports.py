@@ -62,7 +62,7 @@ def trees_as_dot(rows: Sequence[Row]) -> str:
         if row["upstream"]:
             label = f"{row['class']}\n({row['source']}, {row['group']})"
             graph.edge(row["upstream"], router, label="\n".join([label, *row["breaches"]]), **look)
-        for name in row["members"]:
+        for name in (*row["members"], *row["borders"]):
             graph.node((router, name), name, shape="ellipse")
             graph.edge(router, (router, name), **look)
     return str(graph)
@@ -105,6 +105,7 @@ def _branches(row: Row, below: dict[str | None, list[Row]], indent: str) -> Iter
     routers = below.get(row["router"], [])
     rest = [e for e in row["oifs"] if e not in {router["upstream_oif"] for router in routers}]
     leaves = dict.fromkeys(rest, "on by the shared tree") | dict.fromkeys(row["members"], "members")
+    leaves |= dict.fromkeys(row["borders"], "another domain")
     children: list[Row | str] = [*routers, *(f"{cell('', k)}: {v}" for k, v in leaves.items())]
     for number, child in enumerate(children, start=1):
         fork, onward = ("`- ", "   ") if number == len(children) else ("|- ", "|  ")

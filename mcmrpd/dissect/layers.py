@@ -159,7 +159,7 @@ class TraceRequest(Packet):
 
 class Output(Part):
     fields_desc = [
-        *(f.IntField("link", 0), *blob("interface"), *flags("forwards has_members")),
+        *(f.IntField("link", 0), *blob("interface"), *flags("forwards has_members has_domain")),
         *listed("routers", AddressField("router")),
     ]
 

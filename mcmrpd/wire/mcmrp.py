@@ -180,6 +180,7 @@ class Output(NamedTuple):
     name: str
     forwards: bool  # if not, another router has won the link
     has_members: bool
+    has_domain: bool  # another one, whose branch hangs there
     routers: tuple[Address, ...]  # whose branches hang there
 
 
@@ -246,7 +247,7 @@ SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
 PURPOSE = enumerated(Purpose)
 CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
 _STANDING = enumerated(Standing, unknown=Standing.NONE)
-_OUTPUTS = sequence(structure(Output, U32, TEXT, BOOL, BOOL, sequence(UNICAST)))
+_OUTPUTS = sequence(structure(Output, U32, TEXT, BOOL, BOOL, BOOL, sequence(UNICAST)))
 _CLASSES = checked(sequence(U8), lambda c: len(c) == len(set(c)), "a set of classes")
 _ROUTE = checked(
     sequence(structure(Hop, U32, UNICAST), most=MAX_HOPS),

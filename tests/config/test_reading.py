@@ -127,3 +127,39 @@ def test_check_says_ok_or_the_one_mistake(tmp_path):
         bad.stderr
         == f"mcmrpd: {tmp_path}/x: lists no interface; add an [[interface]] with its name\n"
     )
+
+
+BORDER = """asn = 1
+key_file = "keys"
+[[interface]]
+name = "wan*"
+[[border]]
+interface = "wan0"
+address = "10.0.0.2"
+asn = 2
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("asn = 1\n", "", "border[1]: needs our own AS number"),
+        ("asn = 2", "asn = 1", "border[1].asn: 1 is our own"),
+        ('"wan0"', '"eth0"', "border[1].interface: 'eth0' is no listed [[interface]]"),
+        ('"wan0"', '"wan*"', "border[1].interface: 'wan*' must be one interface"),
+        ("asn = 2", 'asn = 2\nkey_file = "keys"', "'keys' holds the domain's own secrets"),
+        ("asn = 2", 'asn = 2\nkey_file = "k"\nprotocol = "pim"', "PIM has no signatures"),
+        ("asn = 2", 'asn = 2\ndscp_map = { EF = "XX" }', "border[1].dscp_map: 'XX' is not a DSCP"),
+        ("asn = 2", "asn = 2\ndscp_map = { EF = 0, 46 = 1 }", "names one of their DSCPs twice"),
+        ("asn = 2", 'asn = 2\nfilter = [{ allow = true, class = "tin" }]', "no class 'tin'"),
+        ("asn = 2", "asn = 2\n" + BORDER[BORDER.index("[[border]]") :], "has a peer already"),
+        (
+            "asn = 2",
+            'asn = 2\n[paqosidmr]\nselection_time = "2s"',
+            "must be longer than selection_time",
+        ),
+    ],
+)
+def test_a_mistake_about_a_border_is_named(old, new, message):
+    with pytest.raises(ConfigError, match=re.escape(message)):
+        Document(BORDER.replace(old, new), "x").validate(Config)

@@ -177,3 +177,29 @@ tests:
             exp_annotations:
               summary: "bad refused its new configuration."
               description: "It runs on the old one, and its next start may fail. Run `mcmrpd --check`."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_peer_up{instance="bad", protocol="pim", address="10.0.2.2"}', values: 0x30 }
+      - { series: 'mcmrpd_peer_up{instance="good", protocol="pim", address="10.0.2.2"}', values: 1x27 0 0 0 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdPeerDown
+        exp_alerts:
+          - exp_labels: { instance: bad, protocol: pim, address: 10.0.2.2, severity: warning }
+            exp_annotations:
+              summary: "bad has lost its pim peer 10.0.2.2."
+              description: "`mcmrpctl show peers` has the last error."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_refused_searches{instance="bad", class="gold"}', values: 2x30 }
+      - { series: 'mcmrpd_refused_searches{instance="good", class="gold"}', values: 0x27 1 1 1 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdStreamsRefused
+        exp_alerts:
+          - exp_labels: { instance: bad, class: gold, severity: warning }
+            exp_annotations:
+              summary: "bad finds no gold branch from another domain."
+              description: "`mcmrpctl show searches` lists the streams, and `show probes` the paths."

@@ -76,7 +76,8 @@ def test_every_alert_fires_when_it_should_and_only_then(programs):
 def test_prometheus_scrapes_a_lab_and_answers_every_query_that_we_ship(start, programs, tmp_path):
     links = [link("src a"), link("a b", loss="3%", bandwidth="10Mbit"), link("b rcv")]
     classes = {"class": [{**CLASSES[0], "name": ODD}]}
-    rig = start(plan(links, rp="a", metrics={"listen": "0.0.0.0:19253", "entries": 9}, **classes))
+    metrics, msdp = {"listen": "0.0.0.0:19253", "entries": 9}, {"peer": [{"address": "10.0.1.9"}]}
+    rig = start(plan(links, rp="a", metrics=metrics, msdp=msdp, **classes))
     rig.join(group=CHANNEL, source="src")
     rig.receive(rig.send(group=CHANNEL, dscp="EF"), 10)
     dashboard = json.loads((ROOT / "etc/grafana-dashboard.json").read_text())

@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 
 import pytest
@@ -73,3 +74,28 @@ def test_any_name_for_a_node_gives_safe_and_distinct_names_for_the_kernel():
         "to-a_rm_-rf_x_l",
         "to-a_rm_-rf_x_2",
     ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("asn = 65002", "asn = 65001", "domain[2].asn: 'AS 65001' is taken"),
+        ('routers = "thin"', 'routers = "origin"', "domain[1].routers: 'origin' is listed twice"),
+        ('["core", "north", "south"]', '["north", "south"]', "routers: 'core' is in no [[domain]]"),
+        ("degrade = false", "degrade = 0", "domain[7].config.paqosidmr.degrade: should be true"),
+        (
+            '["origin", "thin"]',
+            '["origin", "thin", "core"]',
+            "link[2].nodes: a link between domains has two",
+        ),
+        ('bandwidth = "500kbit"', "border.rpf = 1", "link[3].border.rpf: should be true"),
+        ('["north", "core"]', '["north", "core"]\nborder = {}', "link[8].border: it does not join"),
+        ('link = "regional-city2"', 'link = "north-core"', "event[4].link: it does not join"),
+        ('= "failed_before"', '= "failed"', "'failed' is no result"),
+        ("avoid = 65003", "stock = true", "domain[1]: a domain of stock FRR has one border"),
+    ],
+)
+def test_a_mistake_about_domains_is_named(old, new, message):
+    text = (ROOT / "labs/interdomain.toml").read_text().replace(old, new, 1)
+    with pytest.raises(ConfigError, match=re.escape(message)):
+        parse(Document(text, "lab.toml"))

@@ -4,6 +4,7 @@ import pytest
 
 from mcmrpd.lab.promises import check
 from mcmrpd.lab.violations import Promise
+from tests.borders import lab, streaming
 from tests.labs import CHANNEL, diamond, link, simulate
 
 
@@ -39,6 +40,47 @@ def test_a_broken_promise_is_found(changes, promise, words):
 
     for router, change in changes.items():
         next(row for row in snapshot[router]["mroute"] if row["class"] == "gold").update(change)
+
+    found = check(rig.director.facts, snapshot)
+    assert any(each.promise is promise and words in each.text for each in found), found
+
+
+def spoil(view, router, **changes):
+    def change(facts, snapshot):
+        for row in snapshot[router][view]:
+            row.update(changes)
+
+    return change
+
+
+def enter_twice(facts, snapshot):
+    snapshot["z"]["branches"].append({**snapshot["z"]["branches"][0], "interface": "to-c"})
+
+
+def withdraw(facts, snapshot):
+    facts.withdrawn.add(facts.plan.port("b", "a-b"))
+
+
+@pytest.mark.parametrize(
+    ("change", "promise", "words"),
+    [
+        (spoil("mroute", "b", oifs=[]), Promise.ONCE, "0 times"),
+        (spoil("branches", "z", domains=[1, 4, 2]), Promise.ONCE, "loops"),
+        (enter_twice, Promise.ONCE, "enters AS 4 twice"),
+        (withdraw, Promise.DIRECTED, "policy does not allow"),
+        (withdraw, Promise.SETTLES, "not as in BGP"),
+        (spoil("branches", "z", loss_ppm=50_000), Promise.EXPLAINED, "breaks its bounds"),
+        (spoil("branches", "b", group="232.9.9.9"), Promise.SETTLES, "after the last leave"),
+        (spoil("branches", "a", source="10.9.9.9"), Promise.SETTLES, "and its other end []"),
+        (spoil("peers", "a", state="down"), Promise.SETTLES, "is down"),
+    ],
+)
+def test_a_broken_promise_between_domains_is_found(change, promise, words):
+    rig, _ = streaming(lab(["src a", "a b", "b z", "a c", "c z", "z rcv"]))
+    rig.settle()
+    snapshot = rig.director.snapshot()
+
+    change(rig.director.facts, snapshot)
 
     found = check(rig.director.facts, snapshot)
     assert any(each.promise is promise and words in each.text for each in found), found

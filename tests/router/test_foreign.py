@@ -83,6 +83,7 @@ def test_trace_goes_on_through_the_other_domains_with_one_row_for_each():
     assert reports.trace(rows).splitlines()[1].split()[:3] == ["HOP", "ASN", "ROUTER"]
     tree = ask(rig, "z", "show", view="tree")
     assert [row["router"] for row in tree] == ["10.255.0.4", "10.255.0.5"]
+    assert reports.trees(ask(rig, "b", "show", view="tree")).endswith("to-y: another domain")
 
 
 def test_trace_names_a_domain_that_is_silent_and_one_that_cannot_answer():

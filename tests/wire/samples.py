@@ -40,7 +40,7 @@ MESSAGES = [
     mcmrp.TraceRequest(5, KEY),
     mcmrp.TraceReply(
         *(5, mcmrp.Standing.BRANCH, A, "wan\N{DEGREE SIGN}"),
-        *((mcmrp.Output(3, "lan0", True, False, (B, C)),), 70, 2, (SOURCE,)),
+        *((mcmrp.Output(3, "lan0", True, False, True, (B, C)),), 70, 2, (SOURCE,)),
     ),
     mcmrp.JoinAck(mcmrp.Purpose.FOR_RP, 1, True, True, 9, A, (Hop(102, B), Hop(104, C)), CHANNELS),
     mcmrp.Prune(1, 9, (KEY[1:],)),

@@ -108,6 +108,7 @@ class Tracing:
                 name=self._context.interface_name(index),
                 forwards=index in oifs,
                 has_members=index in members and members[index].wants(source),
+                has_domain=index in entry.outlets,
                 routers=tuple(sorted(p.router for p in entry.downstream if p.interface == index)),
             )
             for index in sorted({*oifs, *(peer.interface for peer in entry.downstream)})

@@ -170,7 +170,8 @@ class Survey:
         if stop.above or stop.reply is None or stop.reply.standing is Standing.ROOT:
             outputs = stop.reply.outputs if stop.reply else ()
             members = [each.name for each in outputs if each.has_members and each.forwards]
-            yield {**self._describe(stop.key, stop), "members": members}
+            borders = [each.name for each in outputs if each.has_domain and each.forwards]
+            yield {**self._describe(stop.key, stop), "members": members, "borders": borders}
 
     def _describe(self, key: Key, stop: _Stop) -> Row:
         """With the link that leads to it, and the bounds that the path has broken so far."""
