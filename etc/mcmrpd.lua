@@ -1,8 +1,8 @@
--- A Wireshark dissector for CoSLSP, MCMRP and PAQoSIDMR, as docs/protocol.md specifies them.
+-- A Wireshark dissector for mcmrpd's protocols, as docs/protocol.md and its companions specify them.
 -- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:mcmrpd.lua -r FILE
 -- For another wire.protocol, use "Decode As".
 
-local proto = Proto("mcmrp", "mcmrpd: CoSLSP, MCMRP and PAQoSIDMR")
+local proto = Proto("mcmrp", "mcmrpd: CoSLSP, MCMRP, PAQoSIDMR and mQMA")
 local malformed = ProtoExpert.new("mcmrp.malformed", "Malformed message",
   expert.group.MALFORMED, expert.severity.ERROR)
 proto.experts = { malformed }
@@ -102,22 +102,25 @@ local metrics = all(u32("delay_us"), u32("loss_ppm"), u64("bandwidth_bps"))
 local advertisement = sized("advertisement",
   address("origin"), u64("origin_epoch"), u32("classes_digest"),
   list("links", sized("link", link, u16("cost"), list("metrics", metrics),
-    list("neighbors", router, link), list("steering", metrics))),
+    list("neighbors", router, link), list("steering", metrics), bool("labels"))),
   list("subnets", sized("subnet", address("address"), address("network"), u8("length"),
     u16("cost"), bool("passive"))),
   u32("rps_digest"))
 local asn, probe, search = u32("asn"), u32("probe"), u32("search")
 local marked = all(u8("dscp"), address("source"), address("group"))
 local as_path, replacing = list("as_path", asn), list("replacing", asn)
-local trail = list("trail", asn, router, link, u8("dscp"))
+local trail = list("trail", asn, router, link, u8("dscp"), u64("seal"))
 local quest = all(asn, router, search, address("address"), u64("max_delay_us"),
   u32("max_loss_ppm"), u64("min_bandwidth_bps"), bool("last_resort"))
 
-local SEGMENT = 2
+local label = u32("label")
+local segment = all(token, u64("number"), u64("expected"), blob("data"))
+
+local IS_SEGMENT = { [2] = true, [80] = true, [81] = true }
 local messages = {
   [1] = { "Hello", all(link, address("address"), u16("mtu"), u32("hold_ms"),
     list("heard", router, u64("heard_epoch"), link, token, u64("echo"))) },
-  [2] = { "Segment", all(token, u64("number"), u64("expected"), blob("data")) },
+  [2] = { "Segment", segment },
   [3] = { "Probe", all(token, class, u64("number"), i64("sent_us")) },
   [4] = { "Probe-Report", all(token, i64("sent_us"),
     list("tallies", u64("highest"), u64("received"), i64("least_transit_us"))) },
@@ -128,7 +131,7 @@ local messages = {
   [32] = { "Envelope", u64("recipient_epoch") },
   [33] = { "Join-Request", all(purpose, list("classes", class), channels) },
   [34] = { "Join-Nack", all(purpose, cause, class, channels) },
-  [35] = { "Register", all(key, u16("hold_s"), u64("number"), blob("packet")) },
+  [35] = { "Register", all(key, u8("dscp"), u16("hold_s"), u64("number"), blob("packet")) },
   [36] = { "Register-Stop", key },
   [37] = { "Trace-Request", all(u32("trace"), key) },
   [38] = { "Trace-Reply", all(u32("trace"),
@@ -146,8 +149,8 @@ local messages = {
   [53] = { "Status", all(key, bool("remarked"), bool("active")) },
   [54] = { "Claim", all(key, rank) },
   [64] = { "Bulletin", all(address("origin"), u64("origin_epoch"), u16("page"), u64("sequence"),
-    list("peers", address("address"), asn, bool("speaks_pim")),
-    list("postings", key, as_path, metrics, u64("generation"))) },
+    list("peers", address("address"), asn, bool("speaks_pim"), u32("marking")),
+    list("postings", key, as_path, metrics, u64("generation"), u32("marking"))) },
   [65] = { "Border-Open", all(asn, list("classes", class)) },
   [66] = { "Border-Join-Request", all(marked, quest, u8("tries"), bool("at_once"),
     list("tried", asn), trail) },
@@ -166,6 +169,18 @@ local messages = {
   [75] = { "Border-Trace", all(marked, u32("trace"), trail) },
   [76] = { "Border-Trace-Reply", all(u32("trace"), asn, router, bool("has_branch"),
     bool("is_root"), bool("by_pim"), metrics, u64("packets"), trail) },
+  [77] = { "Complaint", key },
+  [80] = { "To-Manager", segment },
+  [81] = { "From-Manager", segment },
+  [82] = { "Session-Unknown", token },
+  [83] = { "Tree-State", all(label, class, address("root"), list("route", link, router), link,
+    list("outputs", link), u32("stamp")) },
+  [84] = { "Tree-Gone", label },
+  [85] = { "Source-State", all(key, list("labels", label), bool("is_sending")) },
+  [86] = { "Member-Report", all(key, bool("is_wanted"), bool("shares_link"),
+    list("labels", label)) },
+  [87] = { "Member-Order", all(key, label,
+    u8("obstacle", words "none shared-link no-labels too-many-trees limit")) },
 }
 
 local names = {}
@@ -183,12 +198,12 @@ local streams, completed
 
 function proto.init() streams, completed = {}, {} end
 
-local function reassemble(segment)
-  local id, number = segment(0, 8):bytes():tohex(), segment(8, 8):uint64():tonumber()
+local function reassemble(code, piece)
+  local id, number = code .. piece(0, 8):bytes():tohex(), piece(8, 8):uint64():tonumber()
   local stream = streams[id] or { expected = number, rest = "", early = {} }
   streams[id] = stream
-  if segment:len() > 26 and number >= stream.expected then
-    stream.early[number] = segment:raw(26, segment(24, 2):uint())
+  if piece:len() > 26 and number >= stream.expected then
+    stream.early[number] = piece:raw(26, piece(24, 2):uint())
   end
   if number >= stream.expected + 32 then -- beyond the window: the capture missed one
     stream.expected, stream.rest = number, ""
@@ -216,9 +231,9 @@ local function add_records(tvb, at, ending, pinfo, tree, seen, is_stream)
     seen[#seen + 1] = name
     if not pcall(body, tvb(at, 4 + size):tvb(), 4, branch) then
       branch:add_proto_expert_info(malformed)
-    elseif code == SEGMENT and not is_stream then
+    elseif IS_SEGMENT[code] and not is_stream then
       local place = pinfo.number .. "/" .. at
-      completed[place] = completed[place] or reassemble(tvb(at + 4, size):tvb())
+      completed[place] = completed[place] or reassemble(code, tvb(at + 4, size):tvb())
       if #completed[place] > 0 then
         local whole = ByteArray.new(completed[place], true):tvb("Stream")
         seen[#seen] = nil

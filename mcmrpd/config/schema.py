@@ -3,10 +3,11 @@
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
+from mcmrpd.config.aggregation import Aggregation, Bounded
 from mcmrpd.config.exterior import Asn, Bgp, Border, Msdp, Paqosidmr, Pim, RootDomain, StaticRoute
 from mcmrpd.config.files import Document
 from mcmrpd.config.values import (
@@ -34,9 +35,7 @@ from mcmrpd.model.network import PRIVATE_INTERFACES
 from mcmrpd.model.qos import (
     MAX_CLASSES,
     MILLION,
-    UNBOUNDED,
     UNLIMITED,
-    Bounds,
     ClassTable,
     Metrics,
     TrafficClass,
@@ -93,18 +92,10 @@ class Rp(Table):
     groups: Groups = written("224.0.0.0/4")
 
 
-class Class(Table):
+class Class(Bounded):
     name: Name
     dscp: OneOrMore[Dscp] = Field(default_factory=list)
-    max_loss: FractionPpm | None = None
-    max_delay: DelayUs | None = None
-    min_bandwidth: RateBps | None = None
     share: FractionPpm | None = None
-
-    @property
-    def bounds(self) -> Bounds:
-        given = (self.max_delay, self.max_loss, self.min_bandwidth)
-        return Bounds(*(b if a is None else a for a, b in zip(given, UNBOUNDED, strict=True)))
 
 
 class Declared(Table):
@@ -231,6 +222,7 @@ class Config(Table):
     routes: list[StaticRoute] = Field([], alias="route")
     root_domains: list[RootDomain] = Field([], alias="root_domain")
     borders: list[Border] = Field([], alias="border")
+    aggregation: Aggregation | None = None
     bgp: Bgp | None = None
     paqosidmr: Paqosidmr = Field(default_factory=Paqosidmr)
     pim: Pim = Field(default_factory=Pim)
@@ -275,13 +267,6 @@ class Config(Table):
             return [*self.classes, Class(name=DEFAULT_CLASS)]
         return self.classes
 
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_aggregation(cls, data: Any) -> Any:
-        if isinstance(data, dict) and "aggregation" in data:
-            raise MistakeError(("aggregation",), "this version does not aggregate trees")
-        return data
-
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.interfaces:
@@ -293,6 +278,11 @@ class Config(Table):
         self._check_classes()
         self._check_class_references()
         self._check_borders()
+        for groups in self.aggregation.groups if self.aggregation else ():
+            ranges = self.mcmrp.source_specific
+            if not any(e.length <= groups.length and e.covers(groups.network) for e in ranges):
+                cause = f"{groups} is not source-specific; see mcmrp.source_specific"
+                raise MistakeError(("aggregation", "groups"), cause)
         return self
 
     def _check_borders(self) -> None:
@@ -364,6 +354,10 @@ class Config(Table):
             for turn, rule in enumerate(border.filters):
                 where = ("border", number, "filter", turn, "class")
                 references += [(where, name) for name in rule.classes or ()]
+        for number, each in enumerate(self.aggregation.ranges if self.aggregation else ()):
+            references += [
+                (("aggregation", "range", number, "class"), n) for n in each.classes or ()
+            ]
         known = self.class_table.names
         for place, name in references:
             if name not in known:

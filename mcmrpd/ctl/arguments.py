@@ -10,9 +10,9 @@ from mcmrpd.ctl.client import DEFAULT_SOCKET, ControlError, ask
 from mcmrpd.ctl.tables import VIEWS
 
 _AT_BORDERS = ("announcements", "entrances", "branches", "searches", "probes")
-_BY_ENTRY = ("joins", "wishes", "mroute", "sources", *_AT_BORDERS)
+_BY_ENTRY = ("joins", "wishes", "mroute", "sources", "aggregates", "matches", *_AT_BORDERS)
 _FILTERS = {
-    "class": (*_BY_ENTRY, "links", "routes"),
+    "class": (*_BY_ENTRY, "links", "routes", "kernel"),
     "source": (*_BY_ENTRY, "igmp", "mrib"),
     "group": (*_BY_ENTRY, "igmp", "rp", "grib"),
 }

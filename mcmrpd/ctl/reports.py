@@ -105,6 +105,7 @@ def _branches(row: Row, below: dict[str | None, list[Row]], indent: str) -> Iter
     routers = below.get(row["router"], [])
     rest = [e for e in row["oifs"] if e not in {router["upstream_oif"] for router in routers}]
     leaves = dict.fromkeys(rest, "on by the shared tree") | dict.fromkeys(row["members"], "members")
+    leaves |= {name: "an aggregated tree" for name in rest if name.startswith("tree:")}
     leaves |= dict.fromkeys(row["borders"], "another domain")
     children: list[Row | str] = [*routers, *(f"{cell('', k)}: {v}" for k, v in leaves.items())]
     for number, child in enumerate(children, start=1):

@@ -34,6 +34,15 @@ VIEWS = {
     "mroute": ("forwarding entries", "class source group iif oifs upstream flags packets breaches"),
     "sources": ("sending and registered sources", "class source group state first_hop rp"),
     "rp": ("rendezvous points", "groups address router_id state local"),
+    "kernel": ("how many entries the kernel has", "class entries transit trees"),
+    "aggregates": (
+        "aggregated trees: all on the manager, and elsewhere those that pass",
+        "tree class root channels links waste_ppm iif oifs packets",
+    ),
+    "matches": (
+        "on the manager: the trees of each channel",
+        "class source group members trees waste_ppm degraded left_out reason",
+    ),
     "peers": (
         "the BGP feed, MSDP peers and border peers",
         "protocol address asn state uptime_s learned last_error",

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from pyroute2 import AsyncIPRoute
@@ -21,7 +21,7 @@ from mcmrpd.linux.sockets import Reader, Sockets
 from mcmrpd.linux.tcp import Connections
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import Event, InterfacesChanged, QueuesRead
-from mcmrpd.model.forwarding import Counters, Drop, Key
+from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key
 from mcmrpd.model.network import MAX_INTERFACES
 from mcmrpd.router.core import listed
 from mcmrpd.router.exterior.settings import markings
@@ -66,6 +66,9 @@ class Kernel:
     def counters(self, key: Key) -> Counters:
         return self.dataplane.counters(key)
 
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]:
+        return self.dataplane.entries()
+
     def drops(self) -> list[Drop]:
         return self.dataplane.drops()
 
@@ -77,6 +80,9 @@ class Kernel:
 
         The devices of `keep` stay as well, until the next `follow_devices`.
         """
+        if config.aggregation and not self.dataplane.can_label:
+            why = f"; tc is not to be had: {self.why_not_tc}" * bool(self.why_not_tc)
+            raise KernelError(f"[aggregation] needs the tc data plane, and this is mroute{why}")
         await self._policy.install(config.class_table)
         self.config = config
         planes.replace_predecessor(

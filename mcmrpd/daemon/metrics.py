@@ -24,6 +24,7 @@ from mcmrpd.protocols.bgp.rib import Learned
 from mcmrpd.protocols.context import Limits
 from mcmrpd.protocols.coslsp.neighbor import State
 from mcmrpd.protocols.paqosidmr.searches import RESULTS
+from mcmrpd.router.aggregates import waste_ppm
 from mcmrpd.router.census import KINDS, Census
 from mcmrpd.router.core import Router
 from mcmrpd.router.exterior.views import peers
@@ -134,6 +135,49 @@ def _add_exterior(page: _Page, router: Router) -> None:
     page.add("refused_searches", "Wanted streams for which no branch was found.", "class", refused)
 
 
+def _add_aggregation(page: _Page, router: Router) -> None:
+    edge, manager, names = router.mqma.edge, router.mqma.manager, router.context.classes.names
+
+    def add(name: str, text: str, classes: Iterable[int]) -> None:
+        counts = Counter(classes)
+        page.add(name, text, "class", {label: counts[k] for k, label in enumerate(names)})
+
+    add(
+        "aggregated_members",
+        "Entries whose members are on an aggregated tree.",
+        (k.klass for k in edge.rides),
+    )
+    add(
+        "aggregated_sources",
+        "Entries that put packets on aggregated trees.",
+        (k.klass for k in edge.sources),
+    )
+    waiting = (
+        key.klass
+        for key in router.mcmrp.rides.seats
+        if key not in edge.rides and edge.awaits_order(key)
+    )
+    add("unmatched_entries", "Entries that the manager has not answered for.", waiting)
+    if manager is None:
+        return
+    groups = [group for group in manager.groups.values() if group.plants]
+    add(
+        "manager_trees",
+        "Aggregated trees in the domain.",
+        (p.klass for p in manager.plantation.plants.values()),
+    )
+    add("manager_channels", "Channels that are on them.", (group.key.klass for group in groups))
+    add(
+        "manager_degraded_members",
+        "Members' routers with no feasible path.",
+        (g.key.klass for g in groups for _ in g.degraded),
+    )
+    waste = {
+        n: waste_ppm([g for g in groups if g.key.klass == k]) / MILLION for k, n in enumerate(names)
+    }
+    page.add("manager_waste_ratio", "Links taken beyond the channels' own trees.", "class", waste)
+
+
 def _add_limits(page: _Page, router: Router) -> None:
     context, sessions = router.context, router.coslsp.adjacencies.sessions.values()
     groups = (len(link.groups) for link in router.igmp.links.values())
@@ -193,6 +237,13 @@ def _add_counts(page: _Page, driver: Driver, kernel: Kernel, names: list[str]) -
         ("limit_hits_total", "Things turned away at a limit.", "limit", "limit", Limits._fields),
         ("path_moves_total", "Entries that moved to another upstream.", "class", "moves", names),
         (
+            "aggregation_moves_total",
+            "Moves onto an aggregated tree.",
+            "class",
+            "aggregation_moves",
+            names,
+        ),
+        (
             "border_moves_total",
             "Streams that moved to another border.",
             "class",
@@ -242,6 +293,7 @@ async def render(driver: Driver, kernel: Kernel, reload_failed: bool) -> bytes:
     _add_links(page, router)
     _add_agreement(page, router, views)
     _add_exterior(page, router)
+    _add_aggregation(page, router)
     _add_limits(page, router)
     _add_neighbors(page, driver, views)
     _add_trees(page, census, names)

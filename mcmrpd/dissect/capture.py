@@ -18,7 +18,7 @@ from mcmrpd.dissect import layers
 
 Row = dict[str, Any]
 
-ROUTINE = ("hello", "probe", "probe_report", "segment", "envelope")
+ROUTINE = ("hello", "probe", "probe_report", "segment", "envelope", "to_manager", "from_manager")
 _ENVELOPE = ("frame", "time_s", "from", "to", "sender", "type")
 _NAMES = {"klass": "class"}
 _TRUTHS = {"no": False, "yes": True}

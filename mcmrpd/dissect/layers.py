@@ -36,6 +36,7 @@ PROTOCOL = 253
 SIGNED = 0x01
 _MAC_SIZE = 32
 _STANDINGS = words("none joining derived branch root")
+_OBSTACLES = words("none shared-link no-labels too-many-trees limit")
 _RANKS = words("none shared-for-members shared-branch source-for-others source-branch copy")
 
 
@@ -94,6 +95,7 @@ class Link(SizedPart):
     fields_desc = [
         *(f.ShortField("size", None), f.IntField("link", 0), f.ShortField("cost", 10)),
         *(*listed("metrics", Metrics), *listed("neighbors", LinkEnd), *listed("steering", Metrics)),
+        *flags("labels"),
     ]
 
 
@@ -146,7 +148,10 @@ class JoinNack(Packet):
 
 
 class Register(Packet):
-    fields_desc = [*key(), f.ShortField("hold_s", 105), f.LongField("number", 0), *blob("packet")]
+    fields_desc = [
+        *(*key(), f.ByteField("dscp", 0), f.ShortField("hold_s", 105)),
+        *(f.LongField("number", 0), *blob("packet")),
+    ]
 
 
 class RegisterStop(Packet):
@@ -208,6 +213,46 @@ class Claim(Packet):
     fields_desc = [*key(), f.ByteEnumField("rank", 0, _RANKS)]
 
 
+class ToManager(Segment):
+    pass
+
+
+class FromManager(Segment):
+    pass
+
+
+class SessionUnknown(Packet):
+    fields_desc = [f.LongField("token", 0)]
+
+
+class TreeState(Packet):
+    fields_desc = [
+        *(f.IntField("label", 2**31), f.ByteField("klass", 0), AddressField("root")),
+        *(*listed("path", Hop), f.IntField("iif", 0), *listed("oifs", f.IntField("link", 0))),
+        f.IntField("stamp", 0),
+    ]
+
+
+class TreeGone(Packet):
+    fields_desc = [f.IntField("label", 2**31)]
+
+
+class SourceState(Packet):
+    fields_desc = [*key(), *listed("labels", f.IntField("label", 0)), *flags("is_sending")]
+
+
+class MemberReport(Packet):
+    fields_desc = [
+        *key(),
+        *flags("is_wanted shares_link"),
+        *listed("labels", f.IntField("label", 0)),
+    ]
+
+
+class MemberOrder(Packet):
+    fields_desc = [*key(), f.IntField("label", 0), f.ByteEnumField("obstacle", 0, _OBSTACLES)]
+
+
 MESSAGES: dict[int, type[Packet]] = {
     **dict(enumerate((Hello, Segment, Probe, ProbeReport), start=1)),
     **dict(enumerate((Summary, Update, Synchronized), start=16)),
@@ -215,6 +260,8 @@ MESSAGES: dict[int, type[Packet]] = {
     **dict(enumerate((TraceRequest, TraceReply), start=37)),
     **dict(enumerate((JoinAck, Prune, RptPrune, Refresh, Revoke, Status, Claim), start=48)),
     **dict(enumerate(paqosidmr.MESSAGES, start=64)),
+    **dict(enumerate((ToManager, FromManager, SessionUnknown, TreeState, TreeGone), start=80)),
+    **dict(enumerate((SourceState, MemberReport, MemberOrder), start=85)),
 }
 
 
@@ -262,11 +309,12 @@ class Streams:
     """Puts the segments of a capture together. One that begins mid-stream may begin mid-record."""
 
     def __init__(self) -> None:
-        self._streams: dict[int, tuple[int, bytes, dict[int, bytes]]] = {}  # by token
+        self._streams: dict[tuple[type, int], tuple[int, bytes, dict[int, bytes]]] = {}
 
     def feed(self, segment: Segment) -> list[Record]:
         """The records that this segment completes."""
-        expected, data, early = self._streams.get(segment.token, (segment.number, b"", {}))
+        name = type(segment), segment.token
+        expected, data, early = self._streams.get(name, (segment.number, b"", {}))
         if segment.data and segment.number >= expected:
             early[segment.number] = segment.data
         if early and max(early) >= expected + 32:  # beyond the window: the capture missed one
@@ -277,7 +325,7 @@ class Streams:
         while len(data) >= 4 and len(data) >= (end := 4 + int.from_bytes(data[2:4])):
             records.append(Record(data[:end]))
             data = data[end:]
-        self._streams[segment.token] = expected, data, early
+        self._streams[name] = expected, data, early
         return records
 
 

@@ -43,7 +43,7 @@ def _fate() -> Any:
 class Step(Part):
     fields_desc = [
         *(f.IntField("asn", 0), AddressField("router")),
-        *(f.IntField("link", 0), f.ByteField("dscp", 0)),
+        *(f.IntField("link", 0), f.ByteField("dscp", 0), f.LongField("seal", 0)),
     ]
 
 
@@ -61,7 +61,12 @@ class Outcome(Part):
 
 
 class BorderPeer(Part):
-    fields_desc = [AddressField("address"), f.IntField("asn", 0), *flags("speaks_pim")]
+    fields_desc = [
+        AddressField("address"),
+        f.IntField("asn", 0),
+        *flags("speaks_pim"),
+        f.IntField("marking", 0),
+    ]
 
 
 class Posting(Part):
@@ -70,6 +75,7 @@ class Posting(Part):
         *_domains("as_path"),
         _part("metrics", Metrics),
         f.LongField("generation", 0),
+        f.IntField("marking", 0),
     ]
 
 
@@ -156,7 +162,12 @@ class BorderTraceReply(Packet):
     ]
 
 
+class Complaint(Packet):
+    fields_desc = key()
+
+
 MESSAGES = (
     *(Bulletin, BorderOpen, BorderJoinRequest, JoinAnswer, AnswerNack, AnswerAck, JoinReport),
     *(QosState, BorderRefresh, BorderPrune, BorderRevoke, BorderTrace, BorderTraceReply),
+    Complaint,
 )

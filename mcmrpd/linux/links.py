@@ -140,9 +140,10 @@ def _with_link(known: Device | None, body: bytes) -> Device | None:
         return known
     name = found[_NAME].rstrip(b"\0").decode(errors="replace")
     attachments = known.interface.attachments if known else ()
-    interface = Interface(index, name, attachments, int.from_bytes(found[_MTU], sys.byteorder))
+    mtu, is_ethernet = int.from_bytes(found[_MTU], sys.byteorder), hardware == _ETHERNET
+    interface = Interface(index, name, attachments, mtu, is_ethernet)
     works = flags & (_UP | _LOWER_UP) == _UP | _LOWER_UP
-    return Device(interface, works, found[_MAC] if hardware == _ETHERNET else None)
+    return Device(interface, works, found[_MAC] if is_ethernet else None)
 
 
 def _with_address(known: Device, body: bytes, is_new: bool) -> Device:

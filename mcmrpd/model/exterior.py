@@ -53,3 +53,4 @@ class Entrance(NamedTuple):
     as_path: AsPath  # from the source's domain to our neighbour; empty for a source of our own
     metrics: Metrics
     generation: int = 0  # of two entrances the higher one stays, and then the higher router
+    marking: int = 0  # a digest of what its border makes of each DSCP

@@ -9,6 +9,14 @@ from mcmrpd.model.network import NOWHERE
 GUARD_TIME = 5.0
 DROP_MEMORY = 3
 
+# An aggregated tree's packets carry its label. Labels lie above every interface index, and stand in
+# for one: an entry with a label among its outputs puts packets on that tree, and an entry with one
+# as its input takes its own packets off. The tree's entry has the key that `tree_key` gives.
+FIRST_LABEL = 1 << 31
+MAX_LABELS = 8  # among the outputs of one entry
+MAX_TREES = 16_384
+TREE_GROUP = Address.parse("224.0.0.0")  # never assigned to any (RFC 5771)
+
 
 class Key(NamedTuple):
     """The papers' (i,S,G), or (i,*,G) when there is no source."""
@@ -16,6 +24,14 @@ class Key(NamedTuple):
     klass: int
     source: Address | None
     group: Address
+
+
+def tree_key(klass: int, label: int) -> Key:
+    return Key(klass, Address(label.to_bytes(4)), TREE_GROUP)
+
+
+def tree_name(label: int) -> str:
+    return f"tree:{label:08x}"  # no interface can have a colon in its name
 
 
 class Notify(IntEnum):

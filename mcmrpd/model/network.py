@@ -28,6 +28,7 @@ class Interface:
     name: str
     attachments: tuple[Attachment, ...] = ()
     mtu: int = 1500
+    is_ethernet: bool = True
 
 
 def homes(router_id: Address, interfaces: Iterable[Interface]) -> list[tuple[Prefix, int]]:
@@ -71,6 +72,7 @@ class Link:
     metrics: tuple[Metrics, ...]  # one for each class
     neighbors: tuple[LinkEnd, ...]
     steering: tuple[Metrics, ...] = ()  # if any: choose paths by these, and judge them by `metrics`
+    labels: bool = False  # aggregated trees may use it
 
 
 @dataclass(frozen=True, slots=True)

@@ -83,6 +83,13 @@ class Bounds(NamedTuple):
             and path.bandwidth_bps >= self.min_bandwidth_bps
         )
 
+    def tightened(self, other: Bounds) -> Bounds:
+        return Bounds(
+            min(self.max_delay_us, other.max_delay_us),
+            min(self.max_loss_ppm, other.max_loss_ppm),
+            max(self.min_bandwidth_bps, other.min_bandwidth_bps),
+        )
+
     def excess(self, path: Metrics) -> int:
         """How badly `path` breaks its worst bound, in thousandths of that bound; 0 if none."""
         pairs = (

@@ -42,7 +42,7 @@ class Topology:
         self.classes = classes
         self._candidates = candidates
         everyone = {router_id: Advertisement(router_id, 0, 0), **advertisements}
-        self._graph = Graph(everyone.values(), len(classes))
+        self.graph = Graph(everyone.values(), len(classes))
         self.routers = {router: everyone[router] for router in self._reachable()}
         self._intact: dict[tuple[Address, Route], bool] = {}
         self._trees: dict[tuple[Address, int], Tree] = {}
@@ -52,11 +52,11 @@ class Topology:
         """Where `router` hangs on the one tree that `root` has for this class."""
         branch = self._branches.get((root, klass, router))
         if branch is None and root in self.routers and router in self.routers:
-            nodes = self._graph.nodes
+            nodes = self.graph.nodes
             tree = self._trees.get((root, klass))
             if tree is None:
                 bounds = self.classes[klass].bounds
-                tree = class_tree(self._graph, nodes[root], klass, bounds, self._candidates)
+                tree = class_tree(self.graph, nodes[root], klass, bounds, self._candidates)
                 self._trees[root, klass] = tree
             branch = self._describe(tree[nodes[router]], klass)
             self._branches[root, klass, router] = branch
@@ -71,6 +71,26 @@ class Topology:
                 for sender, hop in zip(senders, route, strict=False)
             )
         return self._intact[root, route]
+
+    def follow(self, root: Address, route: Route, klass: int) -> Metrics | None:
+        """What the class meets on an aggregated tree's route; none if labels cannot pass."""
+        metrics = PERFECT
+        for sender, hop in zip((root, *(hop.router for hop in route)), route, strict=False):
+            link = self.link(LinkEnd(sender, hop.link))
+            ends = (
+                [self.link(end) for end in link.neighbors if end.router == hop.router]
+                if link
+                else []
+            )
+            if not (
+                link
+                and link.labels
+                and klass < len(link.metrics)
+                and any(e and e.labels for e in ends)
+            ):
+                return None
+            metrics = metrics.then(link.metrics[klass])
+        return metrics if self.is_intact(root, route) else None
 
     def link(self, end: LinkEnd) -> Link | None:
         router = self.routers.get(end.router)
@@ -95,7 +115,7 @@ class Topology:
         the next router need not share. They are shortest paths under weights that all routers
         agree on, and so cannot loop.
         """
-        routers, us = self._graph.routers, self._graph.nodes[self.router_id]
+        routers, us = self.graph.routers, self.graph.nodes[self.router_id]
         weights, via = self._unicast_search(klass)
         hops: dict[int, Hop] = {}
         for node, edge in via.items():
@@ -108,13 +128,13 @@ class Topology:
     def unicast_routes(self, klass: int) -> Iterator[UnicastRoute]:
         """The same routes as `first_hops`, each with its whole path."""
         weights, via = self._unicast_search(klass)
-        tree = as_tree(self._graph.nodes[self.router_id], via, klass)
+        tree = as_tree(self.graph.nodes[self.router_id], via, klass)
         for prefix, node, cost in sorted(self._nearest_owners(weights)):
             branch = self._describe(tree[node], klass)
             yield UnicastRoute(prefix, branch, branch.cost + cost)
 
     def _unicast_search(self, klass: int) -> tuple[dict[int, int], dict[int, Edge]]:
-        graph = self._graph
+        graph = self.graph
         return search(graph, graph.nodes[self.router_id], klass, self.classes[klass].bounds)
 
     def _nearest_owners(self, weights: dict[int, int]) -> Iterator[tuple[Prefix, int, int]]:
@@ -130,7 +150,7 @@ class Topology:
         """With the nodes that have them, lowest first, and their costs."""
         found: dict[Prefix, list[tuple[int, int]]] = {}
         for router, advertisement in self.routers.items():
-            node = self._graph.nodes[router]
+            node = self.graph.nodes[router]
             for subnet in advertisement.subnets:
                 found.setdefault(subnet.prefix, []).append((node, subnet.cost))
         for subnet in self.routers[self.router_id].subnets:
@@ -138,7 +158,7 @@ class Topology:
         return found
 
     def _reachable(self) -> list[Address]:
-        graph = self._graph
+        graph = self.graph
         seen = {graph.nodes[self.router_id]}
         pending = list(seen)
         while pending:
@@ -149,7 +169,7 @@ class Topology:
         return [router for router, node in graph.nodes.items() if node in seen]
 
     def _describe(self, path: Path, klass: int) -> Branch:
-        routers = self._graph.routers
+        routers = self.graph.routers
         route, upstream = [], None
         sender, link = self.router_id, 0
         for edge in path.edges():
@@ -159,7 +179,7 @@ class Topology:
                 route.append(Hop(link, head))
                 upstream = Peer(edge.head_link, sender)
         metrics = path.metrics
-        if endured := self._graph.endured:
+        if endured := self.graph.endured:
             real = (endured.get((e.tail, e.tail_link), e.metrics)[klass] for e in path.edges())
             metrics = reduce(Metrics.then, real, PERFECT)
         feasible = self.classes[klass].bounds.admit(metrics)

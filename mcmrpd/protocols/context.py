@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mcmrpd.model.actions import Action, Log
 from mcmrpd.model.address import Address
-from mcmrpd.model.forwarding import Key
+from mcmrpd.model.forwarding import FIRST_LABEL, Key, tree_name
 from mcmrpd.model.network import LOOPBACK, Interface, Peer
 from mcmrpd.model.qos import ClassTable
 from mcmrpd.protocols.timers import NEVER, Alarm, Timers
@@ -89,6 +89,8 @@ class Context:
     def interface_name(self, index: int) -> str:
         if index in self.interfaces:
             return self.interfaces[index].name
+        if index >= FIRST_LABEL:
+            return tree_name(index)
         return "lo" if index == LOOPBACK else f"if{index}"
 
     def describe_peer(self, peer: Peer) -> str:

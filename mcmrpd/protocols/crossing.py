@@ -25,6 +25,7 @@ class Supply(NamedTuple):
 
     is_root: bool = False
     is_served: bool = False  # it has its branch, or is told that the class carries only copies
+    has_members: bool = False
     active: bool = False
     remarked: bool = False
     committed: bool = False

@@ -11,6 +11,7 @@ from mcmrpd.model import events
 from mcmrpd.model.actions import ONE_HOP_TTL, Action, SendRouted
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import Event
+from mcmrpd.model.forwarding import TREE_GROUP
 from mcmrpd.model.network import MAX_INTERFACES, Interface, Peer
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.context import Context, RateLimit
@@ -18,10 +19,11 @@ from mcmrpd.protocols.coslsp.protocol import Coslsp
 from mcmrpd.protocols.coslsp.quality import LinkQuality
 from mcmrpd.protocols.igmp.protocol import Igmp
 from mcmrpd.protocols.mcmrp.protocol import Mcmrp
+from mcmrpd.protocols.mqma.protocol import Mqma
 from mcmrpd.router import settings
 from mcmrpd.router.exterior.core import Exterior
 from mcmrpd.router.gate import Gate
-from mcmrpd.wire import packet, paqosidmr, records
+from mcmrpd.wire import mqma, packet, paqosidmr, records
 from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.mcmrp import Envelope, HopMessage, Register
 
@@ -53,6 +55,8 @@ class Router:
         self.exterior = Exterior(
             context, config, self.coslsp, self.mcmrp, self._gate.seal, self.to_router
         )
+        self.mqma = Mqma(context, self.exterior.interior, self.mcmrp.rides)
+        self.mqma.configure(settings.for_mqma(config))
         self._can_copy = True
         self._all_interfaces: Sequence[Interface] = ()
         self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
@@ -61,7 +65,7 @@ class Router:
 
     @property
     def deadline(self) -> float:
-        is_busy = self.mcmrp.is_busy or self.exterior.is_busy or self._inbox
+        is_busy = self.mcmrp.is_busy or self.exterior.is_busy or self.mqma.is_busy or self._inbox
         return self.context.now if is_busy else self.context.timers.deadline
 
     def handle(self, event: Event, now: float) -> None:
@@ -96,7 +100,11 @@ class Router:
                     self._can_copy = event.can_copy
                     self.mcmrp.configure(settings.for_mcmrp(self.config, event.can_copy))
             case events.EntriesAdopted():
-                self.mcmrp.adopt(event.entries)
+                entries = event.entries.items()
+                self.mcmrp.adopt({key: each for key, each in entries if key.group != TREE_GROUP})
+                self.mqma.edge.trees.adopt(
+                    {key: each for key, each in entries if key.group == TREE_GROUP}
+                )
                 self.exterior.entries_adopted()
             case events.Connected() | events.TcpReceived() | events.Disconnected():
                 self.exterior.handle(event)
@@ -121,6 +129,8 @@ class Router:
             if not (self._inbox or self.exterior.is_busy):
                 break
             self._read_inbox()
+        if not self.mcmrp.is_busy:  # so that a report tells of what the kernel has
+            self.mqma.work()
         self.coslsp.adjacencies.flush()
         self.exterior.borders.flush()
         self._flush_routed()
@@ -146,6 +156,7 @@ class Router:
         self._apply_interfaces()
         self.mcmrp.configure(settings.for_mcmrp(config, self._can_copy))
         self.exterior.configure(config)
+        self.mqma.configure(settings.for_mqma(config))
 
     def withdraw(self, now: float) -> list[Action]:
         """The last words of a router that leaves the domain."""
@@ -172,6 +183,7 @@ class Router:
     def topology_changed(self, topology: Topology) -> None:
         self.mcmrp.roots.update(topology)
         self.exterior.topology_changed()
+        self.mqma.topology_changed()
 
     def is_on_a_tree(self) -> bool:
         return self.mcmrp.table.size > 0
@@ -196,8 +208,10 @@ class Router:
         inbox, self._inbox = self._inbox, []
         for sender, message in inbox:
             try:
-                if isinstance(message, paqosidmr.Forward | paqosidmr.Backward):
-                    self.exterior.paqosidmr.receive_routed(message)
+                if isinstance(message, paqosidmr.Routed):
+                    self.exterior.paqosidmr.receive_routed(sender, message)
+                elif isinstance(message, mqma.Routed):
+                    self.mqma.receive(sender, message)
                 else:
                     self.mcmrp.receive_routed(sender, message)
                 if isinstance(message, Register):
@@ -293,9 +307,7 @@ class Router:
                 context.info("interface", f"{interface.name}: up")
             context.interfaces[index] = interface
             if table := config.interface(interface.name):
-                self.coslsp.set_interface(
-                    index, settings.for_own_link(config, table, interface.name)
-                )
+                self.coslsp.set_interface(index, settings.for_own_link(config, table, interface))
                 self.igmp.set_interface(index, settings.for_igmp(config, table))
         self.coslsp.configure(settings.for_coslsp(config), rps, settings.rp_digest(config))
         self.mcmrp.interfaces_changed()

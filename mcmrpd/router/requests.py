@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError
 from mcmrpd.config import files
 from mcmrpd.config.values import Group, Table, Unicast, nearest
 from mcmrpd.model.events import StaticMember
+from mcmrpd.router.aggregates import VIEWS as AGGREGATION_VIEWS
 from mcmrpd.router.core import Router
 from mcmrpd.router.diagnosis.explain import explain
 from mcmrpd.router.diagnosis.subject import Answer, Subject
@@ -46,8 +47,11 @@ def answer(router: Router, world: World, request: Request) -> Answer:
         selection = Selection(klass, request.source, request.group)
         if request.view in EXTERIOR_VIEWS:
             return EXTERIOR_VIEWS[request.view](router, selection)
+        if request.view in AGGREGATION_VIEWS:
+            return AGGREGATION_VIEWS[request.view](router, world, selection)
         if request.view not in VIEWS:
-            hint = nearest(request.view or "", [*VIEWS, *EXTERIOR_VIEWS, "tree"], "views")
+            views = [*VIEWS, *EXTERIOR_VIEWS, *AGGREGATION_VIEWS, "tree"]
+            hint = nearest(request.view or "", views, "views")
             raise RequestError(f"there is no view {request.view!r}; {hint}")
         return VIEWS[request.view](Views(router, world, selection))
     if request.group is None:

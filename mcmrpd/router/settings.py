@@ -8,10 +8,12 @@ from mcmrpd.config import schema
 from mcmrpd.config.schema import Config
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import LOOPBACK, Interface
+from mcmrpd.model.qos import MILLION
 from mcmrpd.protocols.context import Limits
 from mcmrpd.protocols.coslsp.settings import CoslspSettings, LinkSettings
 from mcmrpd.protocols.igmp.settings import IgmpSettings
 from mcmrpd.protocols.mcmrp.settings import ClassRule, McmrpSettings, RpRule
+from mcmrpd.protocols.mqma.settings import MqmaSettings
 
 
 def own_addresses(interfaces: Sequence[Interface]) -> list[Address]:
@@ -55,10 +57,11 @@ def for_link(config: Config, interface: schema.Interface) -> LinkSettings:
     return LinkSettings(interface.passive, interface.cost, declared, interface.bandwidth)
 
 
-def for_own_link(config: Config, interface: schema.Interface, name: str) -> LinkSettings:
+def for_own_link(config: Config, table: schema.Interface, interface: Interface) -> LinkSettings:
     """To the domain's own routing a border is passive: its subnet is known, and no more."""
-    link = for_link(config, interface)
-    return replace(link, passive=True) if config.border(name) else link
+    passive = table.passive or config.border(interface.name) is not None
+    labels = config.aggregation is not None and interface.is_ethernet
+    return replace(for_link(config, table), passive=passive, labels=labels)
 
 
 def for_igmp(config: Config, interface: schema.Interface) -> IgmpSettings:
@@ -74,7 +77,26 @@ def for_mcmrp(config: Config, can_copy: bool = True) -> McmrpSettings:
         source_specific=tuple(config.mcmrp.source_specific),
         wishes=tuple(ClassRule(r.groups, r.sources, (number(r.klass),)) for r in config.receivers),
         grants=tuple(ClassRule(s.groups, s.sources, tuple(map(number, s.grant))) for s in sources),
+        aggregated=tuple(config.aggregation.groups) if config.aggregation else (),
         switch_after=config.mcmrp.switch_after,
         refresh_interval=config.mcmrp.refresh_interval,
         source_timeout=config.mcmrp.source_timeout,
     )
+
+
+def for_mqma(config: Config) -> MqmaSettings | None:
+    if (table := config.aggregation) is None:
+        return None
+    ranges = sorted(table.ranges, key=lambda each: -each.groups.length)
+    bounds = tuple(
+        (
+            klass.bounds,
+            tuple(
+                (each.groups, klass.bounds.tightened(each.bounds))
+                for each in ranges
+                if each.classes is None or klass.name in each.classes
+            ),
+        )
+        for klass in config.class_table.classes
+    )
+    return MqmaSettings(table.manager, table.waste / MILLION, bounds)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from mcmrpd.model.address import Address
-from mcmrpd.model.forwarding import Counters, Drop, Key, Origin
+from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key, Origin
 from mcmrpd.model.network import NOWHERE, Route
 from mcmrpd.model.qos import UNBOUNDED, UNLIMITED, Metrics, format_dscp
 from mcmrpd.protocols.coslsp.neighbor import State
@@ -37,6 +37,7 @@ class World(Protocol):
     """What only the kernel knows."""
 
     def counters(self, key: Key) -> Counters: ...
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]: ...
     def drops(self) -> list[Drop]: ...
     def queueing(self, index: int) -> str: ...
 
@@ -265,24 +266,28 @@ class Views:
             entry.upstream,
         )
         branch = mcmrp.roots.branch(entry)
-        breaches = classes[entry.klass].bounds.breaches(branch.metrics) if branch else []
+        breaches = mcmrp.roots.bounds(entry).breaches(branch.metrics) if branch else []
         is_derived = bool(forwarding and forwarding.origin is Origin.DERIVED)
         shared = mcmrp.table.find(entry.key._replace(source=None))
         is_first_hop = mcmrp.roots.root(*entry.channel.id) == self._context.router_id
         is_rpt = is_derived and not is_first_hop and shared is not None
         if is_rpt and shared is not None:
             upstream = shared.upstream
+        upstream = None if entry.riding else upstream
         flags = {
             "root": entry.graft and entry.upstream is None,
             "entering": entry.inlet,
             "leaving": entry.outlets,
+            "aggregated": entry.riding or (entry.labels and not entry.remarked),
+            "matching": self._router.mqma.edge.awaits_order(entry.key),
             "rpt": is_rpt,
             "sending": entry.flow,
             "registering": entry.flow and entry.flow.phase is not Phase.SETTLED,
             "remarked": entry.remarked,
             "degraded": breaches,
             "joining": entry.request,
-            "moving": entry.handover,
+            "moving": entry.handover
+            or (entry.ride and (entry.ride.is_leaving or entry.ride.old is not None)),
             "adopted": mcmrp.adoption.is_frozen(entry.channel),
         }
         return {

@@ -113,7 +113,7 @@ METRICS = structure(
 )
 _BY_CLASS = sequence(METRICS, most=MAX_CLASSES)
 _LINK = structure(
-    Link, U32, _COST, _BY_CLASS, sequence(structure(LinkEnd, UNICAST, U32)), _BY_CLASS
+    Link, U32, _COST, _BY_CLASS, sequence(structure(LinkEnd, UNICAST, U32)), _BY_CLASS, BOOL
 )
 _SUBNET = structure(Subnet, UNICAST, PREFIX, U16, BOOL)
 ADVERTISEMENT = structure(

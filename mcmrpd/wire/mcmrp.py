@@ -98,6 +98,7 @@ class JoinNack:
 @dataclass(frozen=True, slots=True)
 class Register:
     key: Key
+    dscp: int  # of its first packet
     hold_s: int
     number: int  # of the enclosed packet, so that the RP relays it once
     packet: bytes  # may be empty
@@ -244,12 +245,13 @@ def _read_channels(data: bytes, at: int) -> tuple[tuple[ChannelId, ...], int]:
 _CHANNELS = Field(lru_cache(maxsize=16)(_ANY_CHANNELS.write), _read_channels)
 _KEY = structure(Key, U8, SOURCE, GROUP)
 SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
+DSCP = checked(U8, lambda dscp: dscp < 64, "a DSCP")
 PURPOSE = enumerated(Purpose)
 CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
 _STANDING = enumerated(Standing, unknown=Standing.NONE)
 _OUTPUTS = sequence(structure(Output, U32, TEXT, BOOL, BOOL, BOOL, sequence(UNICAST)))
 _CLASSES = checked(sequence(U8), lambda c: len(c) == len(set(c)), "a set of classes")
-_ROUTE = checked(
+ROUTE = checked(
     sequence(structure(Hop, U32, UNICAST), most=MAX_HOPS),
     lambda route: len({hop.router for hop in route}) == len(route),
     "a route without loops",
@@ -259,11 +261,11 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     32: (Envelope, (U64,)),
     33: (JoinRequest, (PURPOSE, _CLASSES, _CHANNELS)),
     34: (JoinNack, (PURPOSE, CAUSE, U8, _CHANNELS)),
-    35: (Register, (SOURCE_KEY, U16, U64, BLOB)),
+    35: (Register, (SOURCE_KEY, DSCP, U16, U64, BLOB)),
     36: (RegisterStop, (SOURCE_KEY,)),
     37: (TraceRequest, (U32, _KEY)),
     38: (TraceReply, (U32, _STANDING, SOURCE, TEXT, _OUTPUTS, U64, U64, sequence(UNICAST))),
-    48: (JoinAck, (PURPOSE, U8, BOOL, BOOL, U32, UNICAST, _ROUTE, _CHANNELS)),
+    48: (JoinAck, (PURPOSE, U8, BOOL, BOOL, U32, UNICAST, ROUTE, _CHANNELS)),
     49: (Prune, (U8, U32, _CHANNELS)),
     50: (RptPrune, (SOURCE_KEY, BOOL)),
     51: (Refresh, (U8, U16, _CHANNELS)),

@@ -24,7 +24,7 @@ from mcmrpd.wire.fields import (
     sequence,
     structure,
 )
-from mcmrpd.wire.mcmrp import CAUSE, PURPOSE, SOURCE_KEY, Cause, Purpose
+from mcmrpd.wire.mcmrp import CAUSE, DSCP, PURPOSE, SOURCE_KEY, Cause, Purpose
 
 MAX_DOMAINS = 64  # on one branch, or on the way of one request
 MAX_STEPS = 2 * MAX_DOMAINS
@@ -47,6 +47,7 @@ class Step(NamedTuple):
     router: Address
     link: int  # the border that it came in by; 0 if it came from within the domain
     dscp: int  # that it named then
+    seal: int = 0  # on an answer: by this, that router knows an Ack to be for one that it passed
 
 
 Trail = tuple[Step, ...]
@@ -97,6 +98,7 @@ class BorderPeer(NamedTuple):
     address: Address
     asn: int
     speaks_pim: bool
+    marking: int  # a digest of what its DSCPs become
 
 
 class Posting(NamedTuple):
@@ -104,6 +106,7 @@ class Posting(NamedTuple):
     as_path: AsPath
     metrics: Metrics
     generation: int
+    marking: int  # of its border
 
 
 @dataclass(frozen=True, slots=True)
@@ -232,21 +235,29 @@ class BorderTraceReply:
     trail: Trail
 
 
+@dataclass(frozen=True, slots=True)
+class Complaint:
+    """To the seeker: by the time that it reaches the sender's members, it is out of bounds."""
+
+    key: Key
+
+
 Forward = BorderJoinRequest | JoinAnswer | BorderTrace
 Backward = AnswerNack | AnswerAck | JoinReport | BorderTraceReply
-Upkeep = QosState | BorderRefresh | BorderPrune | BorderRevoke
+Routed = Forward | Backward | Complaint
 
-_DSCP = checked(U8, lambda dscp: dscp < 64, "a DSCP")
-_TREE = structure(Tree, _DSCP, UNICAST, GROUP)
+_TREE = structure(Tree, DSCP, UNICAST, GROUP)
 _AS_PATH = sequence(U32, most=MAX_DOMAINS)
-_TRAIL = checked(sequence(structure(Step, U32, UNICAST, U32, _DSCP), MAX_STEPS), bool, "a trail")
+_TRAIL = checked(
+    sequence(structure(Step, U32, UNICAST, U32, DSCP, U64), MAX_STEPS), bool, "a trail"
+)
 _LARGE = checked(U64, lambda bound: bound <= UNLIMITED, "a bound")
 _BOUNDS = structure(Bounds, _LARGE, checked(U32, lambda ppm: ppm <= MILLION, "a loss"), _LARGE)
 _QUEST = structure(Quest, U32, UNICAST, U32, UNICAST, _BOUNDS, BOOL)
 _FATE = enumerated(Fate, unknown=Fate.NO_ANSWER)
 _OUTCOMES = sequence(structure(Outcome, _AS_PATH, _FATE, U32, METRICS), most=MAX_PATHS)
-_PEERS = sequence(structure(BorderPeer, UNICAST, U32, BOOL))
-_POSTINGS = sequence(structure(Posting, SOURCE_KEY, _AS_PATH, METRICS, U64), most=MAX_POSTINGS)
+_PEERS = sequence(structure(BorderPeer, UNICAST, U32, BOOL, U32))
+_POSTINGS = sequence(structure(Posting, SOURCE_KEY, _AS_PATH, METRICS, U64, U32), most=MAX_POSTINGS)
 _CLASSES = checked(
     sequence(U8, most=64), lambda c: len(c) == 64 and max(c) < MAX_CLASSES, "a class for each DSCP"
 )
@@ -265,4 +276,5 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     74: (BorderRevoke, (_TREE, _FATE)),
     75: (BorderTrace, (_TREE, U32, _TRAIL)),
     76: (BorderTraceReply, (U32, U32, UNICAST, BOOL, BOOL, BOOL, METRICS, U64, _TRAIL)),
+    77: (Complaint, (SOURCE_KEY,)),
 }

@@ -79,7 +79,10 @@ def test_a_name_in_an_unknown_encoding_is_not_guessed_at(tmp_path):
             '[[class]]\nname = "a"\ndscp = 1\nshare = "100%"',
             "3: class: shares must leave each class 1%",
         ),
-        ('[aggregation]\nwaste = "20%"', "3: aggregation: this version does not aggregate"),
+        (
+            '[aggregation]\nmanager = "10.0.0.1"\ngroups = "239.0.0.0/8"',
+            "5: aggregation.groups: 239.0.0.0/8 is not source-specific",
+        ),
         ("cost = ", " not valid TOML: Invalid value"),
     ],
 )

@@ -109,7 +109,7 @@ def test_each_class_of_one_flow_leaves_by_its_own_entry_and_is_counted(bench):
     assert bench.arrived() == {"one": [(40, 8), (0xB9, 8), (0xB9, 8)], "two": [(40, 8)]}
     assert bench.plane.counters(Key(GOLD, FAR, G)) == (2, 58, 0)
     assert bench.plane.totals(GOLD)[:4] == (2, 58, 2, 58)
-    assert bench.plane.entries()[Key(GOLD, FAR, G)][:2] == (bench.src, (bench.one,))
+    assert dict(bench.plane.entries())[Key(GOLD, FAR, G)][:2] == (bench.src, (bench.one,))
 
 
 def test_the_wrong_input_an_expired_ttl_and_a_removed_entry_forward_nothing(bench):
@@ -128,7 +128,7 @@ def test_the_wrong_input_an_expired_ttl_and_a_removed_entry_forward_nothing(benc
 
     bench.plane.set_entries([SetEntry(key, None)])
     bench.send(FAR)
-    assert (bench.arrived(), key in bench.plane.entries()) == ({}, False)
+    assert (bench.arrived(), key in dict(bench.plane.entries())) == ({}, False)
 
     bench.set(key, bench.src, bench.one)  # and what came meanwhile is not sent late
     assert bench.arrived() == {}
@@ -201,7 +201,7 @@ def test_the_next_daemon_adopts_the_entries(bench):
     )
     bench.set(Key(PLAIN, bench.source, G), bench.src, bench.one, copy_to=(GOLD,))
     bench.set(Key(PLAIN, None, G), bench.one, bench.two)
-    before = {key: forwarding[:4] for key, forwarding in bench.plane.entries().items()}
+    before = {key: forwarding[:4] for key, forwarding in dict(bench.plane.entries()).items()}
 
     if bench.plane.name == "mroute":  # as the end of its process would
         for key in bench.plane._readable.get_map().values():

@@ -3,10 +3,12 @@
 import pytest
 
 from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.model.address import Address
 from mcmrpd.model.events import ControlReceived
-from mcmrpd.wire import mcmrp, packet, records
+from mcmrpd.model.qos import PERFECT
+from mcmrpd.wire import mcmrp, packet, paqosidmr, records
 from tests.borders import counted, lab, probes, refusal, streaming
-from tests.labs import BY_PIM, CHANNEL, EF, GROUP, Rig, simulate
+from tests.labs import BY_PIM, CHANNEL, CLASSES, EF, GROUP, Rig, simulate
 
 TRANSIT = ["src a", "a b", "b c", "c d", "d y", "y z", "z rcv"], "a b", "c d", "y z"
 
@@ -190,3 +192,122 @@ def test_no_routed_message_comes_in_by_a_border():
         counted(rig, "b", "rejected", "off_link"),
         counted(rig, "b", "rejected", "malformed"),
     ) == (1, 1)
+
+
+SPLIT = [{"name": "voice", "dscp": ["EF"]}, {"name": "video", "dscp": ["AF41"]}]
+WIDE = [{"name": "gold", "dscp": ["EF", "AF41"]}]
+
+
+@pytest.mark.parametrize("group", [CHANNEL, GROUP])
+@pytest.mark.parametrize(
+    ("theirs", "ours", "mapping", "sent", "arrives"),
+    [
+        (CLASSES, CLASSES, {"EF": "BE"}, "EF", 0),
+        (SPLIT, CLASSES, {"AF41": "EF"}, "EF", EF),
+        (SPLIT[1:], CLASSES, {"AF41": "EF"}, "AF41", EF),
+        ([], CLASSES, {}, "EF", EF),
+        (WIDE, CLASSES, {}, "AF41", 34),
+        (CLASSES, WIDE, {}, "AF41", 34),
+    ],
+)
+def test_a_stream_arrives_and_stays_however_the_classes_of_two_domains_differ(
+    group, theirs, ours, mapping, sent, arrives
+):
+    each = [{"routers": r, "config": {"class": c}} for r, c in (("b a", theirs), ("z", ours))]
+    rig = simulate(
+        lab(["src a", "a b", ("b z", {"border": [{}, {"dscp_map": mapping}]}), "z rcv"], *each)
+    )
+    rig.join(group=group, source="src" if group == CHANNEL else None)
+    flow = rig.send(group=group, dscp=sent, rate=10)
+    since = rig.receive(flow, 20)
+
+    rig.pause(45)
+
+    assert (rig.damage(flow, since=since), marks(rig, flow)) == ((0, 0), {arrives})
+
+
+def by_pim_or_not(border):
+    """The shortest way is by PIM."""
+    return lab(["src a", ("a z", {"border": [BY_PIM, border]}), "a b", "b z", "z rcv"])
+
+
+@pytest.mark.parametrize("border", [BY_PIM, {**BY_PIM, "filter": [{"allow": False}]}])
+def test_a_path_that_can_be_probed_comes_before_one_by_pim(border):
+    rig, flow = streaming(by_pim_or_not(border))
+    assert (rig.path(flow), marks(rig, flow)) == ("a b z", {EF})
+
+
+def test_a_class_that_joins_later_follows_the_others_through_a_border_that_re_marks():
+    rig = simulate(by_pim_or_not(BY_PIM))
+    rig.do("withdraw", link="b-z")
+    rig.settle()
+    rig.join()
+    flow = rig.send(dscp="EF")
+    since = rig.receive(flow, 20)
+    rig.do("announce", link="b-z")
+    rig.settle()
+
+    rig.join(group=GROUP, source="src")
+    rig.pause(5)
+
+    assert [row["interface"] for row in rig.show("z", "branches")] == ["to-a", "to-a"]
+    assert rig.damage(flow, since=since) == (0, 0)
+
+
+def test_an_ack_of_no_answer_builds_nothing_and_an_open_said_again_costs_nothing():
+    rig, _ = streaming(lab(["src a", "a z", "z rcv"]))
+    a, z = (rig.network.nodes[name].router for name in "az")
+    port, before = rig.plan.port("z", "a-z").index, counted(rig, "a", "sent", "qos_state")
+    tree = paqosidmr.Tree(EF, rig.plan.host("src").address, Address.parse("232.9.9.9"))
+    trail = (paqosidmr.Step(1, a.context.router_id, 0, EF),)
+    ack = paqosidmr.AnswerAck(tree, 1, 2, z.context.router_id, PERFECT, (), True, trail)
+
+    for message in (ack, paqosidmr.BorderOpen(2, z.context.classes.of_dscp)):
+        z.exterior.borders.to_peer(port, message)
+    rig.pause(1)
+
+    assert (
+        rig.show("a", "branches", group="232.9.9.9"),
+        counted(rig, "a", "rejected", "replay"),
+    ) == ([], 1)
+    assert counted(rig, "a", "sent", "qos_state") == before
+
+
+def test_a_border_that_is_back_at_once_has_none_of_its_old_branches():
+    rig, _ = streaming(lab(["src a", "a z", "z rcv"]))
+    border, index = (
+        rig.network.nodes["a"].router.exterior.paqosidmr,
+        rig.plan.port("a", "a-z").index,
+    )
+    old = border.compass.borders[index]
+
+    border.set_border(index, None)
+    border.set_border(index, old._replace(speaks_pim=True, their_classes=()))
+    rig.pause(1)
+
+    assert rig.show("a", "branches") == []
+
+
+def test_two_pim_routers_that_route_a_source_by_each_other_hold_no_join_for_each_other():
+    def default(router, next_hop, asn):
+        return {
+            "routers": router,
+            "config": {"route": [{"prefix": "0.0.0.0/0", "next_hop": next_hop, "as_path": asn}]},
+        }
+
+    rig = simulate(
+        lab(
+            [("a z", {"border": BY_PIM}), "z rcv"],
+            default("a", "10.0.1.2", 2),
+            default("z", "10.0.1.1", 1),
+            hosts="rcv",
+        )
+    )
+    request = {"group": CHANNEL, "source": "192.0.2.1"}
+    rig.network.ask("z", {"command": "join", **request})
+    rig.wait(lambda: rig.show("z", "branches"))
+    rig.pause(1)
+
+    rig.network.ask("z", {"command": "leave", **request})
+
+    rig.wait(lambda: not rig.show("z", "branches") + rig.show("a", "branches"))

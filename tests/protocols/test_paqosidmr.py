@@ -258,11 +258,11 @@ def test_a_search_whose_message_is_lost_times_out_and_is_repeated(kind):
     for name in "bc":
         border = rig.network.nodes[name].router.exterior.paqosidmr
 
-        def receive(message, passes=border.receive_routed):
+        def receive(sender, message, passes=border.receive_routed):
             if isinstance(message, getattr(paqosidmr, kind)) and len(lost) < 2:
                 lost.append(message)
             else:
-                passes(message)
+                passes(sender, message)
 
         border.receive_routed = receive
     rig.join(group=CHANNEL, source="src")
@@ -351,3 +351,51 @@ def test_thousands_of_channels_cross_until_the_borders_limit():
 
     assert len({row["group"] for row in rig.show("y", "branches")}) == 1000
     assert counted(rig, "y", "limit", "border_channels") > 0
+
+
+def test_a_domain_does_not_move_out_of_its_own_bounds_for_another():
+    links = ["src a", ("a t", BAD), "t early", "a m", ("m t", {"delay": "50ms"}), "t z", "z rcv"]
+    quick = {
+        "class": [{"name": "gold", "dscp": ["EF"], "max_delay": "9ms"}],
+        "paqosidmr": {"in_tree": "replace"},
+    }
+    plan = lab(links, "a", "m", {"routers": "t", "config": quick}, "z", hosts="src rcv early")
+    rig, flow = streaming(plan, "early", "rcv")
+    rig.pause(30)
+    assert (rig.path(flow), counted(rig, "t", "border_moves", "gold")) == ("a t z", 0)
+
+
+def test_a_seeker_without_routes_hands_the_request_to_a_border_that_has_one():
+    each = ["a", "b", {"routers": "y z"}]
+    plan = lab(["src a", "a z", "b y", "y z", "z rcv"], *each)
+    rig = simulate(plan)
+    rig.do("configure", "y", config={"bgp": {"port": 1}})
+    rig.wait(lambda: not rig.show("y", "mrib"), patience=70)
+
+    rig.join(group=CHANNEL, source="src")
+
+    assert rig.is_clean(rig.send(group=CHANNEL))
+    assert probes(rig, "y") == [("1 3", "chosen")]
+
+
+def test_a_stream_that_degrades_inside_the_domain_moves_to_a_better_border():
+    rig, flow = streaming(
+        lab(["src a", "a x", "a b", "b y", "x z", "y z", "z rcv"], "a", "b", "z x y")
+    )
+    assert rig.path(flow) == "a x z"
+
+    rig.do("drop", "x", link="x-z", share="20%")
+
+    rig.wait(lambda: rig.path(flow) == "a b y z", patience=10)
+
+
+def test_searches_that_keep_failing_make_way_for_a_new_one():
+    rig = simulate(lab(["src a", "a z", "z rcv"], limits={"searches": 8}))
+    for number in range(1, 9):
+        rig.network.ask("z", {"command": "join", "group": CHANNEL, "source": f"192.0.2.{number}"})
+    rig.pause(1)
+
+    rig.join(group=CHANNEL, source="src")
+
+    flow = rig.send(group=CHANNEL)
+    rig.wait(lambda: rig.arrivals(flow), patience=1)

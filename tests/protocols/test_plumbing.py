@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from mcmrpd.protocols.coslsp.stream import Stream
+from mcmrpd.protocols.stream import Stream
 from mcmrpd.protocols.timers import NEVER, Alarm, Timers
 
 

@@ -5,7 +5,7 @@ from mcmrpd.model.exterior import Announcement
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
 from mcmrpd.model.qos import Bounds, Metrics
-from mcmrpd.wire import bgp, coslsp, ip, mcmrp, msdp, paqosidmr, pim
+from mcmrpd.wire import bgp, coslsp, ip, mcmrp, mqma, msdp, paqosidmr, pim
 from mcmrpd.wire.paqosidmr import Fate, Step
 
 A, B, C = (Address.parse(f"10.255.0.{n}") for n in (1, 2, 3))
@@ -13,7 +13,7 @@ SOURCE, GROUP = Address.parse("10.0.1.101"), Address.parse("239.1.1.1")
 KEY = Key(1, SOURCE, GROUP)
 CHANNELS = ((SOURCE, GROUP), (None, GROUP))
 DATA = ip.encode(ip.Datagram(SOURCE, GROUP, ip.UDP, 0, 9, False, bytes(12)))
-LINK = Link(3, 10, (Metrics(5000, 20_000, 10**7), Metrics()), (LinkEnd(B, 4),))
+LINK = Link(3, 10, (Metrics(5000, 20_000, 10**7), Metrics()), (LinkEnd(B, 4),), labels=True)
 ADVERTISEMENT = Advertisement(
     C, 7, 9, (LINK,), (Subnet(SOURCE, Prefix.of(SOURCE, 24), 10, True),), 8
 )
@@ -21,8 +21,9 @@ ADVERTISEMENT = Advertisement(
 # As tests/fuzzing.py has them: A is in AS 1 and sends, B and C are in AS 2, and AS 3 asks.
 TREE, WAY = paqosidmr.Tree(46, SOURCE, GROUP), Metrics(7000, 300, 10**6)
 QUEST = paqosidmr.Quest(3, Address.parse("10.255.0.4"), 8, C, Bounds(9000, 400, 5), False)
-TRAIL = (Step(1, A, 0, 46), Step(2, B, 103, 34))
-POSTING = paqosidmr.Posting(KEY, (1, 5), WAY, 2)
+TRAIL = (Step(1, A, 0, 46), Step(2, B, 103, 34, 99))
+POSTING = paqosidmr.Posting(KEY, (1, 5), WAY, 2, 77)
+LABEL = 2**31 + 5
 
 MESSAGES = [
     coslsp.Hello(3, A, 1500, 5000, (coslsp.Heard(B, 7, 4, 11, 12),)),
@@ -35,7 +36,7 @@ MESSAGES = [
     mcmrp.Envelope(7),
     mcmrp.JoinRequest(mcmrp.Purpose.AS_MARKED, (0, 1), CHANNELS),
     mcmrp.JoinNack(mcmrp.Purpose.PREPARE_COPY, mcmrp.Cause.POLICY, 0, CHANNELS),
-    mcmrp.Register(KEY, 105, 1, DATA),
+    mcmrp.Register(KEY, 10, 105, 1, DATA),
     mcmrp.RegisterStop(KEY),
     mcmrp.TraceRequest(5, KEY),
     mcmrp.TraceReply(
@@ -49,7 +50,7 @@ MESSAGES = [
     mcmrp.Revoke(KEY, mcmrp.Cause.SHARED_LINK),
     mcmrp.Status(KEY, False, True),
     mcmrp.Claim(KEY, mcmrp.Rank.COPY),
-    paqosidmr.Bulletin(C, 7, 1, 4, (paqosidmr.BorderPeer(A, 1, True),), (POSTING,)),
+    paqosidmr.Bulletin(C, 7, 1, 4, (paqosidmr.BorderPeer(A, 1, True, 77),), (POSTING,)),
     paqosidmr.BorderOpen(1, (1, 0) * 32),
     paqosidmr.BorderJoinRequest(TREE, QUEST, 3, True, (6,), TRAIL[:1]),
     paqosidmr.JoinAnswer(TREE, QUEST, 9, (1,), (2, 3), None, WAY, (4,), TRAIL[:1]),
@@ -62,6 +63,15 @@ MESSAGES = [
     paqosidmr.BorderRevoke(TREE, Fate.POLICY),
     paqosidmr.BorderTrace(TREE, 5, TRAIL[:1]),
     paqosidmr.BorderTraceReply(5, 1, A, True, False, True, WAY, 70, TRAIL),
+    paqosidmr.Complaint(KEY),
+    mqma.ToManager(11, 0, 0, b"data"),
+    mqma.FromManager(11, 0, 2, b"data"),
+    mqma.SessionUnknown(11),
+    mqma.TreeState(LABEL, 1, A, (Hop(102, B),), 103, (104,), 6),
+    mqma.TreeGone(LABEL),
+    mqma.SourceState(KEY, (LABEL,), True),
+    mqma.MemberReport(KEY, True, False, (LABEL,)),
+    mqma.MemberOrder(KEY, LABEL, mqma.Obstacle.LIMIT),
 ]
 
 MSDP = [msdp.KEEPALIVE, *msdp.encode(A, [Announcement(SOURCE, GROUP, d) for d in (None, 46)])]

@@ -107,7 +107,7 @@ def test_records_are_found_across_segments_that_come_late_or_twice(tmp_path):
 
 
 def test_damaged_unknown_and_fragmented_packets_are_named_for_what_they_are(tmp_path):
-    whole = frame(mcmrp.Register(mcmrp.Key(0, A, CHANNELS[0][1]), 1, 1, bytes(2000)))
+    whole = frame(mcmrp.Register(mcmrp.Key(0, A, CHANNELS[0][1]), 0, 1, 1, bytes(2000)))
     frames = [
         frame(body=bytes.fromhex("7fff 0002 abcd")),
         frame(body=bytes.fromhex("0031 0002 0100")),

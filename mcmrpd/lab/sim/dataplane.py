@@ -6,7 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from mcmrpd.lab.sim.wires import Packet
 from mcmrpd.model.address import PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
-from mcmrpd.model.forwarding import GUARD_TIME, Counters, Drop, Forwarding, Key, Notify
+from mcmrpd.model.forwarding import (
+    FIRST_LABEL,
+    GUARD_TIME,
+    Counters,
+    Drop,
+    Forwarding,
+    Key,
+    Notify,
+    tree_key,
+)
 from mcmrpd.model.qos import ClassTable
 from mcmrpd.wire import ip
 
@@ -50,6 +59,25 @@ class SimulatedPlane:
         if packet.ttl <= 1:
             self.drops[Drop(key, "ttl_expired", iif)] = now
             return []
+        if not packet.label:
+            return self._deliver(key, iif, packet, now)
+        tree, own = self.entries.get(tree_key(key.klass, packet.label)), self.entries.get(key)
+        if tree is None or tree.iif != iif:
+            return []
+        copies = self._down_tree(key.klass, packet._replace(ttl=packet.ttl - 1))
+        if own and packet.label in (own.iif, own.also_iif):
+            copies += self._deliver(key, packet.label, packet._replace(label=0), now)
+        return copies
+
+    def _down_tree(self, klass: int, packet: Packet) -> list[tuple[int, Packet]]:
+        key = tree_key(klass, packet.label)
+        if key not in self.entries:
+            return []
+        packets, size, _ = self.counters(key)
+        self._counters[key] = Counters(packets + 1, size + packet.size + 28)
+        return [(oif, packet) for oif in self.entries[key].oifs]
+
+    def _deliver(self, key: Key, iif: int, packet: Packet, now: float) -> list[tuple[int, Packet]]:
         matched = key if key in self.entries else Key(key.klass, None, key.group)
         entry = self.entries.get(matched)
         is_accepted = entry is not None and iif in (entry.iif, entry.also_iif)
@@ -81,7 +109,9 @@ class SimulatedPlane:
                 self._notify(ThresholdPassed(key))
         onward = packet._replace(ttl=packet.ttl - 1)
         skipped = (iif, None if matched is key else home)
-        copies = [(oif, onward) for oif in entry.oifs if oif not in skipped]
+        copies = [(oif, onward) for oif in entry.oifs if oif not in skipped and oif < FIRST_LABEL]
+        for label in (oif for oif in entry.oifs if oif >= FIRST_LABEL):
+            copies += self._down_tree(key.klass, onward._replace(label=label))
         for klass in entry.copy_to:
             if other := self.entries.get(key._replace(klass=klass)):
                 remarked = onward._replace(dscp=self.classes.marking(klass))

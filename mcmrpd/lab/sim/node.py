@@ -1,7 +1,7 @@
 """A simulated Linux router: a kernel that outlives its daemon, and the real `Router` in that."""
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from random import Random
 from typing import assert_never
@@ -14,7 +14,7 @@ from mcmrpd.lab.sim.dataplane import SimulatedPlane
 from mcmrpd.lab.sim.wires import Kind, Packet, Shaper, Wires
 from mcmrpd.model import actions, events
 from mcmrpd.model.address import Prefix, PrefixMap
-from mcmrpd.model.forwarding import DROP_MEMORY, GUARD_TIME, Counters, Drop, Key
+from mcmrpd.model.forwarding import DROP_MEMORY, GUARD_TIME, Counters, Drop, Forwarding, Key
 from mcmrpd.model.network import LOOPBACK, Attachment, Interface, homes
 from mcmrpd.protocols.timers import NEVER
 from mcmrpd.router import requests
@@ -117,6 +117,9 @@ class Node:
     def counters(self, key: Key) -> Counters:
         return self.plane.counters(key)
 
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]:
+        return iter(list(self.plane.entries.items()))
+
     def drops(self) -> list[Drop]:
         return [d for d, at in self.plane.drops.items() if at > self._clock.now - DROP_MEMORY]
 
@@ -195,7 +198,7 @@ class Node:
         self._feed(events.InterfacesChanged((Interface(LOOPBACK, "lo", (own,)), *working)))
 
     def receive(self, port: Port, packet: Packet) -> None:
-        kind, source, destination, payload, _, ttl, _ = packet
+        kind, source, destination, payload, _, ttl, *_ = packet
         if kind is Kind.ECHO:
             self._wires.send(port, Packet(Kind.ECHO_REPLY, destination, source, payload), source)
         elif kind is Kind.ECHO_REPLY:

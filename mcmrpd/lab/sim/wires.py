@@ -35,6 +35,7 @@ class Packet(NamedTuple):
     dscp: int = CONTROL_DSCP
     ttl: int = 1
     size: int = 100
+    label: int = 0
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """What every data plane offers."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from mcmrpd.linux.links import Device
@@ -26,6 +26,7 @@ class DataPlane(Protocol):
     """Making one changes nothing in the network: that begins with `set_devices`."""
 
     name: str
+    can_label: bool  # whether it knows aggregated trees
     adopted: dict[Key, Forwarding]  # what an earlier daemon left, still in force
 
     @property
@@ -48,8 +49,8 @@ class DataPlane(Protocol):
     def attend(self) -> None:
         """See `actions.Attend`."""
 
-    def entries(self) -> dict[Key, Forwarding]:
-        """As the kernel has them."""
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]:
+        """As the kernel has them. The reader may pause."""
 
     def counters(self, key: Key) -> Counters: ...
 

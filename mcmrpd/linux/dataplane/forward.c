@@ -3,7 +3,10 @@
  * At ingress a packet finds its (i,S,G) entry, or else (i,*,G), and is copied to the entry's
  * ports. At egress the same happens to what programs on this router send, and copies that are
  * too big for their link are cut into fragments. Whatever is not ours to forward goes on to the
- * next filter untouched. */
+ * next filter untouched.
+ *
+ * On an aggregated tree a packet is as it was, but its Ethernet destination is 03:4d and then the
+ * tree's label. So it does not grow, and every queue still sees its DSCP. */
 
 #include "forward.h"
 
@@ -33,10 +36,17 @@
 #define SECOND 1000000000
 #define PACKET_NOTICES 256 /* of one flow in one second */
 #define MAX_FRAGMENTS 128
+#define LABELLED 0x034d
+#define DELIVER (-2) /* in place of a verdict */
 
 /* Four bits of the mark are ours. Unicast classes use the low values; these are set on a copy for
  * the next of our hooks that it meets, which clears them. sockets.py sets two of them as well. */
 enum { TAG_LOOP_BACK = 13, TAG_CUT = 14, TAG_DONE = 15 };
+
+struct label_mac {
+	u16 prefix;
+	u32 label;
+} __attribute__((packed));
 
 struct ip {
 	u8 version_length, tos;
@@ -319,13 +329,18 @@ VERIFIED_ONCE int send_to_ports(skb_t *skb, const struct job *job, u64 low, u64 
 	return CONSUMED;
 }
 
-INLINE void count(const struct entry *entry, struct totals *total, u32 length)
+INLINE void count_for(const struct entry *entry, u32 length)
 {
 	struct counters *counted = element(&counters, entry->slot);
 	if (counted) {
 		__sync_fetch_and_add(&counted->packets, 1);
 		__sync_fetch_and_add(&counted->bytes, length);
 	}
+}
+
+INLINE void count(const struct entry *entry, struct totals *total, u32 length)
+{
+	count_for(entry, length);
 	total->in_packets++;
 	total->in_bytes += length;
 }
@@ -352,13 +367,84 @@ VERIFIED_ONCE int send_remarked(skb_t *skb, u32 klass)
 	return 0;
 }
 
+/* Aggregated trees */
+
+INLINE u32 label_of(skb_t *skb)
+{
+	struct label_mac mac;
+	if (bpf_skb_load_bytes(skb, 0, &mac, sizeof(mac)) || mac.prefix != swap16(LABELLED))
+		return 0;
+	return swap32(mac.label) | FIRST_LABEL;
+}
+
+INLINE int address_to(skb_t *skb, u32 group)
+{
+	u32 low = swap32(group);
+	u8 mac[6] = {0x01, 0x00, 0x5e, low >> 16 & 0x7f, low >> 8, low};
+	return bpf_skb_store_bytes(skb, 0, mac, sizeof(mac), 0);
+}
+
+INLINE struct entry *tree_of(u32 label, u32 klass)
+{
+	struct key key = {swap32(label), swap32(TREE_GROUP), klass};
+	return bpf_map_lookup_elem(&entries, &key);
+}
+
+/* At the root. */
+VERIFIED_ONCE int send_labelled(skb_t *skb, u32 label, u32 klass, u32 length)
+{
+	const struct entry *tree = tree_of(label, klass);
+	struct label_mac mac = {swap16(LABELLED), swap32(label)};
+	if (!tree || bpf_skb_store_bytes(skb, 0, &mac, sizeof(mac), 0))
+		return 0;
+	struct job job = {klass, length};
+	count_for(tree, length);
+	send_to_ports(skb, &job, tree->oifs[0], tree->oifs[1]);
+	return 0;
+}
+
+/* Below the root: on down the tree. If our own members get the packet by this tree, the answer is
+ * DELIVER, and the packet is as it came but for the label. */
+VERIFIED_ONCE int follow_tree(skb_t *skb, u32 label, u32 klass)
+{
+	const struct settings *config = element(&settings, 0);
+	struct totals *total = element(&totals, klass);
+	const struct entry *tree = tree_of(label, klass);
+	struct ip ip;
+	if (!config || !total || bpf_skb_load_bytes(skb, ETHERNET, &ip, sizeof(ip)))
+		return TC_ACT_SHOT;
+	if (!tree || tree->iif != skb->ifindex) {
+		tree ? total->wrong_iif++ : total->no_entry++;
+		return TC_ACT_SHOT;
+	}
+	struct key key = {ip.source, ip.group, klass};
+	const struct entry *own = bpf_map_lookup_elem(&entries, &key);
+	struct job job = {klass, swap16(ip.length), .arrival = skb->ifindex, .is_last = 1};
+	if (own && (own->iif == label || own->also_iif == label))
+		job.is_last = 0;
+	count(tree, total, job.length);
+
+	u16 word = swap16(ip.ttl << 8 | ip.protocol);
+	set_word(&ip, 4, swap16((ip.ttl - 1) << 8 | ip.protocol));
+	if (bpf_skb_store_bytes(skb, ETHERNET, &ip, sizeof(ip), 0))
+		return TC_ACT_SHOT;
+	set_tag(skb, config, TAG_DONE);
+	int verdict = send_to_ports(skb, &job, tree->oifs[0], tree->oifs[1]);
+	if (job.is_last)
+		return verdict;
+	set_tag(skb, config, 0);
+	set_word(&ip, 4, word);
+	if (bpf_skb_store_bytes(skb, ETHERNET, &ip, sizeof(ip), 0) || address_to(skb, ip.group))
+		return TC_ACT_SHOT;
+	return DELIVER;
+}
+
 /* Give the packet an Ethernet header if it has none. A redirect to a tunnel takes it off again. */
 INLINE int add_ethernet(skb_t *skb, u32 group)
 {
-	u32 low = swap32(group);
-	u8 header[ETHERNET] = {0x01, 0x00, 0x5e, low >> 16 & 0x7f, low >> 8, low, [12] = 0x08};
+	u8 header[ETHERNET] = {[12] = 0x08};
 	return bpf_skb_change_head(skb, ETHERNET, 0) ||
-	       bpf_skb_store_bytes(skb, 0, header, ETHERNET, 0);
+	       bpf_skb_store_bytes(skb, 0, header, ETHERNET, 0) || address_to(skb, group);
 }
 
 /* At a border, before the packet has a class. The ECN bits stay. */
@@ -412,12 +498,18 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 	struct totals *total = element(&totals, key.klass);
 	if (!total)
 		return PASS;
+	u32 label = offset && !is_sent_here ? label_of(skb) : 0;
+	if (label && ip.ttl > 1) {
+		int verdict = follow_tree(skb, label, key.klass);
+		if (verdict != DELIVER)
+			return verdict;
+	}
 	struct notice notice = {key, skb->gso_size ? 0 : length};
 	struct job job = {key.klass, length, .arrival = skb->ifindex};
 
 	struct entry *entry = bpf_map_lookup_elem(&entries, &key);
 	const struct home *home = 0;
-	u32 from = job.arrival, is_new = !entry;
+	u32 from = label ? label : job.arrival, is_new = !entry;
 	if (!entry || entry->notify || is_sent_here)
 		home = home_of(ip.source);
 	if (is_sent_here) {
@@ -437,7 +529,8 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 	}
 
 	u32 is_accepted = entry && (from == entry->iif || from == entry->also_iif);
-	u32 has_outputs = entry && (entry->oifs[0] | entry->oifs[1] | entry->copy_to);
+	u32 has_outputs =
+		entry && (entry->oifs[0] | entry->oifs[1] | entry->copy_to | entry->labels[0]);
 	if (home && home->ifindex == from && (is_new || (entry && entry->notify))) {
 		if (!is_new && entry && entry->notify == NOTIFY_FLOW)
 			notice.length = 0;
@@ -461,7 +554,10 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 		total->duplicate++;
 		return PASS;
 	}
-	count(entry, total, length);
+	if (label)
+		count_for(entry, length); /* the totals have it already, from its tree */
+	else
+		count(entry, total, length);
 	if (entry->watch_after) {
 		notice.kind = NOTICE_THRESHOLD;
 		notice.length = 0;
@@ -481,8 +577,14 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 
 	u32 copy_to = entry->copy_to;
 	job.local = entry->local;
-	job.is_last = !copy_to;
+	job.is_last = !copy_to && !entry->labels[0];
 	int verdict = send_to_ports(skb, &job, entry->oifs[0], entry->oifs[1]);
+	if (entry->labels[0]) {
+		for (u32 n = 0; n < MAX_LABELS && entry->labels[n]; n++)
+			send_labelled(skb, entry->labels[n], key.klass, length);
+		if (copy_to && address_to(skb, ip.group))
+			return TC_ACT_SHOT;
+	}
 	for (u32 klass = 0; klass < MAX_CLASSES && copy_to >> klass; klass++)
 		if (copy_to >> klass & 1)
 			send_remarked(skb, klass);

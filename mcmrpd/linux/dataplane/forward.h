@@ -13,6 +13,9 @@ typedef __u64 u64;
 #define MAX_CLASSES 8
 #define MAX_PORTS 128
 #define LOOPBACK 1
+#define MAX_LABELS 8
+#define FIRST_LABEL 0x80000000u /* see model/forwarding.py */
+#define TREE_GROUP 0xe0000000u
 
 struct settings {
 	u32 identity; /* of the layout and the classes; for the daemon */
@@ -38,6 +41,7 @@ struct entry {
 	u8 copy_to; /* a bit for each class */
 	u8 notify, local, deduplicate;
 	u8 origin, padding[7];
+	u32 labels[MAX_LABELS]; /* the aggregated trees to put it on; then zeros */
 	u64 guard_until_ns; /* see GUARD_TIME in model/forwarding.py */
 	u32 slot;           /* in `counters`, which so survive a rewrite of the entry */
 };

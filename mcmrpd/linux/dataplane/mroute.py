@@ -3,7 +3,7 @@
 import logging
 import selectors
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from mcmrpd.linux.dataplane import ipmr, loop, sieve
@@ -34,6 +34,7 @@ class Numbers(NamedTuple):
 
 class MroutePlane:
     name = "mroute"
+    can_label = False
 
     def __init__(
         self, netlink: Netlink, journal: Journal, numbers: Numbers, classes: ClassTable
@@ -58,7 +59,7 @@ class MroutePlane:
             _parse(key): (origin, iif, tuple(to))
             for key, origin, iif, to in saved.get("copies", [])
         }
-        self.adopted = self.entries() if saved else {}
+        self.adopted = dict(self.entries()) if saved else {}
         self._forwardings = dict(self.adopted)
         self._elements: dict[Key, tuple[Element, ...]] = {}
         self._homes: PrefixMap[int] = PrefixMap()
@@ -119,7 +120,7 @@ class MroutePlane:
     def attend(self) -> None:
         """The kernel cannot know a packet again, so this plane has no guard to lift."""
 
-    def entries(self) -> dict[Key, Forwarding]:
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]:
         found = {}
         for table, channel, iif, outputs in ipmr.dump(self._netlink):
             key = Key(table - self._numbers.first_table, *channel)
@@ -135,7 +136,7 @@ class MroutePlane:
             )
             if is_like_shared and key not in self._copies:
                 found[key] = forwarding._replace(origin=Origin.DERIVED)
-        return found
+        return iter(found.items())
 
     def counters(self, key: Key) -> Counters:
         return self._tables[key.klass].counters(key[1:])

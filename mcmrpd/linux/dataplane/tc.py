@@ -5,7 +5,7 @@ import os
 import struct
 import time
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -22,7 +22,10 @@ from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
 from mcmrpd.model.forwarding import (
     DROP_MEMORY,
+    FIRST_LABEL,
     GUARD_TIME,
+    MAX_LABELS,
+    MAX_TREES,
     Counters,
     Drop,
     Forwarding,
@@ -40,7 +43,7 @@ LAYOUT = 3
 _U32 = struct.Struct("=I")
 _SETTINGS = struct.Struct("=III64s8s")  # then a _U32, has_borders, and a _U64, attended_until_ns
 _KEY = struct.Struct("=4s4sI")
-_ENTRY = struct.Struct("=QQIIIBBBBB7x")  # then a _U64, the guard's end, and a _SLOT
+_ENTRY = struct.Struct(f"=QQIIIBBBBB7x{MAX_LABELS}I")  # then a _U64, the guard's end, and a _SLOT
 _U64 = struct.Struct("=Q")
 _SLOT = struct.Struct("=I4x")
 _COUNTERS = struct.Struct("=QQQ")
@@ -63,7 +66,7 @@ log = logging.getLogger(__name__)
 
 class TcPlane:
     name = "tc"
-    can_copy = True
+    can_copy = can_label = True
 
     def __init__(
         self,
@@ -83,7 +86,7 @@ class TcPlane:
             raise KernelError(f"{PROGRAM} is missing; install mcmrpd with pip, which compiles it")
         inherited = self._inherit(indexes)
         with attempting("load the eBPF program of the tc data plane"):
-            sizes = {"entries": max_entries, "counters": max_entries}
+            sizes = dict.fromkeys(("entries", "counters"), max_entries + MAX_TREES)
             self._program = program = Program(PROGRAM, sizes, inherited)
             self._entries, self._counters = program.map("entries"), program.map("counters")
             self._ports, self._homes = program.map("ports"), program.map("homes")
@@ -104,7 +107,7 @@ class TcPlane:
         self._free_slots = sorted(set(range(self._fresh_slot)) - set(self._slots.values()))
         self._is_reused = bool(inherited)
         self._is_kept = False  # by the supervisor, if there is one
-        self.adopted = self.entries()
+        self.adopted = dict(self.entries())
         while self.read_notices():  # too old to act on
             pass
 
@@ -166,8 +169,10 @@ class TcPlane:
                 written[key] = value + _SLOT.pack(slot)
         self._entries.update(written)
 
-    def entries(self) -> dict[Key, Forwarding]:
-        return {_unpack(*_KEY.unpack(key)): self._read_entry(key) for key in self._entries}
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]:
+        for key in list(self._slots):
+            with suppress(FileNotFoundError):
+                yield _unpack(*_KEY.unpack(key)), self._read_entry(key)
 
     def counters(self, key: Key) -> Counters:
         slot = self._slots.get(_pack(key))
@@ -239,11 +244,14 @@ class TcPlane:
 
     def _describe(self, forwarding: Forwarding) -> bytes:
         oifs = sum(1 << self._port_of[i] for i in forwarding.oifs if i in self._port_of)
+        labels = [each for each in forwarding.oifs if each >= FIRST_LABEL]
         return _ENTRY.pack(
             *(oifs & 2**64 - 1, oifs >> 64),
             *(forwarding.iif, forwarding.also_iif, forwarding.watch_after),
             sum(1 << klass for klass in forwarding.copy_to),
             *(forwarding.notify, forwarding.local, forwarding.deduplicate, forwarding.origin),
+            *labels,
+            *[0] * (MAX_LABELS - len(labels)),
         )
 
     def _remove(self, key: bytes) -> None:
@@ -252,13 +260,14 @@ class TcPlane:
             del self._entries[key]
 
     def _read_entry(self, key: bytes) -> Forwarding:
-        low, high, iif, also_iif, watch_after, copy_to, notify, local, deduplicate, origin = (
-            _ENTRY.unpack_from(self._entries[key])
+        low, high, iif, also_iif, watch_after, copy_to, *rest = _ENTRY.unpack_from(
+            self._entries[key]
         )
-        ports = high << 64 | low
+        notify, local, deduplicate, origin, *labels = rest
+        oifs = [index for index, n in self._port_of.items() if (high << 64 | low) >> n & 1]
         return Forwarding(
             iif=iif,
-            oifs=tuple(sorted(index for index, n in self._port_of.items() if ports >> n & 1)),
+            oifs=tuple(sorted([*oifs, *filter(None, labels)])),
             origin=Origin(origin),
             copy_to=tuple(klass for klass in range(MAX_CLASSES) if copy_to >> klass & 1),
             notify=Notify(notify),

@@ -12,7 +12,7 @@ from mcmrpd.protocols.coslsp.liveness import Liveness
 from mcmrpd.protocols.coslsp.neighbor import Neighbor, Session, Speaker
 from mcmrpd.protocols.coslsp.probes import ProbeCounter, Prober
 from mcmrpd.protocols.coslsp.settings import CoslspSettings
-from mcmrpd.protocols.coslsp.stream import Stream
+from mcmrpd.protocols.stream import Stream
 from mcmrpd.protocols.timers import NEVER
 from mcmrpd.wire import packet, records
 from mcmrpd.wire.coslsp import Heard, Hello, Segment

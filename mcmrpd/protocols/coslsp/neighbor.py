@@ -8,7 +8,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.coslsp.liveness import Liveness
 from mcmrpd.protocols.coslsp.probes import ProbeCounter, Prober
-from mcmrpd.protocols.coslsp.stream import Stream
+from mcmrpd.protocols.stream import Stream
 from mcmrpd.protocols.timers import Alarm
 
 

@@ -4,6 +4,7 @@ A router has one for its own domain, and another for its borders. So no link sta
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from mcmrpd.model.qos import MAX_CLASSES
@@ -51,8 +52,10 @@ class Neighborhood:
         )
 
     def set_interface(self, index: int, settings: LinkSettings) -> None:
-        if index not in self.qualities or self.qualities[index].settings != settings:
+        old = self.qualities.get(index)
+        if old is None or replace(old.settings, labels=settings.labels) != settings:
             self.qualities[index] = LinkQuality(settings)
+        self.qualities[index].settings = settings
         if settings.passive:
             self.adjacencies.say_goodbye(index)
             self.adjacencies.remove_interface(index, "the interface is passive")

@@ -217,7 +217,8 @@ class Coslsp:
             cost, passive = quality.settings.cost, quality.settings.passive
             if index in ends and not passive:
                 neighbors = tuple(sorted(ends[index]))
-                links.append(Link(index, cost, quality.advertised, neighbors, quality.steering))
+                metrics, labels = quality.advertised, quality.settings.labels
+                links.append(Link(index, cost, metrics, neighbors, quality.steering, labels))
             for address, prefix in context.interfaces[index].attachments:
                 subnets.append(Subnet(address, prefix, cost, passive))
         while True:

@@ -23,3 +23,4 @@ class LinkSettings:
     cost: int
     declared: tuple[Metrics, ...]  # by class: the best that is ever advertised
     rate_bps: int | None  # what the interface is shaped to
+    labels: bool = False  # aggregated trees may use it

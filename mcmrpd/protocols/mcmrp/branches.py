@@ -23,6 +23,7 @@ from mcmrpd.protocols.mcmrp.state import (
     Table,
     without,
 )
+from mcmrpd.protocols.riding import HANDOVER_STEP
 from mcmrpd.wire.errors import malformed
 from mcmrpd.wire.mcmrp import (
     Cause,
@@ -36,10 +37,6 @@ from mcmrpd.wire.mcmrp import (
     Revoke,
     Status,
 )
-
-# How long each of a handover's two steps lasts. A move loses and doubles nothing while the
-# delays of the old and the new path differ by less.
-HANDOVER_STEP = 0.1
 
 
 class Branches:

@@ -12,16 +12,20 @@ from mcmrpd.model.forwarding import Key
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.crossing import Demand, Inlet, Supply
 from mcmrpd.protocols.mcmrp.adoption import Adoption
+from mcmrpd.protocols.mcmrp.receivers import Receivers
 from mcmrpd.protocols.mcmrp.roots import Roots
 from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry, Table
 from mcmrpd.wire.mcmrp import Cause, Purpose
 
 
 class Frontier:
-    def __init__(self, context: Context, table: Table, roots: Roots, adoption: Adoption) -> None:
+    def __init__(
+        self, context: Context, table: Table, roots: Roots, receivers: Receivers, adoption: Adoption
+    ) -> None:
         self._context = context
         self._table = table
         self._roots = roots
+        self._receivers = receivers
         self._adoption = adoption
         self._announced: dict[Address, dict[Address, set[int | None]]] = {}  # by group, source
         self.demands: list[Demand] = []  # these two are emptied by whoever acts on them
@@ -53,6 +57,9 @@ class Frontier:
             is_root=entry.graft is not None and entry.upstream is None,
             is_served=entry.attached
             or (as_marked is not None and as_marked.cause is Cause.CLASS_CARRIES_COPIES),
+            has_members=any(
+                e.wants(key.source) for e in self._receivers.members(key.group).values()
+            ),
             active=entry.active,
             remarked=entry.remarked,
             committed=entry.committed,

@@ -11,6 +11,7 @@ branch. docs/protocol.md has the rules; here they are divided so:
     sources     new sources, and registering them with the RP
     branches    what Join-Acks, prunes and refusals do to an entry
     frontier    where a stream enters or leaves the domain
+    rides       where it goes by aggregated trees instead
     upkeep      refresh and expiry; neighbours that come, go and restart
     adoption    relearning after our own restart
     attendance  letting the data plane know that we are here
@@ -37,6 +38,7 @@ from mcmrpd.protocols.mcmrp.post import Post
 from mcmrpd.protocols.mcmrp.receivers import Receivers
 from mcmrpd.protocols.mcmrp.reconcile import Reconciler
 from mcmrpd.protocols.mcmrp.requests import Requests
+from mcmrpd.protocols.mcmrp.rides import Rides
 from mcmrpd.protocols.mcmrp.roots import Roots
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
 from mcmrpd.protocols.mcmrp.sources import Sources
@@ -60,8 +62,9 @@ class Mcmrp:
         self.receivers = Receivers(context, table, roots)
         self.adoption = Adoption(context, table)
         self._attendance = Attendance(context)
-        self.frontier = Frontier(context, table, roots, self.adoption)
+        self.frontier = Frontier(context, table, roots, self.receivers, self.adoption)
         self._branches = branches = Branches(context, table, roots, self.frontier, post)
+        self.rides = Rides(context, table, roots, self.receivers, self.adoption, branches.peers)
         self.requests = Requests(context, post)
         self.sources = Sources(context, table, roots, branches, post)
         self.upkeep = Upkeep(context, table, roots, branches, post)
@@ -76,6 +79,7 @@ class Mcmrp:
             self.sources,
             self.adoption,
             self.frontier,
+            self.rides,
             Outputs(context, branches.peers, self.adoption, post),
         )
 

@@ -69,6 +69,7 @@ class Receivers:
         return (
             settings.is_source_specific(group)
             and not (group in self.static or group in self._local)
+            and not (settings.aggregated and settings.is_aggregated(group))
             and not (settings.wishes and self.may_wish(group))
         )
 

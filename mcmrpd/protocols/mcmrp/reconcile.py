@@ -18,6 +18,7 @@ from mcmrpd.protocols.mcmrp.outputs import Outputs
 from mcmrpd.protocols.mcmrp.plain import PlainChannels
 from mcmrpd.protocols.mcmrp.receivers import Receivers
 from mcmrpd.protocols.mcmrp.requests import Requests
+from mcmrpd.protocols.mcmrp.rides import Rides
 from mcmrpd.protocols.mcmrp.roots import Place, Roots
 from mcmrpd.protocols.mcmrp.sources import Sources
 from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry, Phase, Table, without
@@ -36,6 +37,7 @@ class Reconciler:
         sources: Sources,
         adoption: Adoption,
         frontier: Frontier,
+        rides: Rides,
         outputs: Outputs,
     ) -> None:
         self._context = context
@@ -48,6 +50,7 @@ class Reconciler:
         self._sources = sources
         self._adoption = adoption
         self._frontier = frontier
+        self._rides = rides
         self._outputs = outputs
         self.plain = PlainChannels(context, roots, receivers, branches, requests, outputs)
 
@@ -64,7 +67,12 @@ class Reconciler:
         is_wanted = None
         if source is None:
             is_wanted = self._reconcile_shared(channel)
-        elif shared is None and not channel.heard and not self._adoption.is_frozen(channel):
+        elif not (
+            shared
+            or channel.heard
+            or self._adoption.is_frozen(channel)
+            or self._rides.holds(channel)
+        ):
             is_wanted = self.plain.reconcile(source, channel, self._roots.place(channel))
         if source and is_wanted is None:
             is_wanted = self.reconcile_source(source, channel)
@@ -136,7 +144,10 @@ class Reconciler:
         if is_root:
             forwardings = self._at_first_hop(channel, place, interest, forwardings)
         for entry, forwarding in zip(entries, forwardings, strict=True):
+            if entry.ride or entry.labels:
+                forwarding = self._rides.forwarding(entry, forwarding, place, interest)
             self._outputs.install(entry, forwarding)
+        self._rides.note(channel, place, interest)
         for entry in entries:
             if entry.flow and entry.flow.waiting and not _is_holding(entry):
                 self._sources.release(entry, entry.flow)
@@ -192,12 +203,17 @@ class Reconciler:
 
     def _steer_marked(self, entry: Entry, place: Place, interest: Interest) -> None:
         """A tree in the class that the source itself uses, or may come to use."""
-        marked, inherited = interest.marked(), interest.inherited(entry)
-        insisting = interest.insisting()
+        marked, insisting, inherited = (
+            interest.marked(),
+            interest.insisting(),
+            interest.inherited(entry),
+        )
+        if entry.ride and not entry.ride.needs_own_tree:
+            marked = insisting = []
         is_needed = bool(marked or inherited)
         joins = (
             interest.names_source(insisting)
-            or bool(entry.outlets)
+            or bool(entry.outlets or (entry.labels and place.root == self._us))
             or (entry.switching and bool(insisting or inherited))
         )
         is_foreign = not self._roots.place(entry.channel).root

@@ -6,6 +6,7 @@ from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.exterior import Entrance
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import NOWHERE, homes
+from mcmrpd.model.qos import Bounds
 from mcmrpd.paths.topology import Branch, Topology
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
@@ -122,6 +123,8 @@ class Roots:
 
     def branch(self, entry: Entry) -> Branch | None:
         """The way that the entry should hang by, judged all the way from the source."""
+        if ride := entry.riding:
+            return Branch(ride.route, None, 0, ride.metrics, ride.bounds.admit(ride.metrics))
         place = self.place_of(entry)
         if place.root is None or place.is_sought or entry.graft is None:
             return None
@@ -131,6 +134,9 @@ class Roots:
             feasible = self._context.classes[entry.klass].bounds.admit(metrics)
             return branch._replace(metrics=metrics, feasible=feasible)
         return branch
+
+    def bounds(self, entry: Entry) -> Bounds:
+        return entry.ride.bounds if entry.ride else self._context.classes[entry.klass].bounds
 
     def release(self, channel: Channel) -> None:
         place = self.place(channel)

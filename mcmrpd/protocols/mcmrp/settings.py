@@ -25,6 +25,7 @@ class McmrpSettings:
     source_specific: tuple[Prefix, ...]
     wishes: tuple[ClassRule, ...]  # the class that our members ask for
     grants: tuple[ClassRule, ...]  # the classes that our sources may be asked for
+    aggregated: tuple[Prefix, ...]
     switch_after: int  # packets; 0 for never
     refresh_interval: float
     source_timeout: float
@@ -32,6 +33,9 @@ class McmrpSettings:
     @property
     def hold_s(self) -> int:
         return math.ceil(3.5 * self.refresh_interval)
+
+    def is_aggregated(self, group: Address) -> bool:
+        return any(prefix.covers(group) for prefix in self.aggregated)
 
     def is_source_specific(self, group: Address) -> bool:
         for prefix in self.source_specific:  # noqa: SIM110 - any() costs twice as much

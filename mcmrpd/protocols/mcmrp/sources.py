@@ -73,7 +73,7 @@ class Sources:
         source, forwarding = entry.channel.source, entry.forwarding
         home = source and self._roots.home(source)
         if forwarding and forwarding.iif == home and forwarding.notify is Notify.NOTHING:
-            self._track(entry, Flow())
+            self._track(entry, Flow(self._context.classes.marking(entry.klass)))
 
     def keep_registered(self, entry: Entry, flow: Flow, is_root: bool) -> None:
         """Start over whenever the RP is another router, or another run of the same one."""
@@ -115,7 +115,9 @@ class Sources:
             self._settle(entry, flow)
 
     def _begin(self, entry: Entry, seen: SourceSeen, is_root: bool, shares_link: bool) -> Flow:
-        flow = Flow()
+        flow = Flow(
+            seen.packet[1] >> 2 if seen.packet else self._context.classes.marking(entry.klass)
+        )
         self._track(entry, flow)
         if is_root and seen.packet and (rp := self._foreign_rp(entry)):
             can_hold = not (seen.forwarded or entry.forwarding or shares_link)
@@ -149,9 +151,8 @@ class Sources:
         if packet and not self._enclosures.allows(context.now, context.limits.registers_per_second):
             context.hit_limit("registers_per_second", "new sources lose their first packets")
         elif flow.rp is not None:
-            self._post.to_router(
-                flow.rp[0], Register(entry.key, self._roots.settings.hold_s, number, packet)
-            )
+            register = Register(entry.key, flow.dscp, self._roots.settings.hold_s, number, packet)
+            self._post.to_router(flow.rp[0], register)
 
     # Noticing that a source has stopped
 
@@ -204,6 +205,7 @@ class Sources:
             self._branches.reconsider(entry)
         registration = entry.registration
         registration.first_hop, registration.owes_stop = sender, True
+        registration.dscp = register.dscp
         registration.expiry.set(context.now + register.hold_s)
         if not register.packet or register.number == registration.relayed:
             return None

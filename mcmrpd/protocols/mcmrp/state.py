@@ -18,6 +18,7 @@ from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.network import Peer, Route
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.crossing import Inlet
+from mcmrpd.protocols.riding import Ride
 from mcmrpd.protocols.timers import Alarm
 from mcmrpd.wire.mcmrp import Cause, ChannelId, Purpose, Rank
 
@@ -84,6 +85,7 @@ class Phase(Enum):
 class Flow:
     """A source on one of our subnets that is sending in one class."""
 
+    dscp: int  # of its first packet. Other domains may put that in another class than we do.
     phase: Phase = Phase.SETTLED
     waiting: list[bytes] = field(default_factory=list)  # what the kernel could not forward
     first: tuple[int, bytes] = (0, b"")  # while holding: the numbered packet that we registered
@@ -100,6 +102,7 @@ class Registration:
 
     first_hop: Address
     expiry: Alarm
+    dscp: int = 0
     owes_stop: bool = True
     relayed: int = 0  # the number of the last packet
 
@@ -126,6 +129,7 @@ class Entry:
         "handover",
         "inlet",
         "klass",
+        "labels",
         "outlets",
         "pruned_at",
         "pruned_by",
@@ -133,6 +137,7 @@ class Entry:
         "registration",
         "remarked",
         "request",
+        "ride",
         "switching",
         "won",
     )
@@ -167,6 +172,9 @@ class Entry:
         self.inlet: Inlet | None = None  # we stand in for a source in another domain
         self.outlets: Mapping[int, Purpose] = EMPTY  # the borders that it is to leave by
 
+        self.labels: tuple[int, ...] = ()  # at the root: the aggregated trees that it goes on
+        self.ride: Ride | None = None
+
     @property
     def key(self) -> Key:
         channel = self.channel
@@ -175,6 +183,12 @@ class Entry:
     @property
     def upstream(self) -> Peer | None:
         return self.graft.upstream if self.graft else None
+
+    @property
+    def riding(self) -> Ride | None:
+        """Its ride, unless other routers need the channel's own tree to come through here."""
+        has_own = self.graft and (self.downstream or self.outlets or self.remarked)
+        return None if has_own or (self.graft and self.ride and self.ride.is_leaving) else self.ride
 
     @property
     def copy_outlets(self) -> list[int]:
@@ -196,6 +210,8 @@ class Entry:
             or self.registration
             or self.inlet
             or self.outlets
+            or self.labels
+            or self.ride
             or (self.flow and (self.flow.waiting or self.flow.rp))
         )
 

@@ -88,6 +88,8 @@ class Tracing:
 
     def _feeder(self, entry: Entry) -> Address | None:
         """On a LAN the packets come from whoever has the best claim, and not always by request."""
+        if ride := entry.riding:
+            return ride.root
         shared = self._table.find(entry.key._replace(source=None))
         upstream = entry.upstream if entry.graft or shared is None else shared.upstream
         claims = [
@@ -116,6 +118,8 @@ class Tracing:
 
 
 def _standing(entry: Entry) -> Standing:
+    if entry.riding:
+        return Standing.BRANCH
     if entry.graft is not None:
         return Standing.BRANCH if entry.upstream else Standing.ROOT
     if entry.forwarding is not None:

@@ -46,6 +46,7 @@ class Board:
         self._entrance_changed = entrance_changed
         self._peers_changed = peers_changed
         self.entrances: dict[Key, Entrance] = {}
+        self.moved_at: dict[Key, float] = {}  # when last, to another path
         self.peers: list[tuple[Address, BorderPeer]] = []  # each with its router, lowest first
         self._own = _Author(context.router_id, context.epoch, counts=True)
         self._authors = {(context.router_id, context.epoch): self._own}
@@ -189,8 +190,14 @@ class Board:
         entrance = None
         if rivals:
             generation, router, _, posting = max(rivals)
-            entrance = Entrance(router, posting.as_path, posting.metrics, generation)
-        if entrance != self.entrances.get(key):
+            entrance = Entrance(
+                router, posting.as_path, posting.metrics, generation, posting.marking
+            )
+        if entrance != (old := self.entrances.get(key)):
+            if entrance is None:
+                self.moved_at.pop(key, None)
+            elif old and old.as_path != entrance.as_path:
+                self.moved_at[key] = self._context.now
             self.entrances.pop(key, None)
             if entrance is not None:
                 self.entrances[key] = entrance

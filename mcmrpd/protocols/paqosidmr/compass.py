@@ -1,5 +1,6 @@
 """Where a stream starts out in this domain, and by which borders another domain is reached."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address
@@ -10,9 +11,11 @@ from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.paqosidmr.board import Board
 from mcmrpd.protocols.paqosidmr.domain import Interior
 from mcmrpd.protocols.paqosidmr.settings import Border, PaqosidmrSettings
+from mcmrpd.protocols.timers import NEVER
 from mcmrpd.wire.paqosidmr import MAX_DOMAINS, BorderPeer, Tree
 
 _MAX_REMEMBERED = 4096
+_MOVE_SPACING = 300.0  # two domains below us may each want another branch
 
 
 class Exit(NamedTuple):
@@ -45,6 +48,31 @@ class Compass:
         if first_hop := key.source and self._interior.topology.first_hop(key.source):
             return Entrance(first_hop, (), PERFECT)
         return self._board.entrances.get(key)
+
+    def agrees(self, key: Key, marking: int, among: Iterable[int] | None = None) -> bool:
+        """Whether the stream's other classes enter by borders that mark so.
+
+        If not, one packet could come by both in two classes, or by neither.
+        """
+        classes = self._context.classes.numbers if among is None else among
+        others = (
+            self._board.entrances.get(key._replace(klass=k)) for k in classes if k != key.klass
+        )
+        return all(each.marking == marking for each in others if each)
+
+    def is_poor_at(self, key: Key, router: Address) -> bool:
+        """Whether a foreign stream enters within its bounds, and is out of them at that router."""
+        entrance, bounds = self._board.entrances.get(key), self._context.classes[key.klass].bounds
+        if entrance is None or not bounds.admit(entrance.metrics):
+            return False
+        return not bounds.admit(self.across(entrance.metrics, key.klass, entrance.router, router))
+
+    def has_just_moved(self, key: Key) -> bool:
+        return self._context.now < self._board.moved_at.get(key, -NEVER) + _MOVE_SPACING
+
+    @property
+    def border_routers(self) -> list[Address]:
+        return [router for router, _ in self._board.peers]
 
     def is_by_pim(self, entrance: Entrance) -> bool:
         peers = [peer for router, peer in self._board.peers if router == entrance.router]

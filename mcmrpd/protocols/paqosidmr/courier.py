@@ -1,8 +1,10 @@
 """Messages that cross domains note each router on the way, and replies retrace those steps.
 
-So the way keeps no state, and no domain needs a unicast route to another's routers.
+So the way keeps no state, and no domain needs a unicast route to another's routers. An Ack builds
+state as it goes, so each router seals its step of an answer: no peer can then make one up.
 """
 
+import hmac
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,9 +12,10 @@ from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.paqosidmr.compass import Compass
 from mcmrpd.protocols.paqosidmr.domain import Interior, Links
-from mcmrpd.wire.errors import malformed
+from mcmrpd.wire.errors import Reason, RejectedError, malformed
 from mcmrpd.wire.paqosidmr import (
     MAX_STEPS,
+    AnswerAck,
     AnswerNack,
     Backward,
     BorderJoinRequest,
@@ -23,6 +26,8 @@ from mcmrpd.wire.paqosidmr import (
     Trail,
 )
 
+_SEAL_TIME = 30.0  # a seal is good for one to two of these
+
 F = TypeVar("F", BorderJoinRequest, JoinAnswer, BorderTrace)
 
 
@@ -32,6 +37,7 @@ class Courier:
     ) -> None:
         self._context = context
         self._compass = compass
+        self._secret = context.random.randbytes(32)
         self.to_router = interior.to_router
         self.to_peer = links.to_peer
 
@@ -44,6 +50,20 @@ class Courier:
         if len(message.trail) >= MAX_STEPS:
             raise malformed(f"a message has passed {MAX_STEPS} routers")
         return replace(message, trail=(*message.trail, self._step(came_by, message.tree.dscp)))
+
+    def seal(self, answer: JoinAnswer, leaves_by: int) -> JoinAnswer:
+        *earlier, own = answer.trail
+        about = answer.tree, answer.probe, answer.quest.asn, answer.quest.address, leaves_by
+        return replace(answer, trail=(*earlier, own._replace(seal=self._seal_of(about, own, 0))))
+
+    def check_seal(self, ack: AnswerAck, came_by: int) -> None:
+        about, own = (ack.tree, ack.probe, ack.asn, ack.address, came_by), ack.trail[-1]
+        if own.seal not in (self._seal_of(about, own, age) for age in (0, 1)):
+            raise RejectedError(Reason.REPLAY, "an Ack of no answer that we have lately passed on")
+
+    def _seal_of(self, about: object, step: Step, age: int) -> int:
+        text = repr((about, step.link, step.dscp, self._context.now // _SEAL_TIME - age))
+        return int.from_bytes(hmac.digest(self._secret, text.encode(), "sha256")[:8])
 
     def check(self, message: Backward) -> None:
         if not self._is_ours(message.trail[-1]):

@@ -115,6 +115,13 @@ class Inlets:
             if _is_at(crossing.intakes.get(key.klass), border):
                 self._lose(crossing, key.klass, f"it was revoked ({revoke.fate.name.lower()})")
 
+    def drop(self, crossing: Crossing, interface: int) -> None:
+        """Those at a border whose peer is down."""
+        crossing.pim_joined.discard(interface)
+        crossing.pending = {k: e for k, e in crossing.pending.items() if e.interface != interface}
+        for klass in [k for k, each in crossing.intakes.items() if each.interface == interface]:
+            self._lose(crossing, klass, "the peer is down")
+
     def on_demand(self, demand: Demand) -> None:
         if demand.purpose.remarked and (intake := self.find(demand.key)):
             intake.asked, intake.asked_until = demand.purpose, self._context.now + _ASKING_TIME
@@ -155,8 +162,7 @@ class Inlets:
     def reconcile(self, crossing: Crossing) -> list[Inlet | None]:
         """Give them as MCMRP knows them, by class."""
         for klass, intake in list(crossing.pending.items()):
-            is_down = intake.interface not in self._compass.borders
-            if is_down or crossing.has_passed(intake.expires, self._context.now):
+            if crossing.has_passed(intake.expires, self._context.now):
                 self._prune(crossing.pending.pop(klass))
         inlets: list[Inlet | None] = [None] * len(self._context.classes)
         for klass, intake in list(crossing.intakes.items()):
@@ -169,7 +175,9 @@ class Inlets:
                 self._lose(crossing, klass, why)
             elif state := intake.state:
                 self._refresh(intake)
-                self._board.post(key, Posting(key, state.as_path, state.metrics, intake.generation))
+                marking = self._compass.borders[intake.interface].marking
+                posting = Posting(key, state.as_path, state.metrics, intake.generation, marking)
+                self._board.post(key, posting)
                 inlets[klass] = Inlet(
                     intake.interface,
                     state.active,
@@ -182,15 +190,15 @@ class Inlets:
 
     def _fault(self, crossing: Crossing, key: Key, intake: Intake) -> str | None:
         compass, now = self._compass, self._context.now
-        border, entrance = compass.borders.get(intake.interface), compass.entrance(key)
-        if border is None:
-            return "the peer is down"
+        border, entrance = compass.borders[intake.interface], compass.entrance(key)
         if compass.settings.asn in intake.as_path or (entrance and not entrance.as_path):
             return "it would come from this domain"
         if self._key(intake.tree, border) != key or not passes(
             border.incoming, crossing.source, crossing.group, key.klass
         ):
             return "the border's rules bar it"
+        if not compass.agrees(key, border.marking, among=range(key.klass)):
+            return "a better class enters by a border that marks otherwise"
         if crossing.has_passed(intake.expires, now) and not self._links.is_silent(intake.interface):
             return "no QoS-state has come"
         has_route = compass.leads_to(border, crossing.source)

@@ -84,6 +84,11 @@ class Outlets:
             crossing.pim_joins.add(interface)
         return crossing is not None
 
+    def drop(self, crossing: Crossing, interface: int) -> None:
+        """Those at a border whose peer is down."""
+        crossing.pim_joins.discard(interface)
+        crossing.outlets = {slot: e for slot, e in crossing.outlets.items() if slot[0] != interface}
+
     def _relearn(self, refresh: BorderRefresh, border: Border) -> Outlet | None:
         """The peer tells a restarted daemon of the branches by which its kernel still forwards."""
         adopted = self._interior.supply(self._compass.key_of(refresh.tree)).adopted
@@ -103,16 +108,15 @@ class Outlets:
         """
         compass, classes = self._compass, self._context.classes
         found: list[dict[int, Purpose]] = [{} for _ in classes.numbers]
-        crossing.pim_joins.intersection_update(compass.borders)
-        for interface in sorted(crossing.pim_joins):
-            for klass in classes.numbers:
-                if self._may_leave(crossing, compass.borders[interface], klass):
-                    found[klass][interface] = Purpose.AS_MARKED
+        for border in (compass.borders[interface] for interface in sorted(crossing.pim_joins)):
+            for klass in () if self._is_only_way_in(crossing, border) else classes.numbers:
+                if self._may_leave(crossing, border, klass):
+                    found[klass][border.interface] = Purpose.AS_MARKED
         for slot, outlet in list(crossing.outlets.items()):
-            key, border = compass.key_of(outlet.tree), compass.borders.get(outlet.interface)
+            key, border = compass.key_of(outlet.tree), compass.borders[outlet.interface]
             entrance = compass.entrance(key)
-            fate = self._fault(crossing, outlet, entrance) if border else Fate.NO_ROUTE
-            if border is None or fate is not None or _slot(outlet.tree, border) != slot:
+            fate = self._fault(crossing, outlet, entrance)
+            if fate is not None or _slot(outlet.tree, border) != slot:
                 del crossing.outlets[slot]
                 revoke = BorderRevoke(outlet.tree, Fate.OTHER_CLASS if fate is None else fate)
                 self._links.to_peer(outlet.interface, revoke)
@@ -166,6 +170,12 @@ class Outlets:
         if outlet.was_served and state != outlet.said:
             outlet.said = state
             self._links.to_peer(outlet.interface, state)
+
+    def _is_only_way_in(self, crossing: Crossing, border: Border) -> bool:
+        """Two PIM routers that each route the source by the other would hold each other's joins."""
+        is_ours = self._interior.topology.first_hop(crossing.source) is not None
+        exits = self._compass.exits_to_root(crossing.source, crossing.group)
+        return not is_ours and {each.peer.asn for each in exits} == {border.asn}
 
     def _may_leave(self, crossing: Crossing, border: Border, klass: int) -> bool:
         return passes(border.outgoing, crossing.source, crossing.group, klass)

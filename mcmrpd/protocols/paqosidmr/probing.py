@@ -6,6 +6,7 @@ Only a router that answers keeps state, and only until it knows what became of e
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import AsPath, Entrance
 from mcmrpd.model.network import NOWHERE
 from mcmrpd.model.qos import PERFECT
@@ -78,25 +79,20 @@ class Probing:
         self._send_on(replace(request, tries=request.tries - 1, tried=tried))
 
     def _send_on(self, request: BorderJoinRequest) -> None:
-        """Up the tree once it has met it, and else by the best route. It crosses a domain once."""
+        """Up the tree once it has met it, and else by a route. It passes no router twice."""
         compass, us, tree = self._compass, self._context.router_id, request.tree
-        may_cross = len(request.trail) == 1 or request.trail[-1].link
+        been_at = {step.router for step in request.trail[:-1] if step.asn == compass.settings.asn}
         if entrance := self.entrance_for(request):
             router, border = entrance.router, self._inlets.border_of(compass.key_of(tree))
-        else:
-            passed = {step.asn for step in request.trail}
-            exits = compass.exits_to_root(tree.source, tree.group)
-            exits = [
-                e for e in exits if passed.isdisjoint(e.domains) and (may_cross or e.router == us)
-            ]
-            if not exits:
-                self._give_up(request, Fate.NO_ROUTE)
-                return
-            router, border = exits[0].router, compass.border_to(exits[0].peer.address)
-            entrance = Entrance(us, exits[0].domains[::-1], PERFECT)
-        if router != us and may_cross:
+        elif way := self._way_up(request, been_at):
+            router, border = way.router, compass.border_to(way.peer.address)
+            entrance = Entrance(us, way.domains[::-1], PERFECT)
+        else:  # another border may have a route that we lack
+            others = (each for each in compass.border_routers if each not in {*been_at, us})
+            router, border = next(others, us), None
+        if router != us and router not in been_at:
             self._courier.to_router(router, request)
-        elif router != us or border is None:
+        elif router != us or border is None or entrance is None:
             self._give_up(request, Fate.NO_ROUTE)
         elif border.speaks_pim:
             self._stand_in(request, entrance, border)
@@ -104,13 +100,31 @@ class Probing:
             dscp = border.before_mapping(tree.dscp, self._context.classes)
             self._courier.to_peer(border.interface, replace(request, tree=tree._replace(dscp=dscp)))
 
+    def _way_up(self, request: BorderJoinRequest, been_at: set[Address]) -> Exit | None:
+        """By PIM nothing can be probed, and classes are lost. So it comes after the other ways,
+        unless they have failed, or the stream's other classes already come by it."""
+        compass, tree, passed = self._compass, request.tree, {step.asn for step in request.trail}
+        key = compass.key_of(tree)
+
+        def rank(way: Exit) -> tuple[bool, bool, bool]:
+            border = compass.border_to(way.peer.address) if way.peer.speaks_pim else None
+            is_barred = bool(border and not passes(border.incoming, *tree[1:], key.klass))
+            is_second = way.peer.speaks_pim and not request.quest.last_resort
+            return is_barred, not compass.agrees(key, way.peer.marking), is_second
+
+        exits = compass.exits_to_root(tree.source, tree.group)
+        open_ones = (e for e in exits if passed.isdisjoint(e.domains) and e.router not in been_at)
+        return min(open_ones, key=rank, default=None)
+
     def _stand_in(self, request: BorderJoinRequest, entrance: Entrance, border: Border) -> None:
         """No request can pass a domain that speaks only PIM, so we answer for the root."""
-        klass, tree = self._compass.key_of(request.tree).klass, request.tree
+        key, tree = self._compass.key_of(request.tree), request.tree
         if self._compass.settings.asn in request.tried:
             self._report(request, [], is_last=True)
-        elif not passes(border.incoming, tree.source, tree.group, klass):
+        elif not passes(border.incoming, tree.source, tree.group, key.klass):
             self._give_up(request, Fate.POLICY)
+        elif not self._compass.agrees(key, border.marking):
+            self._give_up(request, Fate.OTHER_CLASS)
         else:
             self._answer(_Probing(request, entrance, is_last=True, by_pim=border.interface))
 

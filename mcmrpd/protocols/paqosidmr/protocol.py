@@ -12,7 +12,7 @@ MCMRP takes it from there. docs/protocol.md has the rules; here they are divided
     board       what the border routers tell their own domain
     compass     where a stream starts out here, and the ways to other domains
     courier     trails, and the replies that follow them
-    searches    the domain that asks
+    searches    the domain that asks; `complaints` sets it off again
     probing     the request's way, and the domains that answer
     answers     an answer's way, and the Ack's
     state       the ends of branches at our borders; `inlets` and `outlets` keep them
@@ -31,6 +31,7 @@ from mcmrpd.protocols.crossing import Demand
 from mcmrpd.protocols.paqosidmr.answers import Answers
 from mcmrpd.protocols.paqosidmr.board import Board
 from mcmrpd.protocols.paqosidmr.compass import Compass
+from mcmrpd.protocols.paqosidmr.complaints import Complaints
 from mcmrpd.protocols.paqosidmr.courier import Courier
 from mcmrpd.protocols.paqosidmr.domain import Interior, Links
 from mcmrpd.protocols.paqosidmr.history import History
@@ -65,6 +66,7 @@ class Paqosidmr:
         self.searches = Searches(context, compass, courier, board, interior, history)
         self.probing = probing = Probing(context, compass, courier, inlets, history)
         self._answers = Answers(context, compass, courier, links, probing, inlets, outlets)
+        self._complaints = Complaints(context, compass, board, interior)
         self.tracing = Tracing(context, compass, courier, inlets, outlets)
         self._review = context.alarm(self._look_at_all)
         self._round = Round(context, self._say_again)
@@ -79,20 +81,30 @@ class Paqosidmr:
         self._peers_changed()
 
     def set_border(self, interface: int, border: Border | None) -> None:
-        """Also when the peer has restarted, and must be told everything again."""
+        """None when its peer is down. Its branches go at once, since it may be back at once."""
         borders = self.compass.borders
-        borders.pop(interface, None)
+        if border == borders.pop(interface, None) is None:
+            return
         if border is not None:
             borders[interface] = border
-        peers = (wire.BorderPeer(b.address, b.asn, b.speaks_pim) for b in borders.values())
+        for crossing in self.crossings.by_interface.get(interface, ()) if border is None else ():
+            self.inlets.drop(crossing, interface)
+            self.outlets.drop(crossing, interface)
+            self.crossings.touch(crossing.source, crossing.group)
+        peers = (
+            wire.BorderPeer(b.address, b.asn, b.speaks_pim, b.marking) for b in borders.values()
+        )
         self.board.set_peers(tuple(sorted(peers)))
-        for crossing in self.crossings.by_interface.get(interface, ()):
-            self._say_again([crossing])
+        self._review.set_by(self._context.now + _REVIEW_DELAY)
+
+    def tell_peer_again(self, interface: int) -> None:
+        """It may have restarted."""
+        self._say_again(list(self.crossings.by_interface.get(interface, ())))
 
     def ways_changed(self) -> None:
         """The routes to other domains, the paths within this one, or a border's metrics."""
         self.compass.forget()
-        if self.compass.borders:
+        if self.board.peers:
             self._review.set_by(self._context.now + _REVIEW_DELAY)
 
     def on_demands(self, demands: Iterable[Demand]) -> None:
@@ -128,11 +140,13 @@ class Paqosidmr:
             case _:
                 self._receive_reply(message, border)
 
-    def receive_routed(self, message: object) -> None:
+    def receive_routed(self, sender: Address, message: object) -> None:
         stamp = self._courier.stamp
         match message:
             case wire.BorderJoinRequest():
                 self.probing.on_request(stamp(message, NOWHERE), NOWHERE)
+            case wire.Complaint():
+                self.searches.on_complaint(sender, message.key)
             case wire.JoinAnswer(peer=None):
                 self.searches.on_answer(stamp(message, NOWHERE))
             case wire.JoinAnswer():
@@ -184,6 +198,7 @@ class Paqosidmr:
         self._interior.set_entrance(key, self.board.entrances.get(key))
         self.crossings.touch(key.source, key.group)
         self.searches.review(key)
+        self._complaints.review([key])
 
     def _peers_changed(self) -> None:
         self._interior.set_seeker(self.board.seeker)
@@ -194,6 +209,7 @@ class Paqosidmr:
     def _look_at_all(self) -> None:
         self.crossings.touch_all()
         self.searches.routes_changed()
+        self._complaints.review(self.board.entrances)
 
     def _begin_round(self) -> None:
         self._round.begin(self.crossings)

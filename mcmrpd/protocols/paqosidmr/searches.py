@@ -69,6 +69,7 @@ class Search:
     tree: Tree
     alarm: Alarm
     askers: dict[Demand, float] = field(default_factory=dict)  # until when; none if it replaces
+    sufferers: dict[Address, float] = field(default_factory=dict)  # that have complained
     phase: Phase = Phase.RESTING
     attempt: _Attempt | None = None
     failures: int = 0
@@ -94,6 +95,7 @@ class Searches:
         self._history = history
         self.by_key: dict[Key, Search] = {}
         self._by_number: dict[int, Search] = {}
+        self._failing: dict[Key, None] = {}
         self._relearned_at = context.now + _RELEARNING
 
     # Why they begin and end
@@ -108,6 +110,14 @@ class Searches:
             search.askers[demand] = now + self._compass.settings.demand_time
         if cause := search.cause if search else Cause.LIMIT:
             self._interior.turn_down(demand, cause)
+
+    def on_complaint(self, router: Address, key: Key) -> None:
+        if key.klass in self._context.classes.numbers and self._compass.is_poor_at(key, router):
+            search = self.by_key.get(key) or self._open(key)
+            if search is not None:
+                search.sufferers[router] = (
+                    self._context.now + 3.5 * self._compass.settings.search_interval
+                )
 
     def review(self, key: Key) -> None:
         """Call when the stream's entrance has changed, or the seeker, or the bounds."""
@@ -129,11 +139,16 @@ class Searches:
                 search.alarm.set_by(search.attempt.began + _REST_AMID_CHANGES)
 
     def _is_degraded(self, key: Key) -> bool:
-        entrance = self._board.entrances.get(key)
+        entrance, search = self._board.entrances.get(key), self.by_key.get(key)
+        if search and any(self._compass.is_poor_at(key, router) for router in search.sufferers):
+            return True
         return entrance is not None and not self._bounds(key).admit(entrance.metrics)
 
     def _open(self, key: Key) -> Search | None:
+        """When there is no room, one that keeps failing makes way. Its askers will ask again."""
         context = self._context
+        if len(self.by_key) >= context.limits.searches and self._failing:
+            self._end(self.by_key[next(iter(self._failing))])
         if len(self.by_key) >= context.limits.searches or key.source is None:
             context.hit_limit("searches", "not looking for further streams of other domains")
             return None
@@ -145,6 +160,7 @@ class Searches:
         self._rest(search, 0)
         search.alarm.cancel()
         del self.by_key[search.key]
+        self._failing.pop(search.key, None)
         if search.attempt is not None:
             # The reports of those who probed are still to come.
             forget = partial(self._by_number.__delitem__, search.attempt.quest.number)
@@ -155,6 +171,7 @@ class Searches:
     def _ring(self, key: Key) -> None:
         search, now = self.by_key[key], self._context.now
         search.askers = {demand: until for demand, until in search.askers.items() if until > now}
+        search.sufferers = {each: until for each, until in search.sufferers.items() if until > now}
         if not (search.askers or self._is_degraded(key)):
             self._end(search)
         elif search.attempt is None or search.phase is Phase.RESTING:
@@ -263,8 +280,8 @@ class Searches:
 
     def _fail(self, search: Search, attempt: _Attempt) -> None:
         may_degrade = self._compass.settings.degrade and not attempt.quest.last_resort
-        has_route = self._compass.exits_to_root(search.tree.source, search.tree.group)
-        if may_degrade and search.askers and has_route:
+        ends = {(trial.outcome.asn, trial.outcome.fate) for trial in attempt.record.trials}
+        if may_degrade and search.askers and ends != {(attempt.quest.asn, Fate.NO_ROUTE)}:
             self._ask(search, last_resort=True)
             return
         self._count("failed")
@@ -290,7 +307,7 @@ class Searches:
         for demand in search.askers:
             self._interior.turn_down(demand, cause)
         pause = _FIRST_REST * 2 ** min(search.failures, 16)
-        search.failures += 1
+        search.failures, self._failing[search.key] = search.failures + 1, None
         self._rest(search, min(pause, self._compass.settings.search_interval))
 
     def _rest(self, search: Search, seconds: float) -> None:
@@ -309,7 +326,7 @@ class Searches:
         """With the way from the border that it came in by, to the router that is worst off."""
         asn, klass = self._compass.settings.asn, search.key.klass
         entry: Address = next(step.router for step in answer.trail if step.asn == asn)
-        ends = {demand.requester for demand in search.askers}
+        ends = {*(demand.requester for demand in search.askers), *search.sufferers}
         found = (self._compass.across(answer.metrics, klass, entry, end) for end in ends)
         return reduce(Metrics.worst, found, answer.metrics)
 

@@ -1,6 +1,7 @@
 """PAQoSIDMR's settings, and those of each border. Times are in seconds."""
 
 import math
+import zlib
 from typing import Literal, NamedTuple
 
 from mcmrpd.model.address import Address
@@ -46,6 +47,10 @@ class Border(NamedTuple):
     incoming: tuple[Filter, ...]
     outgoing: tuple[Filter, ...]
     their_classes: tuple[int, ...] = ()  # for each DSCP that goes out, as the peer has told us
+
+    @property
+    def marking(self) -> int:
+        return zlib.crc32(bytes(self.markings))
 
     def before_mapping(self, dscp: int, classes: ClassTable) -> int:
         """What the peer must send, for us to get `dscp`."""

@@ -24,6 +24,7 @@ CHECKS = {
     "classes": "all routers agree",
     "rps": "all routers agree, and every RP is reachable",
     "borders": "every peer in another domain is up, and signs what it can",
+    "manager": "the tree manager answers, where there is one",
     "limits": "none has been reached lately",
 }
 _LATELY = 10.0  # several hellos, so that a finding goes soon after it is mended
@@ -55,6 +56,11 @@ def examine(router: Router, world: World, config_file: Path) -> Iterator[Finding
     yield from _neighbors(router)
     yield from _mtus(router, world)
     yield from _borders(router, edit)
+    edge = router.mqma.edge
+    is_reached = edge.session and edge.session.router in router.coslsp.topology.routers
+    if edge.settings and not (is_reached and edge.session and edge.session.is_synchronized):
+        text = f"{edge.settings.manager} is cut off, has no daemon, or lacks [aggregation]"
+        yield Finding("manager", "warning", f"{text}; on that router", "systemctl start mcmrpd")
     yield from _rejections(router, config_file, edit)
     for about, routers in router.coslsp.dissenters().items():
         tables = "[[class]] tables or path_candidates" if about == "classes" else "[[rp]] tables"

@@ -8,6 +8,7 @@ from mcmrpd.model.network import LOOPBACK, LinkEnd
 from mcmrpd.model.qos import Metrics
 from mcmrpd.paths.topology import Branch
 from mcmrpd.protocols.mcmrp.state import Entry
+from mcmrpd.router.aggregates import OBSTACLES
 from mcmrpd.router.core import Router
 from mcmrpd.router.diagnosis.foreign import entrance_of, way_of, why_absent
 from mcmrpd.router.diagnosis.subject import (
@@ -87,7 +88,7 @@ class _Case:
             for peer in entry.downstream
             if entry is self._own or peer not in pruned
         }
-        self._outlets = list(self._own.outlets) if self._own else []
+        self._outlets = [*self._own.outlets, *self._own.labels] if self._own else []
         self._down = seen.down
         wishes = Views(router, world, Selection(*key)).wishes() if source else ()
         self._wishes = list(wishes)
@@ -160,6 +161,8 @@ class _Case:
             text = f"The members on {self._name(index)} are served by another router,"
             return Verdict("other_router", [f"{text} {roots.designated_router(index)}."])
         sentences = ["It has no member here, and no router has a branch through this one."]
+        if self._router.mqma.edge.trees.parts and roots.settings.is_aggregated(group):
+            sentences.append("An aggregated tree may carry it: see `show matches` on the manager.")
         if self._down:
             sentences.append(f"Listed, and not up: {_listed(self._down)}.")
         if self._members:
@@ -220,7 +223,7 @@ class _Case:
                 yield f"{asked}: {wish['reason']}. The members get the stream as it is marked."
 
     def _branch(self) -> Verdict | None:
-        if any(entry.attached for entry in self._entries) or self._recent.packets:
+        if any(entry.attached or entry.ride for entry in self._entries) or self._recent.packets:
             return None
         for entry in self._entries:
             if refusal := entry.refusals.get(False):
@@ -276,7 +279,7 @@ class _Case:
             f"A copy is re-marked as {self._context.classes[klass].name}."
             for klass in forwarding.copy_to
         ]
-        sentences += self._refused_wishes()
+        sentences += [*self._refused_wishes(), *self._aggregation(entry)]
         if packets:
             sentences.append(f"Packets forwarded in the last second: {packets}.")
         else:
@@ -287,9 +290,19 @@ class _Case:
         cause = "no_feasible_path" if branch and not branch.feasible else None
         return Verdict(cause if packets else "no_traffic", sentences, bool(packets))
 
+    def _aggregation(self, entry: Entry) -> Iterator[str]:
+        edge = self._router.mqma.edge
+        order, manager = edge.orders.get(entry.key), edge.settings and edge.settings.manager
+        if order and not order.label:
+            yield f"It is not aggregated: {OBSTACLES[order.obstacle]}."
+        elif edge.awaits_order(entry.key):
+            yield f"It is on a tree of its own until the manager, {manager}, has matched it."
+        elif entry.ride and not entry.riding:
+            yield "It is on a tree of its own here, for the routers below that are not aggregated."
+
     def _where_to_look(self, entry: Entry) -> str:
         tree = self._tree_of(entry)[0]
-        if tree.upstream or tree.inlet:
+        if tree.upstream or tree.inlet or tree.ride:
             return "`mcmrpctl trace` looks upstream, and `mcmrpctl doctor` at this router."
         if tree.channel.source:
             return "The source sends nothing in this class."
@@ -319,6 +332,9 @@ class _Case:
         onward = f", and goes out on {outputs}." if outputs else "."
         kind = "the source's tree" if tree.channel.source else "the shared tree"
         kind += " of re-marked copies" * tree.remarked
+        if ride := tree.riding:
+            path = " > ".join(map(str, (ride.root, *(hop.router for hop in ride.route))))
+            return f"It comes by the aggregated {self._name(ride.label)}, {path}{onward}"
         if tree.inlet and not tree.upstream:
             return f"It comes in on {self._name(tree.inlet.interface)} by {kind}{onward}"
         if not (tree.graft and tree.upstream):
@@ -327,7 +343,7 @@ class _Case:
         return f"It comes in on {self._name(tree.upstream.interface)} by {kind}, {path}{onward}"
 
     def _breaches(self, entry: Entry, branch: Branch) -> Iterator[str]:
-        bounds, topology = self._context.classes[entry.klass].bounds, self._mcmrp.roots.topology
+        bounds, topology = self._mcmrp.roots.bounds(entry), self._mcmrp.roots.topology
         root = self._mcmrp.roots.place_of(self._tree_of(entry)[0]).root
         broken = _listed(bounds.breaches(branch.metrics))
         yield f"No path meets the class's bounds, and this is the best there is: {broken}."

@@ -37,7 +37,7 @@ class Borders:
         self.neighbors: dict[int, Neighbor] = {}
         self.pim: dict[int, PimLink] = {}
         self.errors: dict[int, str] = {}  # the last of each
-        self._opening = BorderOpen(0, ())
+        self._openings: dict[int, BorderOpen] = {}
 
     @property
     def qualities(self) -> dict[int, LinkQuality]:
@@ -46,7 +46,6 @@ class Borders:
     def configure(self, config: Config) -> None:
         """Call when it has changed, or the interfaces have. Those that are gone are removed."""
         context = self._context
-        before, self._opening = self._opening, BorderOpen(config.asn or 0, context.classes.of_dscp)
         for index, interface in context.interfaces.items():
             table, link = config.border(interface.name), config.interface(interface.name)
             old = self.configured.get(index)
@@ -67,8 +66,10 @@ class Borders:
                 self.neighborhood.adjacencies.settings = coslsp
                 measured = replace(interior_settings.for_link(config, link), passive=False)
                 self.neighborhood.set_interface(index, measured)
-            if before != self._opening:
-                self.to_peer(index, self._opening)
+            classes = tuple(context.classes.of_dscp[ours] for ours in new.markings)
+            if (opening := BorderOpen(config.asn or 0, classes)) != self._openings.get(index):
+                self._openings[index] = opening
+                self.to_peer(index, opening)
             if new != old and (up := self.paqosidmr.compass.borders.get(index)):
                 self.paqosidmr.set_border(index, new._replace(their_classes=up.their_classes))
         self.paqosidmr.ways_changed()
@@ -79,8 +80,8 @@ class Borders:
             del self.pim[index]
         elif self.neighborhood and index in self.configured:
             self.neighborhood.remove_interface(index, still_works)
-        self.configured.pop(index, None)
-        self.errors.pop(index, None)
+        for table in (self.configured, self.errors, self._openings):
+            table.pop(index, None)
 
     def withdraw(self) -> None:
         for index in list(self.configured):
@@ -125,7 +126,7 @@ class Borders:
         if not restarted:
             self.paqosidmr.set_border(index, None)
         self.neighbors[index] = neighbor
-        self.to_peer(index, self._opening)
+        self.to_peer(index, self._openings[index])
 
     def neighbor_lost(self, neighbor: Neighbor) -> None:
         index = neighbor.peer.interface
@@ -156,11 +157,12 @@ class Borders:
             self.paqosidmr.set_border(index, None)
             self.errors[index] = f"it is in AS {opening.asn}, and not in AS {border.asn}"
             raise malformed(self.errors[index])
+        self.paqosidmr.set_border(index, border._replace(their_classes=opening.classes))
         if not neighbor.synchronized:
             context.info("border", f"{context.describe_peer(neighbor.peer)}: up, AS {border.asn}")
-        neighbor.synchronized = neighbor.adjacent = True
-        self.errors.pop(index, None)
-        self.paqosidmr.set_border(index, border._replace(their_classes=opening.classes))
+            neighbor.synchronized = neighbor.adjacent = True
+            self.errors.pop(index, None)
+            self.paqosidmr.tell_peer_again(index)
 
     # PIM's listener
 

@@ -37,10 +37,11 @@ class Exterior:
         self._mcmrp = mcmrp
         self.rib = Rib(context, self._can_reach, lambda: self.paqosidmr.ways_changed())
         self.borders = Borders(context, seal)
+        self.interior = Interior(coslsp, mcmrp, self.rib, to_router)
         self.paqosidmr: Paqosidmr = Paqosidmr(
             context,
             settings.for_paqosidmr(config, context.router_id),
-            Interior(coslsp, mcmrp, self.rib, to_router),
+            self.interior,
             self.borders,
         )
         self.borders.paqosidmr = self.paqosidmr
@@ -135,9 +136,12 @@ class Exterior:
         self._mcmrp.frontier.announce(announcement, is_there)
 
     def _announcements(self, key: Key) -> list[Announcement]:
-        classes = self._context.classes
-        dscp = None if key.klass == classes.default else classes.marking(key.klass)
-        return [Announcement(key.source, key.group, dscp)] if key.source else []
+        classes, entry = self._context.classes, self._mcmrp.table.find(key)
+        known = entry and (entry.flow or entry.registration)
+        if not (key.source and known):
+            return []
+        is_plain = known.dscp == classes.marking(classes.default)
+        return [Announcement(key.source, key.group, None if is_plain else known.dscp)]
 
     def _can_reach(self, next_hop: Address) -> bool:
         """It is on one of our links, or on one that a router of the domain advertises."""

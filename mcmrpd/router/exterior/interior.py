@@ -1,4 +1,4 @@
-"""The domain, as PAQoSIDMR sees it."""
+"""The domain, as PAQoSIDMR and mQMA see it."""
 
 from collections.abc import Callable, Iterable
 

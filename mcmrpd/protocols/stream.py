@@ -1,6 +1,6 @@
-"""A reliable, ordered stream of records to one neighbour.
+"""A reliable, ordered stream of records to one other router.
 
-Flooding and every one-hop MCMRP message travel on it. So each is acknowledged and sent again
+Flooding and every one-hop MCMRP message travel on one. So each is acknowledged and sent again
 if lost, none overtakes another, small ones share a packet, large ones span several, and a
 burst cannot overrun the neighbour.
 """
@@ -50,6 +50,9 @@ class Stream:
 
     def write(self, record: bytes) -> None:
         self._unsent += record
+
+    def acknowledge_again(self) -> None:
+        self._must_acknowledge = True
 
     def receive(self, segment: Segment, now: float) -> list[tuple[int, bytes]]:
         """The records that this segment completes."""

@@ -1,0 +1,1 @@
+"""mQMA: many channels on few trees, which a manager computes within each member's bounds."""

@@ -1,0 +1,40 @@
+"""What MCMRP and mQMA tell each other of one entry, on an edge router."""
+
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.network import NOWHERE, Route
+from mcmrpd.model.qos import Bounds, Metrics
+
+# How long each of a move's two steps lasts. It loses and doubles nothing while the delays of the
+# old and the new path differ by less.
+HANDOVER_STEP = 0.1
+OWN_TREE = NOWHERE  # in place of a label
+
+
+class Ride(NamedTuple):
+    """The aggregated tree that our members' packets come by."""
+
+    label: int
+    root: Address
+    route: Route
+    metrics: Metrics
+    bounds: Bounds
+    old: int | None = None  # during a move onto it; first only that is accepted, and then both
+    both: bool = False
+    is_leaving: bool = False  # for the channel's own tree
+
+    @property
+    def needs_own_tree(self) -> bool:
+        return self.is_leaving or self.old == OWN_TREE
+
+
+class Seat(NamedTuple):
+    """How the entry stands on the channel's own tree."""
+
+    is_wanted: bool = False  # by members that an aggregated tree could serve
+    shares_link: bool = False  # some are on a link between routers, and would hear labelled packets
+    is_sending: bool = False
+    has_own_tree: bool = False
+    needs_tree: bool = False  # of either kind
+    adopted_iif: int | None = None  # from an earlier daemon, and not yet relearned
