@@ -56,6 +56,7 @@ fuzz: $(VENV)/dev-installed
 
 soak: $(VENV)/dev-installed
 	$(BIN)/python -m tests.stories $(SEEDS)
+	$(BIN)/python -m tests.stories $$(($(SEEDS) / 10 + 1)) --aggregated
 	$(BIN)/python -m tests.domain_stories $$(($(SEEDS) / 100 + 1))
 
 clean:

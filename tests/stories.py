@@ -2,6 +2,8 @@
 
 python -m tests.stories COUNT [FIRST]    plays that many seeds, on every core
 python -m tests.stories 1 SEED --verbose    replays one, with its lab and its logs
+
+With --aggregated, the groups are on aggregated trees.
 """
 
 import gc
@@ -20,7 +22,7 @@ from mcmrpd.lab.plan import Plan
 from mcmrpd.lab.schema import Event, Lab
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.lab.sim.wires import Kind, Weather
-from mcmrpd.lab.walk import walk
+from mcmrpd.lab.walk import Walker
 from mcmrpd.model.forwarding import Forwarding, Key
 
 MOST_ROUTERS = int(os.environ.get("ROUTERS", 8))
@@ -240,7 +242,8 @@ class Story:
 
     def _count_packets(self):
         """What the checker reads from the tables must be what the hosts then count."""
-        snapshot, start, outputs = self.director.snapshot(), self.network.now(), self._outputs()
+        walker = Walker(self.facts, self.director.snapshot())
+        start, outputs = self.network.now(), self._outputs()
         changes = 0
         for _ in range(30):
             self._pass(0.05)
@@ -249,7 +252,7 @@ class Story:
         # A source that has gone quiet may still expire, or a member whose leave was lost.
         assert changes <= 3, f"the trees do not keep still at {self.network.now()}"
         for flow in self.facts.flows:
-            copies = [copy.sender.link for copy in walk(self.facts, snapshot, flow)]
+            copies = [copy.sender.link for copy in walker.walk(flow)]
             begun, source = self.started[flow.name], self.plan.host(flow.source).address
             for host in self.lab.hosts:
                 wanted, port = self.facts.members.get((host, flow.group)), self.plan.host(host)
@@ -287,11 +290,38 @@ class Story:
         receivers[router] = watched
 
 
+class AggregatedStory(Story):
+    """The same, with more source-specific groups, on shared trees."""
+
+    def make_lab(self, bounded):
+        random, data = self.random, random_lab(self.random, bounded)
+        waste = random.choice(["0%", "30%", "100%"])
+        table = {"manager": random.choice(data["routers"]), "groups": "232.0.0.0/8", "waste": waste}
+        flows = [
+            {**random.choice(data["flow"]), "name": f"g{n}", "group": f"232.1.1.{n}"}
+            for n in range(1, 5)
+        ]
+        return data | {"config": data["config"] | {"aggregation": table}, "flow": flows}
+
+    def end(self):
+        """Only the manager removes its trees, so it must be there, and reach every router."""
+        for port in sorted(self.facts.down, key=lambda each: each.index):
+            self._do(do="up", link=port.link.label, node=port.node)
+        for port in list(self.facts.drops):
+            self._do(do="drop", link=port.link.label, share="0%")
+        for router in sorted(set(self.lab.routers) - self.facts.running):
+            self._do(do="start", node=router)
+        super().end()
+
+
 def _has_state(node):
     if node.router is None:
         return bool(node.plane.entries)
     border = node.router.exterior.paqosidmr
-    tables = (border.board.entrances, border.searches.by_key, border.probing.awaited)
+    edge, manager = node.router.mqma.edge, node.router.mqma.manager
+    tables = [border.board.entrances, border.searches.by_key, border.probing.awaited]
+    tables += [edge.sources, edge.orders, edge.rides, node.router.mcmrp.rides.seats]
+    tables += [manager.groups, manager.plantation.plants] if manager else []
     return any((node.plane.entries, node.router.mcmrp.table.size, list(border.crossings), *tables))
 
 
@@ -322,4 +352,4 @@ def main(kind):
 
 
 if __name__ == "__main__":
-    sys.exit(main(Story))
+    sys.exit(main(AggregatedStory if "--aggregated" in sys.argv else Story))

@@ -13,7 +13,7 @@ from mcmrpd.lab.network import Network
 from mcmrpd.lab.plan import LabError, Plan, Port
 from mcmrpd.lab.schema import NOT_TRIED, Event, Expect, Flow
 from mcmrpd.lab.violations import Promise, Violation
-from mcmrpd.lab.walk import Copy, walk
+from mcmrpd.lab.walk import Copy, Walker
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.qos import format_dscp
@@ -35,6 +35,13 @@ class Delivery(NamedTuple):
         return self.sent - self.received
 
 
+class Tally(NamedTuple):
+    """One kernel's entries."""
+
+    entries: int
+    transit: int
+
+
 @dataclass
 class Outcome:
     trees: dict[str, list[Copy]] = field(default_factory=dict)  # by flow, at the end
@@ -42,10 +49,12 @@ class Outcome:
     searches: dict[str, list[Row]] = field(default_factory=dict)  # their probes, by a title
     violations: list[Violation] = field(default_factory=list)
     verdicts: list[tuple[Expect, list[str]]] = field(default_factory=list)  # with what was amiss
+    counts: dict[str, dict[str, Tally]] = field(default_factory=dict)  # by name, then router
+    claims: list[tuple[str, list[str]]] = field(default_factory=list)  # of crowds and counts
 
     @property
     def passed(self) -> bool:
-        return not self.violations and not any(amiss for _, amiss in self.verdicts)
+        return not self.violations and not any(amiss for _, amiss in (*self.verdicts, *self.claims))
 
 
 class Director:
@@ -53,13 +62,16 @@ class Director:
         self.plan = plan
         self.network = network
         self.facts = Facts(plan)
+        self.outcome = Outcome()
+        self._crowds = {crowd.name: crowd.channels() for crowd in plan.lab.crowds}
         self._listened: dict[tuple[str, Address], None] = {}
 
     def play(self) -> Outcome:
-        lab, network, outcome = self.plan.lab, self.network, Outcome()
+        lab, network, outcome = self.plan.lab, self.network, self.outcome
         self.prepare()
         zero = network.now()
-        for flow in lab.flows:
+        flows = [*lab.flows, *(flow for each in self._crowds.values() for flow, _ in each)]
+        for flow in flows:
             network.send(flow, zero + flow.start, flow.count_before(lab.duration))
         amiss: list[list[str]] = [[] for _ in lab.expectations]
         steps: list[tuple[float, Callable[[], None]]] = [
@@ -73,23 +85,33 @@ class Director:
             step()
         network.run_until(zero + lab.duration + _IN_FLIGHT)
 
-        self.facts.flows = [flow for flow in lab.flows if self._is_remembered(flow)]
+        self.facts.flows = [flow for flow in flows if self._is_remembered(flow)]
         outcome.violations = self.settle()
-        snapshot = self.snapshot()
-        outcome.trees = {f.name: list(walk(self.facts, snapshot, f)) for f in lab.flows if f.group}
+        walker = Walker(self.facts, self.snapshot())
+        outcome.trees = {f.name: list(walker.walk(f)) for f in lab.flows if f.group}
         for flow in lab.flows:
             for host in lab.hosts:
                 if host == flow.to or (host, flow.group) in self._listened:
                     outcome.deliveries[host, flow.name] = self.delivery(host, flow, 0, lab.duration)
         for expect, found in zip(lab.expectations, amiss, strict=True):
             outcome.verdicts.append((expect, self._judge_delivery(expect) + found))
+        outcome.claims += map(self._judge_crowd, self._crowds)
         self.leave_all()
         outcome.violations = outcome.violations or self.settle()
         return outcome
 
     def prepare(self) -> None:
         """Let the routers find each other, then play the events that have no time."""
-        for events in ([], [event for event in self.plan.lab.events if event.at is None]):
+        joins = [
+            Event.model_construct(do="join", node=host, group=flow.group, source=flow.source)
+            for channels in self._crowds.values()
+            for flow, members in channels
+            for host in members
+        ]
+        for events in (
+            [],
+            [*joins, *(event for event in self.plan.lab.events if event.at is None)],
+        ):
             for event in events:
                 self.apply(event)
             if violations := self.settle():
@@ -99,11 +121,12 @@ class Director:
         """Wait until every promise holds. Give what still does not when patience runs out."""
         deadline, pause = self.network.now() + patience, 0.1
         while True:
+            most = None if self.network.now() >= deadline else 1
             try:
-                violations = promises.check(self.facts, self.snapshot())
+                violations = promises.check(self.facts, self.snapshot(), most)
             except ControlError as error:
                 violations = [Violation(Promise.SETTLES, str(error))]
-            if not violations or self.network.now() >= deadline:
+            if not violations or most is None:
                 return violations
             self.network.run_until(self.network.now() + pause)
             pause = min(2 * pause, 1.0)
@@ -139,8 +162,11 @@ class Director:
                 if event.node in (None, port.node):
                     self._change_port(event, port)
         elif event.config is not None:
-            facts.configs[node] = self.plan.config(node, event.config)
-            network.configure(node, event.config)
+            for router in [node] if node else self.plan.daemons:
+                facts.configs[router] = self.plan.config(router, event.config)
+                network.configure(router, event.config)
+        elif event.name is not None:
+            self._count(event.name, event.times)
         else:
             network.control(node, event.do)
             (facts.running.add if event.do in ("start", "thaw") else facts.running.discard)(node)
@@ -165,7 +191,7 @@ class Director:
 
     def copy_at(self, host: str, flow: Flow) -> Copy | None:
         link = self.plan.host(host).link
-        copies = walk(self.facts, self.snapshot(), flow)
+        copies = Walker(self.facts, self.snapshot()).walk(flow)
         return next((copy for copy in copies if copy.sender.link is link), None)
 
     def _address(self, host: str | None) -> Address | None:
@@ -211,6 +237,41 @@ class Director:
         else:
             (self.facts.down.add if event.do == "down" else self.facts.down.discard)(port)
             self.network.set_port(port, event.do == "up")
+
+    def _count(self, name: str, times: int | None) -> None:
+        """Once the network has settled. `times` as many transit entries as in the count before."""
+        if violations := self.settle():
+            raise LabError(
+                f"the network does not settle for the count {name!r}: {violations[0].text}"
+            )
+        counts, before = self.outcome.counts, next(reversed(self.outcome.counts), "")
+        rows = {
+            router: self._show(router, "kernel")
+            for router in self.plan.daemons
+            if router in self.facts.running
+        }
+        counts[name] = {
+            r: Tally(*(sum(row[k] for row in rows[r]) for k in Tally._fields)) for r in rows
+        }
+        if times and before:
+            was, now = (sum(each.transit for each in counts[n].values()) for n in (before, name))
+            claim = f"transit entries: {now} {name} is at least {times} times {was} {before}"
+            self.outcome.claims.append((claim, ["there are fewer"] * (now < max(1, times * was))))
+
+    def _judge_crowd(self, name: str) -> tuple[str, list[str]]:
+        found = {
+            f"{flow.group} at {host}": self.delivery(host, flow, 0, self.plan.lab.duration)
+            for flow, members in self._crowds[name]
+            for host in members
+        }
+        packets = sum(each.sent for each in found.values())
+        claim = f"{name}: {len(found):,} members of {len(self._crowds[name]):,} groups"
+        claim += f" get all {packets:,} packets once"
+        return claim, [
+            f"{k}: {e.lost} lost, {e.doubled} twice"
+            for k, e in found.items()
+            if e.lost or e.doubled
+        ]
 
     def _is_remembered(self, flow: Flow) -> bool:
         """Whether the flow sent until the end, so that the promises are still about it."""

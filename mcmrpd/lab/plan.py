@@ -133,7 +133,9 @@ class Plan:
                 is_table = isinstance(value, dict) and isinstance(data.get(key), dict)
                 data[key] = {**data[key], **value} if is_table else value
         if isinstance(data.get("rp"), list):
-            data["rp"] = [self._with_address(rp) for rp in data["rp"]]
+            data["rp"] = [self._with_address(rp, "address") for rp in data["rp"]]
+        if "aggregation" in data:
+            data["aggregation"] = self._with_address(data["aggregation"], "manager")
         self._place_key_file(data)
         data["router_id"] = str(self.router_ids[router])
         data["interface"] = [
@@ -199,11 +201,11 @@ class Plan:
                     return (*start, *place)
         return ("config", *place)
 
-    def _with_address(self, rp: Any) -> Any:
-        """An RP may be given by its router's name."""
-        name = rp.get("address") if isinstance(rp, dict) else None
+    def _with_address(self, table: Any, key: str) -> Any:
+        """An RP, or the manager, may be given by its router's name."""
+        name = table.get(key) if isinstance(table, dict) else None
         is_router = isinstance(name, str) and name in self.router_ids
-        return {**rp, "address": str(self.router_ids[str(name)])} if is_router else rp
+        return {**table, key: str(self.router_ids[str(name)])} if is_router else table
 
     def _name(self, node: str, link: Link, number: int) -> str:
         if node not in self.router_ids:
@@ -214,13 +216,12 @@ class Plan:
 
     def _check_events(self) -> None:
         for number, event in enumerate(self.lab.events):
-            if event.node not in self.configs:
-                continue
             try:
-                if event.config is not None:
-                    self.config(event.node, event.config)
-                if event.klass is not None:
-                    self.configs[event.node].class_table.number(event.klass)
+                for router in (each for each in self.configs if event.node in (None, each)):
+                    if event.config is not None:
+                        self.config(router, event.config)
+                    if event.klass is not None:
+                        self.configs[router].class_table.number(event.klass)
             except MistakeError as error:
                 raise MistakeError(("event", number, "config", *error.place), str(error)) from None
             except ValueError as error:

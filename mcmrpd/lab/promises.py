@@ -4,6 +4,8 @@ The routers' side comes from what `mcmrpctl show` prints, and the truth from the
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
+from itertools import islice, pairwise
 
 from mcmrpd.ctl.client import Row
 from mcmrpd.lab.facts import Facts, Snapshot, metrics_of
@@ -11,17 +13,20 @@ from mcmrpd.lab.foreign import Foreign
 from mcmrpd.lab.plan import Port
 from mcmrpd.lab.schema import Flow
 from mcmrpd.lab.violations import Promise, Violation, entry_name
-from mcmrpd.lab.walk import Copy, walk
+from mcmrpd.lab.walk import Copy, Walker
 from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
 from mcmrpd.model.qos import PERFECT
 from mcmrpd.paths.topology import Topology
+from mcmrpd.router.settings import for_mqma
 
-VIEWS = ("neighbors", "links", "mroute", "wishes")
+VIEWS = ("neighbors", "links", "mroute", "wishes", "aggregates")
+_address = lru_cache(maxsize=16_384)(Address.parse)
 _UNSETTLED = {"joining", "moving", "adopted"}
 
 
-def check(facts: Facts, snapshot: Snapshot) -> list[Violation]:
-    return list(_Checker(facts, snapshot).check())
+def check(facts: Facts, snapshot: Snapshot, most: int | None = None) -> list[Violation]:
+    return list(islice(_Checker(facts, snapshot).check(), most))
 
 
 class _Checker:
@@ -29,6 +34,7 @@ class _Checker:
         self._facts = facts
         self._plan = facts.plan
         self._snapshot = snapshot
+        self._walker = Walker(facts, snapshot)
         self._foreign = Foreign(facts, snapshot)
         self._topologies = facts.topologies(snapshot)
         self._names = {str(address): name for name, address in self._plan.router_ids.items()}
@@ -47,11 +53,15 @@ class _Checker:
             yield from self._adjacencies(router)
             for row in views["mroute"]:
                 yield from self._entry(router, row, groups)
+            for row in views["aggregates"] if not groups and self._has_manager(router) else ():
+                yield Violation(
+                    Promise.SETTLES, f"{router}'s {row['tree']} remains after the last leave"
+                )
             for row in views["wishes"]:
                 if self._awaits_answer(router, row):
                     yield Violation(Promise.SETTLES, f"{entry_name(router, row)} has no answer")
-        for label in self._plan.ports_on:
-            for group in sorted(self._facts.groups()):
+        for group in sorted(self._facts.groups()):
+            for label in self._plan.ports_on:
                 yield from self._waiting_members(label, group)
         for flow in self._facts.flows:
             if flow.group is not None:
@@ -74,8 +84,11 @@ class _Checker:
 
     def _entry(self, router: str, row: Row, groups: set[str]) -> Iterator[Violation]:
         name, flags = entry_name(router, row), set(row["flags"])
-        if flags & _UNSETTLED:
-            yield Violation(Promise.SETTLES, f"{name} is still {', '.join(flags & _UNSETTLED)}")
+        has_manager = self._has_manager(router)
+        if busy := flags & (_UNSETTLED | {"matching"} if has_manager else _UNSETTLED):
+            yield Violation(Promise.SETTLES, f"{name} is still {', '.join(sorted(busy))}")
+        if "aggregated" in flags and "root" in flags and not has_manager:
+            return  # only the manager can take it off its trees
         if "registering" in flags:
             yield Violation(Promise.IN_THE_KERNEL, f"{name} still hands packets to the daemon")
         if row["group"] not in groups and (row["path"] or row["oifs"] or "sending" not in flags):
@@ -88,12 +101,48 @@ class _Checker:
                 yield Violation(
                     Promise.SETTLES, f"{name} has a stray branch to {self._names[address]}"
                 )
-        if row["path"]:
+        if "aggregated" in flags and "root" not in flags:
+            yield from self._ride(router, row)
+        elif row["path"]:
             yield from self._branch(router, row)
+
+    def _has_manager(self, router: str) -> bool:
+        table = self._facts.configs[router].aggregation
+        manager = table and self._topologies[router].owner(table.manager)
+        return bool(manager and self._facts.configs[self._names[str(manager)]].aggregation)
+
+    def _ride(self, router: str, row: Row) -> Iterator[Violation]:
+        """The manager picks the path. It must be there, and be no worse than MCMRP's own."""
+        topology, config, name = (
+            self._topologies[router],
+            self._facts.configs[router],
+            entry_name(router, row),
+        )
+        path, klass = (
+            [_address(each) for each in row["path"]],
+            topology.classes.number(row["class"]),
+        )
+        ways = [PERFECT]  # more than one, over parallel links
+        for sender, receiver in pairwise(path):
+            links = topology.routers[sender].links if sender in topology.routers else ()
+            links = tuple(e for e in links if any(end.router == receiver for end in e.neighbors))
+            ways = [way.then(link.metrics[klass]) for way in ways for link in links]
+        settings, own = for_mqma(config), topology.branch(path[0], klass, path[-1])
+        if not ways or own is None or settings is None:
+            yield Violation(Promise.DIRECTED, f"{name} is on an aggregated tree that is broken")
+            return
+        bounds, is_degraded = (
+            settings.bounds(Key(klass, None, _address(row["group"]))),
+            "degraded" in row["flags"],
+        )
+        if all(bounds.admit(way) == is_degraded for way in ways):
+            yield Violation(Promise.EXPLAINED, f"{name} is wrong about its bounds")
+        elif is_degraded and bounds.admit(own.metrics) and self._has_manager(router):
+            yield Violation(Promise.DIRECTED, f"{name} breaks its bounds, and need not")
 
     def _branch(self, router: str, row: Row) -> Iterator[Violation]:
         name, topology = entry_name(router, row), self._topologies[router]
-        root = self._root(router, row["source"], Address.parse(row["group"]))
+        root = self._root(router, row["source"], _address(row["group"]))
         klass, before = topology.classes.number(row["class"]), PERFECT
         if entrance := None if root else self._foreign.entrance(router, row):
             root, before = self._plan.router_ids[entrance[0]], metrics_of(entrance[1])
@@ -119,9 +168,9 @@ class _Checker:
     def _flow(self, flow: Flow, group: Address) -> Iterator[Violation]:
         facts, origin = self._facts, self._plan.host(flow.source)
         on_link: dict[str, list[Copy]] = {label: [] for label in self._plan.ports_on}
-        for copy in walk(facts, self._snapshot, flow):
+        for copy in self._walker.walk(flow):
             on_link[copy.sender.link.label].append(copy)
-            senders = [(each.sender, each.klass) for each in _history(copy)]
+            senders = [(each.sender, each.klass, each.tree) for each in _history(copy)]
             if len(set(senders)) < len(senders):
                 yield Violation(Promise.ONCE, f"{flow.name} loops: {' > '.join(copy.routers)}")
                 return
@@ -131,7 +180,7 @@ class _Checker:
             is_border = self._plan.ports_on[label][0] in self._plan.borders
             if len({id(self._topologies[port.node]) for port in routers}) > 1 and not is_border:
                 continue  # routers that cannot hear of each other cannot agree on one forwarder
-            if len({copy.klass for copy in copies}) < len(copies):
+            if len({(copy.klass, copy.tree) for copy in copies}) < len(copies):
                 yield Violation(Promise.ONCE, f"{where} comes twice in one class")
             if is_border:
                 continue
@@ -175,7 +224,7 @@ class _Checker:
 
     def _awaits_answer(self, router: str, wish: Row) -> bool:
         """A wish is put to a source that is named, or else once its packets get here."""
-        group = Address.parse(wish["group"])
+        group = _address(wish["group"])
         ports = [port for port in self._plan.ports_of[router] if port.name == wish["interface"]]
         classes = self._topologies[router].classes
         sources = {flow.source for flow in self._facts.flows if flow.group == group}
@@ -211,7 +260,7 @@ class _Checker:
     def _root(self, router: str, source: str, group: Address) -> Address | None:
         topology, config = self._topologies[router], self._facts.configs[router]
         if source != "*":
-            return topology.first_hop(Address.parse(source))
+            return topology.first_hop(_address(source))
         if any(prefix.covers(group) for prefix in config.mcmrp.source_specific):
             return None
         rps = sorted(config.rps, key=lambda rp: -rp.groups.length)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mcmrpd.ctl.tables import table
-from mcmrpd.lab.director import Outcome
+from mcmrpd.lab.director import Outcome, Tally
 from mcmrpd.lab.plan import Plan
 from mcmrpd.lab.schema import Domain, Expect
 from mcmrpd.lab.violations import Promise
@@ -51,13 +51,32 @@ def report(plan: Plan, outcome: Outcome) -> Iterator[str]:
             for (host, flow), got in outcome.deliveries.items()
         ]
         yield "\nWhat the receivers counted\n" + _indented(table(list(rows[0]), rows))
+    if outcome.counts:
+        yield "\nEntries in the kernels, and of those the ones that pass packets between routers"
+        yield _indented(_counts(outcome.counts))
     yield "\nChecks"
+    for claim, amiss in outcome.claims:
+        yield _check(claim, amiss)
     for expect, amiss in outcome.verdicts:
         yield _check(_expectation(expect), amiss)
     for promise in Promise:
         broken = [each.text for each in outcome.violations if each.promise is promise]
         yield _check(f"promise: {promise}", broken)
     yield "\nPASSED" if outcome.passed else "\nFAILED"
+
+
+def _counts(counts: dict[str, dict[str, Tally]]) -> str:
+    columns = {f"{kind} {name}": (name, kind) for kind in Tally._fields for name in counts}
+    routers = list(dict.fromkeys(router for each in counts.values() for router in each))
+    rows: list[dict[str, object]] = [
+        {"router": label}
+        | {
+            heading: sum(getattr(counts[name][r], kind) for r in some if r in counts[name])
+            for heading, (name, kind) in columns.items()
+        }
+        for label, some in (*((router, [router]) for router in routers), ("all", routers))
+    ]
+    return table(list(rows[0]), rows)
 
 
 def _domain(domain: Domain) -> dict[str, object]:
@@ -96,7 +115,9 @@ def _branches(outcome: Outcome, flow: str, copies: list[Copy], indent: str) -> I
 
 
 def _note(copy: Copy) -> str:
-    entry = copy.entry or {}
+    if copy.entry is None:
+        return f"  ({copy.klass}, {copy.tree})"
+    entry = copy.entry
     notes = [copy.klass, *entry["breaches"]]
     if "rpt" in entry["flags"] or entry["source"] == "*":
         notes.append("shared tree")

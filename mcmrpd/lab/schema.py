@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from functools import cached_property
+from random import Random
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -12,6 +13,7 @@ from mcmrpd.config.values import (
     Dscp,
     FractionPpm,
     Group,
+    Groups,
     MistakeError,
     Name,
     OneOrMore,
@@ -21,6 +23,7 @@ from mcmrpd.config.values import (
     seconds,
     written,
 )
+from mcmrpd.model.address import Address
 from mcmrpd.wire.paqosidmr import Fate
 
 Moment = Annotated[float, seconds("0s", "24h")]
@@ -34,7 +37,8 @@ _EVENT_KEYS = {
     "drop": ("link share", "node"),
     "withdraw": ("link", "node"),
     "announce": ("link", "node"),
-    "configure": ("node config", ""),
+    "configure": ("config", "node"),
+    "count": ("name", "times"),
     **dict.fromkeys(("stop", "kill", "detach", "start", "freeze", "thaw"), ("node", "")),
 }
 NOT_TRIED = "not_tried"
@@ -134,6 +138,46 @@ class Flow(Table):
         return max(0, round((moment - self.start) * self.rate))
 
 
+class Crowd(Table):
+    """Many channels, each from one of `sources` to some of `members`, by lot."""
+
+    name: Name
+    groups: Groups
+    count: int = Field(ge=1, le=10_000)
+    sources: OneOrMore[Name] = Field(min_length=1)
+    members: OneOrMore[Name] = Field(min_length=1)
+    dscp: OneOrMore[Dscp] = Field([0], min_length=1)
+    rate: int = Field(1, ge=1, le=1000)
+    seed: int = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.count >= 2 ** (32 - self.groups.length):
+            raise MistakeError(("count",), f"{self.groups} has too few groups")
+        if any(set(self.members) == {source} for source in self.sources):
+            raise MistakeError(("members",), "needs a host that is not the source")
+        return self
+
+    def channels(self) -> list[tuple[Flow, list[str]]]:
+        """Each has at least two members, if there are two. Their packets are spread over time."""
+        random, found = Random(self.seed), []
+        for number in range(1, self.count + 1):
+            source = random.choice(self.sources)
+            others = [each for each in dict.fromkeys(self.members) if each != source]
+            flow = Flow.model_construct(
+                name=f"{self.name} {number}",
+                source=source,
+                group=Address((int.from_bytes(self.groups.network) + number).to_bytes(4)),
+                dscp=random.choice(self.dscp),
+                rate=self.rate,
+                start=(number - 1) / self.count / self.rate,
+            )
+            found.append(
+                (flow, random.sample(others, random.randint(min(2, len(others)), len(others))))
+            )
+        return found
+
+
 class Event(Table):
     at: Moment | None = None  # none: before the clock starts
     do: str
@@ -145,6 +189,8 @@ class Event(Table):
     klass: Name | None = Field(None, alias="class")
     share: FractionPpm | None = None
     config: dict[str, Any] | None = None
+    name: Name | None = None
+    times: int | None = Field(None, ge=1)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -194,6 +240,7 @@ class Lab(Table):
     domains: list[Domain] = Field(default_factory=list, alias="domain")
     links: list[Link] = Field(alias="link", max_length=10_000)
     flows: list[Flow] = Field(default_factory=list, alias="flow", max_length=10_000)
+    crowds: list[Crowd] = Field(default_factory=list, alias="crowd", max_length=100)
     events: list[Event] = Field(default_factory=list, alias="event")
     expectations: list[Expect] = Field(default_factory=list, alias="expect")
 
@@ -237,6 +284,11 @@ class Lab(Table):
             _known(("flow", number, "from"), flow.source, self.hosts, "host")
             _known(("flow", number, "to"), flow.to, self.hosts, "host")
             self._in_time(("flow", number, "start"), flow.start)
+        _unique([crowd.name for crowd in self.crowds], lambda n: ("crowd", n, "name"))
+        for number, crowd in enumerate(self.crowds):
+            for key, names in (("sources", crowd.sources), ("members", crowd.members)):
+                for name in names:
+                    _known(("crowd", number, key), name, self.hosts, "host")
         for number, event in enumerate(self.events):
             self._check_event(("event", number), event)
         for number, expect in enumerate(self.expectations):
@@ -282,6 +334,8 @@ class Lab(Table):
             raise MistakeError((*place, "link"), "it does not join two domains")
         if self.is_stock(event.node) and (event.link is None or event.group is not None):
             raise MistakeError((*place, "node"), "is stock FRR, and this is an event for mcmrpd")
+        if event.times and event is next(each for each in self.events if each.do == "count"):
+            raise MistakeError((*place, "times"), "there is no earlier count to compare with")
         if event.node in self.hosts and event.klass is not None:
             cause = "a host cannot ask for a class; join on its router, or give that a [[receiver]]"
             raise MistakeError((*place, "class"), cause)

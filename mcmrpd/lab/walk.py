@@ -1,7 +1,8 @@
 """Following one packet through every router's forwarding entries."""
 
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mcmrpd.ctl.client import Row
 from mcmrpd.lab.facts import Facts, Snapshot
@@ -21,46 +22,79 @@ class Copy:
     remarked: bool = False
     before: "Copy | None" = None
     entry: Row | None = None  # by which the sender forwarded it
+    tree: str | None = None  # the aggregated one whose label it has; then there is no entry
 
     @property
     def routers(self) -> list[str]:
         return [*self.before.routers, self.sender.node] if self.before else []
 
 
-def walk(facts: Facts, snapshot: Snapshot, flow: Flow) -> Iterator[Copy]:
-    """Every copy of one of the flow's packets. A loop is followed once round."""
-    plan, origin = facts.plan, facts.plan.host(flow.source)
-    source, group = str(origin.address), str(flow.group)
-    entries = {
-        (router, row["class"] or NO_CLASS, row["source"]): row
-        for router, views in snapshot.items()
-        for row in views["mroute"]
-        if row["group"] == group and row["source"] in (source, "*") and row["iif"]
-    }
-    first = _arrival(facts, plan.ports_on[origin.link.label][0], flow.dscp)
-    pending = [Copy(origin, *first)] * facts.works(origin)
-    while pending:
-        copy = pending.pop(0)
-        yield copy
-        if len(copy.routers) > len(snapshot):
-            continue
-        for port in filter(facts.works, plan.ports_on[copy.sender.link.label]):
-            router, (dscp, klass) = port.node, _arrival(facts, port, copy.dscp)
-            entry = entries.get((router, klass, source)) or entries.get((router, klass, "*"))
-            if port is copy.sender or entry is None or entry["iif"] != port.name:
-                continue
-            for out in filter(facts.works, plan.ports_of[router]):
-                is_home = entry["source"] == "*" and out.link is origin.link
-                if out.name in entry["oifs"] and out is not port and not is_home:
-                    pending.append(Copy(out, dscp, klass, copy.remarked, copy, entry))
-                for name in entry["copy_to"]:
-                    other, classes = (
-                        entries.get((router, name, source)),
-                        facts.configs[router].class_table,
-                    )
-                    if other and out.name in other["oifs"]:
-                        marking = classes.marking(classes.number(name))
-                        pending.append(Copy(out, marking, name, True, copy, other))
+class Walker:
+    def __init__(self, facts: Facts, snapshot: Snapshot) -> None:
+        self._facts = facts
+        self._most_hops = len(snapshot)
+        self._entries = {
+            (router, row["class"] or NO_CLASS, row["source"], row["group"]): row
+            for router, views in snapshot.items()
+            for row in views["mroute"]
+            if row["iif"]
+        }
+        self._trees = {
+            (router, row["tree"]): row
+            for router, views in snapshot.items()
+            for row in views.get("aggregates", ())
+        }
+
+    def walk(self, flow: Flow) -> Iterator[Copy]:
+        """Every copy of one of the flow's packets. A loop is followed once round."""
+        facts, plan, origin = self._facts, self._facts.plan, self._facts.plan.host(flow.source)
+        channel = str(origin.address), str(flow.group)
+        first = _arrival(facts, plan.ports_on[origin.link.label][0], flow.dscp)
+        pending = deque([Copy(origin, *first)] * facts.works(origin))
+        while pending:
+            yield (copy := pending.popleft())
+            for port in filter(facts.works, plan.ports_on[copy.sender.link.label]):
+                if port is not copy.sender and len(copy.routers) <= self._most_hops:
+                    pending += self._forward(copy, port, channel, origin)
+
+    def _forward(
+        self, copy: Copy, port: Port, channel: tuple[str, str], origin: Port
+    ) -> Iterator[Copy]:
+        router, (dscp, klass) = port.node, _arrival(self._facts, port, copy.dscp)
+        onward = replace(copy, dscp=dscp, klass=klass, before=copy, tree=None)
+        if copy.tree:
+            tree = self._trees.get((router, copy.tree))
+            if tree is None or tree["iif"] != port.name:
+                return
+            yield from self._down_tree(router, copy.tree, onward)
+        entry = self._entries.get((router, klass, *channel))
+        entry = entry or self._entries.get((router, klass, "*", channel[1]))
+        if entry is None or entry["iif"] != (copy.tree or port.name):
+            return
+        for out in self._outputs(router, entry):
+            if out is not port and not (entry["source"] == "*" and out.link is origin.link):
+                yield replace(onward, sender=out, entry=entry)
+        for name in entry["oifs"]:
+            yield from self._down_tree(router, name, onward)
+        for name in entry["copy_to"]:
+            other, classes = (
+                self._entries.get((router, name, *channel)),
+                self._facts.configs[router].class_table,
+            )
+            for out in self._outputs(router, other):
+                yield Copy(out, classes.marking(classes.number(name)), name, True, copy, other)
+
+    def _down_tree(self, router: str, name: str, copy: Copy) -> Iterator[Copy]:
+        for out in self._outputs(router, self._trees.get((router, name))):
+            yield replace(copy, sender=out, entry=None, tree=name)
+
+    def _outputs(self, router: str, entry: Row | None) -> list[Port]:
+        ports = self._facts.plan.ports_of[router] if entry else ()
+        return [
+            port
+            for port in ports
+            if entry and port.name in entry["oifs"] and self._facts.works(port)
+        ]
 
 
 def _arrival(facts: Facts, port: Port, dscp: int) -> tuple[int, str]:

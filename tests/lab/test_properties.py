@@ -8,7 +8,7 @@ import pytest
 from mcmrpd.protocols.mcmrp.plain import PlainChannels
 from mcmrpd.protocols.mcmrp.reconcile import Reconciler
 from tests.domain_stories import DomainStory
-from tests.stories import Story
+from tests.stories import AggregatedStory, Story
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -97,3 +97,8 @@ def test_among_100_domains_crowds_join_at_once_and_get_nothing_twice_though_mess
 @pytest.mark.parametrize(("count", "seed"), [(100, 2), *((14, seed) for seed in range(40, 56))])
 def test_the_promises_hold_between_domains_through_withdrawals_failures_and_restarts(count, seed):
     DomainStory(seed, count=count).play()
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_the_promises_hold_on_aggregated_trees(seed):
+    AggregatedStory(seed).play()

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 
-from mcmrpd.lab.bench import faults, forwarding, paths, scale, versus
+from mcmrpd.lab.bench import aggregation, faults, forwarding, paths, scale, versus
 from mcmrpd.lab.bench.figures import Figure, tabulate
 from mcmrpd.lab.plan import LabError
 from mcmrpd.lab.real import guest, programs
@@ -18,6 +18,7 @@ BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "channels": scale.many_channels,
     "repair": scale.repair,
     "routes": paths.routes,
+    "matching": aggregation.matching,
     "frr-delays": versus.delays,
     "frr-joins": versus.many_joins,
     "forwarding": forwarding.cost_per_packet,

@@ -16,6 +16,7 @@ from mcmrpd.lab.real.daemons import Daemon
 from mcmrpd.lab.real.others import Others
 from mcmrpd.lab.real.traffic import Traffic, sending_socket, set_filter
 from mcmrpd.lab.schema import Flow
+from mcmrpd.linux.process import raise_file_limit
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 
@@ -62,6 +63,7 @@ class RealNetwork:
         self.arrivals = self.traffic.arrivals
 
     def build(self) -> None:
+        raise_file_limit()  # each member has a socket
         self.directory.mkdir(parents=True, mode=0o700)
         self.namespaces.create()
         for router, daemon in self.daemons.items():

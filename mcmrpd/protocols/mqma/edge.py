@@ -29,7 +29,8 @@ from mcmrpd.wire.mqma import (
 
 _ENTRIES_PER_TURN = 600
 _LIFE_SIGNS = 10.0  # so that a manager that has forgotten the session can say so
-_DRAIN_TIME = 5.0  # for the members to go back to their own trees, when aggregation is turned off
+_LEAVING_TIME = 3.0  # a busy router may pass a Join-Ack on well before it has written the entry
+_DRAIN_TIME = 15.0  # for the members to go back to their own trees, when aggregation is turned off
 _EMPTY = Seat()
 
 
@@ -166,13 +167,15 @@ class Edge:
             old = (
                 OWN_TREE if is_on_own and (ride is None or ride.is_leaving) else ride and ride.label
             )
-            self._set_ride(key, offer._replace(old=old), steps=old is not None)
+            self._set_ride(key, offer._replace(old=old), None if old is None else HANDOVER_STEP)
             self._context.counts["aggregation_moves", self._context.classes[key.klass].name] += 1
         elif ride:
             # The order goes as well: by the time that the tree is whole again, it may be void.
             if key in self.orders and self.orders[key].label == ride.label:
                 del self.orders[key]
-            self._set_ride(key, ride._replace(is_leaving=True), steps=seat.has_own_tree)
+            self._set_ride(
+                key, ride._replace(is_leaving=True), _LEAVING_TIME if seat.has_own_tree else None
+            )
 
     def _offer(self, key: Key) -> Ride | None:
         order = self.orders.get(key)
@@ -182,14 +185,14 @@ class Edge:
         state = part.state
         return Ride(state.label, state.root, state.route, part.metrics, self.settings.bounds(key))
 
-    def _set_ride(self, key: Key, ride: Ride | None, steps: bool = False) -> None:
+    def _set_ride(self, key: Key, ride: Ride | None, step_after: float | None = None) -> None:
         if ride != self.rides.pop(key, None):
             self._channels.set_ride(key, ride)
         if ride is not None:
             self.rides[key] = ride
-        if steps:
+        if step_after is not None:
             self._stepping.add(key)
-            self._context.after(HANDOVER_STEP, partial(self._step, key))
+            self._context.after(step_after, partial(self._step, key))
 
     def _step(self, key: Key) -> None:
         self._stepping.discard(key)
@@ -201,7 +204,7 @@ class Edge:
         elif ride.both:
             self._set_ride(key, ride._replace(old=None, both=False))
         else:
-            self._set_ride(key, ride._replace(both=True), steps=True)
+            self._set_ride(key, ride._replace(both=True), HANDOVER_STEP)
 
     def _report(self, key: Key, seat: Seat) -> None:
         ride, order = self.rides.get(key), self.orders.get(key)
