@@ -101,7 +101,9 @@ class _Checker:
                 yield Violation(
                     Promise.SETTLES, f"{name} has a stray branch to {self._names[address]}"
                 )
-        if "aggregated" in flags and "root" not in flags:
+        if "aggregated" in flags and not row["path"]:
+            yield Violation(Promise.SETTLES, f"{name} is on an aggregated tree with no root")
+        elif "aggregated" in flags and "root" not in flags:
             yield from self._ride(router, row)
         elif row["path"]:
             yield from self._branch(router, row)
@@ -110,6 +112,10 @@ class _Checker:
         table = self._facts.configs[router].aggregation
         manager = table and self._topologies[router].owner(table.manager)
         return bool(manager and self._facts.configs[self._names[str(manager)]].aggregation)
+
+    def _is_unattended(self, copy: Copy) -> bool:
+        """Only the manager can take a channel off a tree, whoever is on the tree's links by now."""
+        return copy.tree is not None and not all(map(self._has_manager, copy.routers))
 
     def _ride(self, router: str, row: Row) -> Iterator[Violation]:
         """The manager picks the path. It must be there, and be no worse than MCMRP's own."""
@@ -182,7 +188,7 @@ class _Checker:
                 continue  # routers that cannot hear of each other cannot agree on one forwarder
             if len({(copy.klass, copy.tree) for copy in copies}) < len(copies):
                 yield Violation(Promise.ONCE, f"{where} comes twice in one class")
-            if is_border:
+            if is_border or any(self._is_unattended(copy) for copy in copies):
                 continue
             if facts.wanted(label, group).wants(origin.address):
                 yield from self._members(flow, group, where, routers, copies)

@@ -35,6 +35,6 @@ class Seat(NamedTuple):
     is_wanted: bool = False  # by members that an aggregated tree could serve
     shares_link: bool = False  # some are on a link between routers, and would hear labelled packets
     is_sending: bool = False
-    has_own_tree: bool = False
+    has_own_tree: bool = False  # or has been refused one, so that there is nothing to wait for
     needs_tree: bool = False  # of either kind
     adopted_iif: int | None = None  # from an earlier daemon, and not yet relearned

@@ -60,7 +60,7 @@ class Router:
         self._can_copy = True
         self._all_interfaces: Sequence[Interface] = ()
         self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
-        self._inbox: list[tuple[Address, object]] = []
+        self._inbox: list[tuple[Address, int, object]] = []  # with the sender's epoch
         self._routed: list[tuple[Address, object]] = []
 
     @property
@@ -198,15 +198,18 @@ class Router:
         return neighbor is not None and neighbor.grace.is_set
 
     def to_router(self, router: Address, message: object) -> None:
-        (self._inbox if router == self.context.router_id else self._routed).append(
-            (router, message)
-        )
+        if router == self.context.router_id:
+            self._inbox.append((router, self.context.epoch, message))
+        else:
+            self._routed.append((router, message))
 
     def _read_inbox(self) -> None:
         """After a failure, a Join-Request comes with the news that caused it. Routed messages
         wait for the paths to be computed, so that the answer does not take the old way."""
         inbox, self._inbox = self._inbox, []
-        for sender, message in inbox:
+        for sender, epoch, message in inbox:
+            if epoch not in (self.context.epoch, self.coslsp.epoch_of(sender)):
+                continue  # news of its restart has overtaken it
             try:
                 if isinstance(message, paqosidmr.Routed):
                     self.exterior.paqosidmr.receive_routed(sender, message)
@@ -276,7 +279,7 @@ class Router:
         for message in messages:
             self.context.counts["received", records.NAMES[type(message)]] += 1
             if isinstance(envelope, Envelope):
-                self._inbox.append((header.sender, message))
+                self._inbox.append((header.sender, header.epoch, message))
             else:
                 self.coslsp.receive(event.interface, header, message, event.waited)
 

@@ -278,7 +278,7 @@ class Views:
             "root": entry.graft and entry.upstream is None,
             "entering": entry.inlet,
             "leaving": entry.outlets,
-            "aggregated": entry.riding or (entry.labels and not entry.remarked),
+            "aggregated": entry.riding or entry.is_labelling,
             "matching": self._router.mqma.edge.awaits_order(entry.key),
             "rpt": is_rpt,
             "sending": entry.flow,

@@ -53,12 +53,13 @@ class Rides:
         shares_link = any(index in self._peers for index in interest.wanting)
         is_frozen = self._adoption.is_frozen(channel)
         for entry in channel.entries:
+            needs_tree = is_wanted and bool(is_ours or (entry.ride and place.root))
             seat = Seat(
                 is_wanted=is_ours and is_wanted and not entry.outlets,
                 shares_link=is_ours and shares_link,
                 is_sending=is_ours and not is_far and entry.flow is not None,
-                has_own_tree=is_wanted and entry.attached and bool(is_ours or entry.ride),
-                needs_tree=is_wanted and bool(is_ours or entry.ride),
+                has_own_tree=needs_tree and (entry.attached or False in entry.refusals),
+                needs_tree=needs_tree,
                 adopted_iif=entry.forwarding.iif
                 if is_ours and is_frozen and entry.forwarding
                 else None,
@@ -74,7 +75,7 @@ class Rides:
         """`own` is what it would be by the channel's own tree alone."""
         if entry.remarked:
             return own
-        if own and entry.labels and entry.graft and entry.upstream is None:
+        if own and entry.is_labelling:
             return own._replace(oifs=(*own.oifs, *sorted(entry.labels)))
         ride, links = entry.ride, interest.marked()
         if ride is None or not links:

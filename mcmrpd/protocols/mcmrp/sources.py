@@ -14,7 +14,7 @@ from functools import partial
 from mcmrpd.model.actions import ReadCounters, Relay
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import SourceSeen
-from mcmrpd.model.forwarding import Counters, Key, Notify
+from mcmrpd.model.forwarding import FIRST_LABEL, Counters, Key, Notify
 from mcmrpd.protocols.context import Context, RateLimit
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.post import Post
@@ -99,7 +99,10 @@ class Sources:
         oifs: tuple[int, ...] | None = None,
     ) -> None:
         forwarding = entry.forwarding
-        if forwarding and (oifs := forwarding.oifs if oifs is None else oifs):
+        if forwarding is None:
+            return
+        outputs = forwarding.oifs if oifs is None else oifs
+        if oifs := tuple(each for each in outputs if each < FIRST_LABEL):  # only the kernel labels
             self._context.counts["relayed", self._context.classes[entry.klass].name] += 1
             self._context.actions.append(Relay(packet, oifs, dscp, forwarding.local))
 

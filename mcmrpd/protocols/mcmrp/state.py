@@ -191,6 +191,11 @@ class Entry:
         return None if has_own or (self.graft and self.ride and self.ride.is_leaving) else self.ride
 
     @property
+    def is_labelling(self) -> bool:
+        """Whether it puts the packets on aggregated trees, as only the root does."""
+        return bool(self.labels and self.graft and not (self.upstream or self.remarked))
+
+    @property
     def copy_outlets(self) -> list[int]:
         return [index for index, purpose in self.outlets.items() if purpose.remarked]
 

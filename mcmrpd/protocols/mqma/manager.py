@@ -111,8 +111,8 @@ class Manager:
         old, told = group.members.pop(router, None), group.members_told.get(router)
         if report.is_wanted or report.shares_link or report.labels:
             group.members[router] = report
-        if told and not (report.is_wanted and told.label in (0, *report.labels)):
-            del group.members_told[router]
+        if told and not (report.is_wanted and told.label in report.labels):
+            del group.members_told[router]  # it may have dropped the order, so it gets it again
         if old and (old.is_wanted, old.shares_link) == (report.is_wanted, report.shares_link):
             self._dirty[key] = None
         else:
@@ -201,12 +201,10 @@ class Manager:
             for member in sorted(map(str, group.degraded - before)):
                 where = f"{context.describe_key(group.key)} at {member}"
                 context.warn("aggregation", f"{where}: no path keeps its bounds")
-        is_cut_off = group.root is None  # then those beyond the cut go on as they are
-        ordered = [each.label for each in group.members_told.values()]
-        members = [
-            e for router, e in group.members.items() if is_cut_off or router in topology.routers
-        ]
-        in_use = [*(label for each in members for label in each.labels), *ordered]
+        # If we are cut off from the root, those beyond the cut go on as they are.
+        members = [each for each in group.members if not group.root or each in topology.routers]
+        in_use = [label for each in members for label in group.members[each].labels]
+        in_use += [group.members_told[each].label for each in members if each in group.members_told]
         wanted = dict.fromkeys([*in_use, *(plant.label for plant in group.plants)])
         labels = tuple(
             sorted([each for each in wanted if each in self.plantation.plants][:MAX_LABELS])
