@@ -122,3 +122,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} finds no {{ $labels.class }} branch from another domain."
           description: "`mcmrpctl show searches` lists the streams, and `show probes` the paths."
+
+      - alert: McmrpdManagerSilent
+        expr: mcmrpd_unmatched_entries > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gets no answer from the tree manager."
+          description: "New channels keep trees of their own. Run `mcmrpctl doctor`."

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from mcmrpd.config import exterior, schema
+from mcmrpd.config import aggregation, exterior, schema
 from mcmrpd.config.files import Document
 from mcmrpd.config.values import Table
 from mcmrpd.lab.director import Director
@@ -32,6 +32,11 @@ def test_the_examples_of_a_border_router_are_valid():
         assert Document(text, "example").validate(schema.Config).borders
 
 
+def test_the_example_of_aggregation_is_valid():
+    text = example("aggregation.md", "toml") + '[[interface]]\nname = "eth0"'
+    assert Document(text, "example").validate(schema.Config).aggregation.ranges
+
+
 @pytest.mark.parametrize("name", ["labs.md", "troubleshooting.md"])
 def test_the_example_scripts_print_what_they_say(name, capsys):
     script = example(name, "python")
@@ -40,18 +45,20 @@ def test_the_example_scripts_print_what_they_say(name, capsys):
 
 
 @pytest.mark.parametrize(
-    ("module", "name"), [(schema, "configuration.md"), (exterior, "domains.md")]
+    ("module", "name"),
+    [(schema, "configuration.md"), (exterior, "domains.md"), (aggregation, "aggregation.md")],
 )
 def test_every_configuration_key_is_described(module, name):
     tables = [each for each in Table.__subclasses__() if each.__module__ == module.__name__]
     tables += [child for each in tables for child in each.__subclasses__()]
+    tables = [each for each in tables if each.__module__ == module.__name__]
     keys = {field.alias or key for each in tables for key, field in each.model_fields.items()}
     quoted = " ".join(re.findall("`(.+?)`", page(name)))
     assert keys and keys - set(re.findall(r"\w+", quoted)) == set()
 
 
 def test_every_record_is_specified_under_its_number():
-    text = page("protocol.md") + page("paqosidmr.md")
+    text = page("protocol.md") + page("paqosidmr.md") + page("mqma.md")
     rows = dict(
         re.findall(r"^\| (\d+) \| ([\w-]+) \| (?:one hop|stream|routed|border|both)", text, re.M)
     )

@@ -203,3 +203,16 @@ tests:
             exp_annotations:
               summary: "bad finds no gold branch from another domain."
               description: "`mcmrpctl show searches` lists the streams, and `show probes` the paths."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_unmatched_entries{instance="bad", class="gold"}', values: 2x30 }
+      - { series: 'mcmrpd_unmatched_entries{instance="good", class="gold"}', values: 0x27 9 9 9 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdManagerSilent
+        exp_alerts:
+          - exp_labels: { instance: bad, class: gold, severity: warning }
+            exp_annotations:
+              summary: "bad gets no answer from the tree manager."
+              description: "New channels keep trees of their own. Run `mcmrpctl doctor`."
