@@ -10,6 +10,7 @@ from mcmrpd.config.values import (
     MistakeError,
     Name,
     OneOrMore,
+    RateBps,
     Sources,
     Table,
     Unicast,
@@ -74,6 +75,8 @@ class Border(Table):
     rpf: bool = False
     dscp_map: Annotated[dict[int, int], PlainValidator(_parse_dscp_map)] = Field({})
     filters: list[BorderFilter] = Field([], alias="filter")
+    multicast_bandwidth: RateBps | None = None
+    group_bandwidth: RateBps | None = None
 
     def marking(self, dscp: int, classes: ClassTable) -> int:
         """Ours, for one that comes in. A domain without classes gets the default one."""

@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from mcmrpd.config.aggregation import Aggregation, Bounded
+from mcmrpd.config.bidirectional import Bidirectional
 from mcmrpd.config.exterior import Asn, Bgp, Border, Msdp, Paqosidmr, Pim, RootDomain, StaticRoute
 from mcmrpd.config.files import Document
 from mcmrpd.config.values import (
@@ -223,6 +224,7 @@ class Config(Table):
     root_domains: list[RootDomain] = Field([], alias="root_domain")
     borders: list[Border] = Field([], alias="border")
     aggregation: Aggregation | None = None
+    bidirectional: Bidirectional = Field(default_factory=Bidirectional)
     bgp: Bgp | None = None
     paqosidmr: Paqosidmr = Field(default_factory=Paqosidmr)
     pim: Pim = Field(default_factory=Pim)
@@ -278,16 +280,28 @@ class Config(Table):
         self._check_classes()
         self._check_class_references()
         self._check_borders()
-        for groups in self.aggregation.groups if self.aggregation else ():
-            ranges = self.mcmrp.source_specific
-            if not any(e.length <= groups.length and e.covers(groups.network) for e in ranges):
-                cause = f"{groups} is not source-specific; see mcmrp.source_specific"
-                raise MistakeError(("aggregation", "groups"), cause)
+        self._check_ranges()
         return self
 
+    def _check_ranges(self) -> None:
+        specific = self.mcmrp.source_specific
+        for groups in self.aggregation.groups if self.aggregation else ():
+            if not any(e.length <= groups.length and e.covers(groups.network) for e in specific):
+                cause = f"{groups} is not source-specific; see mcmrp.source_specific"
+                raise MistakeError(("aggregation", "groups"), cause)
+        for number, each in enumerate(self.bidirectional.ranges):
+            for other in specific:
+                if other.covers(each.groups.network) or each.groups.covers(other.network):
+                    cause = f"{each.groups} overlaps {other}, which is source-specific"
+                    raise MistakeError(("bidirectional", "range", number, "groups"), cause)
+
     def _check_borders(self) -> None:
-        if self.asn is None and (self.borders or self.bgp):
-            place = ("border", 0) if self.borders else ("bgp",)
+        needing: dict[Place, object] = {
+            ("border", 0): self.borders,
+            ("bgp",): self.bgp,
+            ("bidirectional", "range", 0): self.bidirectional.ranges,
+        }
+        for place in (place for place, value in needing.items() if value and self.asn is None):
             raise MistakeError(place, "needs our own AS number: put asn = N at the top of the file")
         for number, each in enumerate(self.borders):
             earlier = self.borders[:number]
@@ -358,6 +372,9 @@ class Config(Table):
             references += [
                 (("aggregation", "range", number, "class"), n) for n in each.classes or ()
             ]
+        for number, shared in enumerate(self.bidirectional.ranges):
+            if shared.klass is not None:
+                references.append((("bidirectional", "range", number, "class"), shared.klass))
         known = self.class_table.names
         for place, name in references:
             if name not in known:

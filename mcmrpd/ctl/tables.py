@@ -9,6 +9,7 @@ from mcmrpd.ctl.client import Row
 from mcmrpd.model.units import format_duration, format_fraction, format_rate
 
 _METRICS = "delay_us loss_ppm bandwidth_bps breaches"
+_OUTLOOK = "received_bps feasible_bps delay_from_us delay_to_us"
 _PATHS = "prefix next_hop as_path local_pref learned usable"
 
 # For each view: what it shows, and the fields that its table has.
@@ -65,6 +66,26 @@ VIEWS = {
     "probes": (
         "the paths that were tried for a stream, and why each lost",
         "class source group domains result reason age_s",
+    ),
+    "bidirectional": (
+        "the bidirectional trees that this router has a part in",
+        f"group class state domains {_OUTLOOK} bottleneck reason",
+    ),
+    "targets": (
+        "their parents and children, and what lies behind each",
+        f"group role interface asn state sources {_OUTLOOK}",
+    ),
+    "admissions": (
+        "this router's members and senders on those trees",
+        "group role source rate_bps state reason",
+    ),
+    "senders": (
+        "their senders, each with the values of its way here",
+        f"group source asn rate_bps comes spare_bps {_METRICS}",
+    ),
+    "offers": (
+        "the places on those trees that this router was offered",
+        f"group domains found_by result {_OUTLOOK} reason",
     ),
 }
 

@@ -80,9 +80,13 @@ class Kernel:
 
         The devices of `keep` stay as well, until the next `follow_devices`.
         """
-        if config.aggregation and not self.dataplane.can_label:
-            why = f"; tc is not to be had: {self.why_not_tc}" * bool(self.why_not_tc)
-            raise KernelError(f"[aggregation] needs the tc data plane, and this is mroute{why}")
+        for name, is_used, is_able in (
+            ("aggregation", config.aggregation, self.dataplane.can_label),
+            ("bidirectional", config.bidirectional.ranges, self.dataplane.can_go_both_ways),
+        ):
+            if is_used and not is_able:
+                why = f"; tc is not to be had: {self.why_not_tc}" * bool(self.why_not_tc)
+                raise KernelError(f"[{name}] needs the tc data plane, and this is mroute{why}")
         await self._policy.install(config.class_table)
         self.config = config
         planes.replace_predecessor(

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from mcmrpd.ctl.client import ControlError, Row
-from mcmrpd.lab import foreign, promises
+from mcmrpd.lab import both_ways, foreign, promises
 from mcmrpd.lab.facts import Facts, Snapshot
 from mcmrpd.lab.network import Network
 from mcmrpd.lab.plan import LabError, Plan, Port
@@ -141,6 +141,8 @@ class Director:
         if domain and domain.stock:
             return {"mroute": self._show(router, "mroute")}
         views = {view: self._show(router, view) for view in promises.VIEWS}
+        if self.facts.configs[router].bidirectional.ranges:
+            views |= {view: self._show(router, view) for view in both_ways.VIEWS}
         if domain:
             views |= {view: self._show(router, view) for view in foreign.VIEWS}
             ids = (plan.router_ids[plan.borders[p].node] for p in plan.borders_of(*domain.routers))
@@ -295,12 +297,9 @@ class Director:
                 "it is shown as degraded" if is_degraded else "it is not shown as degraded"
             )
 
-    def _judge_search(self, outcome: Outcome, expect: Expect, amiss: list[str]) -> None:
-        """By what the routers of the receiver's domain show, for the flow's class."""
-        if expect.refused is None and not expect.probes:
-            return
-        plan, flow = self.plan, self.plan.lab.flow(expect.flow)
-        domain = plan.domain_at(plan.host(expect.node))
+    def _searches(self, host: str, flow: Flow) -> tuple[list[Row], list[str]]:
+        """What the routers of the host's domain show for the flow's class: probes and refusals."""
+        plan, domain = self.plan, self.plan.domain_at(self.plan.host(host))
         probes, refusals = list[Row](), list[str]()
         for router in (each for each in domain.routers if each in self.facts.running):
             classes = self.facts.configs[router].class_table
@@ -312,9 +311,33 @@ class Director:
             refusals += [
                 e["refused"] for e in self._show(router, "searches", **stream) if e["refused"]
             ]
+        return probes, refusals
+
+    def _admissions(self, host: str, flow: Flow) -> tuple[list[Row], list[str]]:
+        """The same on a bidirectional tree, where the sender may be the one that is refused."""
+        stream = {"source": str(self.plan.host(flow.source).address), "group": str(flow.group)}
+
+        def show(at: str, view: str) -> list[Row]:
+            ports = self.facts.routers_on(self.plan.host(at).link.label)
+            return [row for port in ports for row in self._show(port.node, view, **stream)]
+
+        return show(host, "offers"), [
+            row["reason"]
+            for at, role in ((flow.source, "sender"), (host, "member"))
+            for row in show(at, "admissions")
+            if (row["role"], row["state"]) == (role, "refused")
+        ]
+
+    def _judge_search(self, outcome: Outcome, expect: Expect, amiss: list[str]) -> None:
+        if expect.refused is None and not expect.probes:
+            return
+        flow = self.plan.lab.flow(expect.flow)
+        is_two_way = flow.group and self.facts.is_bidirectional(flow.group)
+        probes, refusals = (self._admissions if is_two_way else self._searches)(expect.node, flow)
         title = f"Probes for {expect.node}'s {flow.name}, at {self._end_of(expect):g}s"
         outcome.searches[title + "".join(f"; refused: {each}" for each in refusals)] = probes
-        if expect.refused not in (None, bool(refusals)):
+        is_named = not isinstance(expect.refused, str) or any(expect.refused in e for e in refusals)
+        if expect.refused is not None and (bool(expect.refused) != bool(refusals) or not is_named):
             amiss.append(f"it is refused: {refusals[0]}" if refusals else "it is not refused")
         for path, result in expect.probes.items():
             found = [row["result"] for row in probes if " ".join(map(str, row["domains"])) == path]

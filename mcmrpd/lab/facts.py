@@ -56,6 +56,10 @@ class Facts:
                     wanted = wanted.union(SourceFilter.of(source))
         return wanted
 
+    def is_bidirectional(self, group: Address) -> bool:
+        ranges = (each for config in self.configs.values() for each in config.bidirectional.ranges)
+        return any(each.groups.covers(group) for each in ranges)
+
     def groups(self) -> set[Address]:
         return {group for _, group in self.members} | {join[1] for join in self.joins}
 

@@ -132,8 +132,13 @@ class Plan:
                     raise MistakeError((*place, key), "is set by the lab itself")
                 is_table = isinstance(value, dict) and isinstance(data.get(key), dict)
                 data[key] = {**data[key], **value} if is_table else value
-        if isinstance(data.get("rp"), list):
-            data["rp"] = [self._with_address(rp, "address") for rp in data["rp"]]
+        for key in (each for each in ("rp", "root_domain") if isinstance(data.get(each), list)):
+            data[key] = [self._with_address(table, "address") for table in data[key]]
+        if isinstance(table := data.get("bidirectional"), dict) and isinstance(
+            table.get("sender"), list
+        ):
+            senders = [self._with_address(each, "sources") for each in table["sender"]]
+            data["bidirectional"] = {**table, "sender": senders}
         if "aggregation" in data:
             data["aggregation"] = self._with_address(data["aggregation"], "manager")
         self._place_key_file(data)
@@ -202,10 +207,11 @@ class Plan:
         return ("config", *place)
 
     def _with_address(self, table: Any, key: str) -> Any:
-        """An RP, or the manager, may be given by its router's name."""
+        """A router's name may stand for its id, and a host's for its address."""
         name = table.get(key) if isinstance(table, dict) else None
-        is_router = isinstance(name, str) and name in self.router_ids
-        return {**table, key: str(self.router_ids[str(name)])} if is_router else table
+        if not (isinstance(name, str) and name in self.ports_of):
+            return table
+        return {**table, key: str(self.router_ids.get(name) or self.host(name).address)}
 
     def _name(self, node: str, link: Link, number: int) -> str:
         if node not in self.router_ids:

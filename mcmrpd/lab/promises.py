@@ -8,6 +8,7 @@ from functools import lru_cache
 from itertools import islice, pairwise
 
 from mcmrpd.ctl.client import Row
+from mcmrpd.lab.both_ways import BothWays
 from mcmrpd.lab.facts import Facts, Snapshot, metrics_of
 from mcmrpd.lab.foreign import Foreign
 from mcmrpd.lab.plan import Port
@@ -36,6 +37,7 @@ class _Checker:
         self._snapshot = snapshot
         self._walker = Walker(facts, snapshot)
         self._foreign = Foreign(facts, snapshot)
+        self._both_ways = BothWays(facts, snapshot)
         self._topologies = facts.topologies(snapshot)
         self._names = {str(address): name for name, address in self._plan.router_ids.items()}
         self._entries = {
@@ -45,8 +47,9 @@ class _Checker:
         }
 
     def check(self) -> Iterator[Violation]:
-        groups = set(map(str, self._facts.groups()))
+        groups = set(map(str, self._facts.groups())) | self._both_ways.sending
         yield from self._foreign.check()
+        yield from self._both_ways.check(groups)
         for router, views in self._snapshot.items():
             if router not in self._facts.running:
                 continue  # it is stock FRR
@@ -180,6 +183,9 @@ class _Checker:
             if len(set(senders)) < len(senders):
                 yield Violation(Promise.ONCE, f"{flow.name} loops: {' > '.join(copy.routers)}")
                 return
+        sender = self._both_ways.sender(origin, group)
+        if sender and sender[1]["state"] == "refused" and sum(map(len, on_link.values())) > 1:
+            yield Violation(Promise.EXPLAINED, f"{flow.name} is refused, and yet forwarded")
         for label, copies in on_link.items():
             routers = facts.routers_on(label)
             where = f"{flow.name} on {label}"
@@ -199,7 +205,7 @@ class _Checker:
         self, flow: Flow, group: Address, where: str, routers: list[Port], copies: list[Copy]
     ) -> Iterator[Violation]:
         origin = self._plan.host(flow.source)
-        is_missing = not copies and routers and self._is_due(origin, group, routers[0], flow.dscp)
+        is_missing = not copies and routers and self._is_owed(origin, group, routers, flow.dscp)
         if len(copies) > 1 or is_missing:
             yield Violation(Promise.ONCE, f"{where} reaches its members {len(copies)} times")
         wishes = [
@@ -214,6 +220,12 @@ class _Checker:
             if [copy.klass] * copy.remarked != granted:
                 got = f"copies in {copy.klass}" if copy.remarked else "the stream as marked"
                 yield Violation(Promise.ONCE, f"{where}: members granted {granted} get {got}")
+
+    def _is_owed(self, origin: Port, group: Address, routers: list[Port], dscp: int) -> bool:
+        if not self._facts.is_bidirectional(group):
+            return self._is_due(origin, group, routers[0], dscp)
+        is_near = self._topologies[routers[0].node].first_hop(origin.address) is not None
+        return self._facts.works(origin) and self._both_ways.is_due(origin, group, routers, is_near)
 
     def _is_due(self, origin: Port, group: Address, router: Port, dscp: int) -> bool:
         """Whether the members can be served at all, in this router's part of the network."""
@@ -252,7 +264,12 @@ class _Checker:
         home = self._plan.ports_on[label][0].subnet
         named = [str(source) for source in wanted.sources if not home.covers(source)]
         for source in ["*"] if wanted.exclude else named:
-            if routers and all(self._root(port.node, source, group) for port in routers):
+            if routers and self._facts.is_bidirectional(group):
+                if not self._both_ways.has_verdict(routers, group, source):
+                    yield Violation(
+                        Promise.SETTLES, f"{label} has no verdict on ({source}, {group})"
+                    )
+            elif routers and all(self._root(port.node, source, group) for port in routers):
                 rows = [
                     self._entries.get((port.node, klass, source, str(group)))
                     for port in routers
@@ -271,7 +288,8 @@ class _Checker:
             return None
         rps = sorted(config.rps, key=lambda rp: -rp.groups.length)
         owners = (topology.owner(rp.address) for rp in rps if rp.groups.covers(group))
-        return next(filter(None, owners), None)
+        backup = min(topology.routers) if self._facts.is_bidirectional(group) else None
+        return next(filter(None, owners), backup)
 
 
 def _history(copy: Copy | None) -> Iterator[Copy]:

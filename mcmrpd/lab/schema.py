@@ -218,7 +218,7 @@ class Expect(Table):
     dscp: Dscp | None = None
     path: list[Name] | None = None
     degraded: bool | None = None
-    refused: bool | None = None
+    refused: bool | str | None = None  # or some words of the reason
     probes: dict[str, str] = Field(default_factory=dict)  # by AS path
 
     @model_validator(mode="after")

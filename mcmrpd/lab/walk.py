@@ -37,7 +37,7 @@ class Walker:
             (router, row["class"] or NO_CLASS, row["source"], row["group"]): row
             for router, views in snapshot.items()
             for row in views["mroute"]
-            if row["iif"]
+            if _inputs(row)
         }
         self._trees = {
             (router, row["tree"]): row
@@ -69,7 +69,7 @@ class Walker:
             yield from self._down_tree(router, copy.tree, onward)
         entry = self._entries.get((router, klass, *channel))
         entry = entry or self._entries.get((router, klass, "*", channel[1]))
-        if entry is None or entry["iif"] != (copy.tree or port.name):
+        if entry is None or (copy.tree or port.name) not in _inputs(entry):
             return
         for out in self._outputs(router, entry):
             if out is not port and not (entry["source"] == "*" and out.link is origin.link):
@@ -95,6 +95,10 @@ class Walker:
             for port in ports
             if entry and port.name in entry["oifs"] and self._facts.works(port)
         ]
+
+
+def _inputs(entry: Row) -> list[str]:
+    return list(filter(None, [entry["iif"], *entry.get("more_iifs", ())]))
 
 
 def _arrival(facts: Facts, port: Port, dscp: int) -> tuple[int, str]:

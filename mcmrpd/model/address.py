@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -95,6 +95,9 @@ class PrefixMap(Generic[T]):
                 if value is not None:
                     return value
         return None
+
+    def __iter__(self) -> Iterator[Prefix]:
+        return iter(self._values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PrefixMap) and self._values == other._values

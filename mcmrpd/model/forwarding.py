@@ -70,6 +70,7 @@ class Forwarding(NamedTuple):
     # by both `iif` and `also_iif` goes on once.
     deduplicate: bool = False
     also_iif: int = NOWHERE
+    more_iifs: tuple[int, ...] = ()  # a bidirectional tree takes packets from all its links
 
 
 class Counters(NamedTuple):

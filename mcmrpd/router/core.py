@@ -23,12 +23,12 @@ from mcmrpd.protocols.mqma.protocol import Mqma
 from mcmrpd.router import settings
 from mcmrpd.router.exterior.core import Exterior
 from mcmrpd.router.gate import Gate
-from mcmrpd.wire import mqma, packet, paqosidmr, records
+from mcmrpd.wire import bgmp, mqma, packet, paqosidmr, records
 from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.mcmrp import Envelope, HopMessage, Register
 
 _TIMERS_PER_TURN = 500
-_PASSES_PER_TURN = 4  # at a border, MCMRP and PAQoSIDMR each act on what the other has done
+_PASSES_PER_TURN = 4  # at a border, the protocols each act on what another has done
 _Arrival = events.ControlReceived | events.IgmpReceived | events.PimReceived
 
 
@@ -168,15 +168,15 @@ class Router:
     # CoSLSP's listener
 
     def peer_up(self, peer: Peer, restarted: bool) -> None:
-        self.exterior.paqosidmr.board.catch_up(peer)
+        self.exterior.peer_up(peer)
         self.mcmrp.upkeep.peer_up(peer, restarted)
 
     def peer_down(self, peer: Peer) -> None:
         self.mcmrp.upkeep.peer_down(peer)
 
     def peer_sent(self, peer: Peer, message: object) -> None:
-        if isinstance(message, paqosidmr.Bulletin):
-            self.exterior.paqosidmr.board.on_bulletin(peer, message)
+        if isinstance(message, paqosidmr.Bulletin | bgmp.Presence):
+            self.exterior.on_page(peer, message)
         else:
             self.mcmrp.receive_from_neighbor(peer, message)
 
@@ -213,6 +213,8 @@ class Router:
             try:
                 if isinstance(message, paqosidmr.Routed):
                     self.exterior.paqosidmr.receive_routed(sender, message)
+                elif isinstance(message, bgmp.Routed):
+                    self.exterior.bgmp.receive_routed(sender, message)
                 elif isinstance(message, mqma.Routed):
                     self.mqma.receive(sender, message)
                 else:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mcmrpd.config import schema
 from mcmrpd.config.schema import Config
-from mcmrpd.model.address import Address
+from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.network import LOOPBACK, Interface
 from mcmrpd.model.qos import MILLION
 from mcmrpd.protocols.context import Limits
@@ -45,7 +45,16 @@ def limits(config: Config) -> Limits:
 def rp_digest(config: Config) -> int:
     """The order of RPs counts only among those of the same groups."""
     rps = [(rp.groups, rp.address) for rp in sorted(config.rps, key=lambda rp: rp.groups)]
-    return zlib.crc32(repr((rps, sorted(config.mcmrp.source_specific))).encode())
+    ranges = sorted(config.mcmrp.source_specific), bidirectional_ranges(config)
+    return zlib.crc32(repr((rps, ranges)).encode())
+
+
+def bidirectional_ranges(config: Config) -> list[tuple[Prefix, int]]:
+    classes = config.class_table
+    return sorted(
+        (each.groups, classes.number(each.klass) if each.klass else classes.default)
+        for each in config.bidirectional.ranges
+    )
 
 
 def for_coslsp(config: Config) -> CoslspSettings:
@@ -78,6 +87,7 @@ def for_mcmrp(config: Config, can_copy: bool = True) -> McmrpSettings:
         wishes=tuple(ClassRule(r.groups, r.sources, (number(r.klass),)) for r in config.receivers),
         grants=tuple(ClassRule(s.groups, s.sources, tuple(map(number, s.grant))) for s in sources),
         aggregated=tuple(config.aggregation.groups) if config.aggregation else (),
+        bidirectional=PrefixMap(bidirectional_ranges(config)),
         switch_after=config.mcmrp.switch_after,
         refresh_interval=config.mcmrp.refresh_interval,
         source_timeout=config.mcmrp.source_timeout,

@@ -207,7 +207,9 @@ class Views:
     def wishes(self) -> Iterator[Row]:
         """The classes that our members ask known sources for, and the answers."""
         for channel in self._channels():
-            if channel.source is None:
+            if channel.source is None or self._router.mcmrp.roots.settings.is_bidirectional(
+                channel.group
+            ):
                 continue
             interest = self._router.mcmrp.reconciler.interest(channel.source, channel)
             for index, klass in {**interest.wishes, **interest.thwarted}.items():
@@ -270,7 +272,8 @@ class Views:
         is_derived = bool(forwarding and forwarding.origin is Origin.DERIVED)
         shared = mcmrp.table.find(entry.key._replace(source=None))
         is_first_hop = mcmrp.roots.root(*entry.channel.id) == self._context.router_id
-        is_rpt = is_derived and not is_first_hop and shared is not None
+        is_two_way = mcmrp.roots.settings.is_bidirectional(entry.channel.group)
+        is_rpt = is_derived and not (is_first_hop or is_two_way) and shared is not None
         if is_rpt and shared is not None:
             upstream = shared.upstream
         upstream = None if entry.riding else upstream
@@ -280,6 +283,7 @@ class Views:
             "leaving": entry.outlets,
             "aggregated": entry.riding or entry.is_labelling,
             "matching": self._router.mqma.edge.awaits_order(entry.key),
+            "bidirectional": is_two_way,
             "rpt": is_rpt,
             "sending": entry.flow,
             "registering": entry.flow and entry.flow.phase is not Phase.SETTLED,
@@ -294,6 +298,7 @@ class Views:
             **identity(self._router, entry.key),
             "iif": self._name(forwarding.iif) if forwarding and forwarding.iif != NOWHERE else None,
             "oifs": [self._name(index) for index in forwarding.oifs] if forwarding else [],
+            "more_iifs": [self._name(i) for i in forwarding.more_iifs] if forwarding else [],
             "upstream": upstream and str(upstream.router),
             "flags": [flag for flag, is_set in flags.items() if is_set],
             **(self._world.counters(entry.key) if forwarding else Counters())._asdict(),

@@ -247,7 +247,7 @@ Backward = AnswerNack | AnswerAck | JoinReport | BorderTraceReply
 Routed = Forward | Backward | Complaint
 
 _TREE = structure(Tree, DSCP, UNICAST, GROUP)
-_AS_PATH = sequence(U32, most=MAX_DOMAINS)
+AS_PATH = sequence(U32, most=MAX_DOMAINS)
 _TRAIL = checked(
     sequence(structure(Step, U32, UNICAST, U32, DSCP, U64), MAX_STEPS), bool, "a trail"
 )
@@ -255,9 +255,9 @@ _LARGE = checked(U64, lambda bound: bound <= UNLIMITED, "a bound")
 _BOUNDS = structure(Bounds, _LARGE, checked(U32, lambda ppm: ppm <= MILLION, "a loss"), _LARGE)
 _QUEST = structure(Quest, U32, UNICAST, U32, UNICAST, _BOUNDS, BOOL)
 _FATE = enumerated(Fate, unknown=Fate.NO_ANSWER)
-_OUTCOMES = sequence(structure(Outcome, _AS_PATH, _FATE, U32, METRICS), most=MAX_PATHS)
+_OUTCOMES = sequence(structure(Outcome, AS_PATH, _FATE, U32, METRICS), most=MAX_PATHS)
 _PEERS = sequence(structure(BorderPeer, UNICAST, U32, BOOL, U32))
-_POSTINGS = sequence(structure(Posting, SOURCE_KEY, _AS_PATH, METRICS, U64, U32), most=MAX_POSTINGS)
+_POSTINGS = sequence(structure(Posting, SOURCE_KEY, AS_PATH, METRICS, U64, U32), most=MAX_POSTINGS)
 _CLASSES = checked(
     sequence(U8, most=64), lambda c: len(c) == 64 and max(c) < MAX_CLASSES, "a class for each DSCP"
 )
@@ -265,12 +265,12 @@ _CLASSES = checked(
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     64: (Bulletin, (UNICAST, U64, U16, U64, _PEERS, _POSTINGS)),
     65: (BorderOpen, (U32, _CLASSES)),
-    66: (BorderJoinRequest, (_TREE, _QUEST, U8, BOOL, _AS_PATH, _TRAIL)),
-    67: (JoinAnswer, (_TREE, _QUEST, U32, _AS_PATH, _AS_PATH, SOURCE, METRICS, _AS_PATH, _TRAIL)),
+    66: (BorderJoinRequest, (_TREE, _QUEST, U8, BOOL, AS_PATH, _TRAIL)),
+    67: (JoinAnswer, (_TREE, _QUEST, U32, AS_PATH, AS_PATH, SOURCE, METRICS, AS_PATH, _TRAIL)),
     68: (AnswerNack, (U32, _FATE, U32, METRICS, _TRAIL)),
-    69: (AnswerAck, (_TREE, U32, U32, UNICAST, METRICS, _AS_PATH, BOOL, _TRAIL)),
+    69: (AnswerAck, (_TREE, U32, U32, UNICAST, METRICS, AS_PATH, BOOL, _TRAIL)),
     70: (JoinReport, (U32, _OUTCOMES, U8, _TRAIL)),
-    71: (QosState, (_TREE, U16, UNICAST, _AS_PATH, METRICS, BOOL, BOOL, BOOL, CAUSE)),
+    71: (QosState, (_TREE, U16, UNICAST, AS_PATH, METRICS, BOOL, BOOL, BOOL, CAUSE)),
     72: (BorderRefresh, (_TREE, U16, UNICAST, PURPOSE)),
     73: (BorderPrune, (_TREE,)),
     74: (BorderRevoke, (_TREE, _FATE)),

@@ -4,12 +4,12 @@ import re
 import struct
 from typing import Any
 
-from mcmrpd.wire import coslsp, mcmrp, mqma, paqosidmr
+from mcmrpd.wire import bgmp, coslsp, mcmrp, mqma, paqosidmr
 from mcmrpd.wire.fields import Field, structure
 
 _HEAD = struct.Struct("!HH")  # type, length of the body
 
-MESSAGES = {**coslsp.MESSAGES, **mcmrp.MESSAGES, **paqosidmr.MESSAGES, **mqma.MESSAGES}
+MESSAGES = coslsp.MESSAGES | mcmrp.MESSAGES | paqosidmr.MESSAGES | mqma.MESSAGES | bgmp.MESSAGES
 _BY_CODE: dict[int, Field[Any]] = {
     code: structure(kind, *parts) for code, (kind, parts) in MESSAGES.items()
 }

@@ -80,7 +80,7 @@ class SimulatedPlane:
     def _deliver(self, key: Key, iif: int, packet: Packet, now: float) -> list[tuple[int, Packet]]:
         matched = key if key in self.entries else Key(key.klass, None, key.group)
         entry = self.entries.get(matched)
-        is_accepted = entry is not None and iif in (entry.iif, entry.also_iif)
+        is_accepted = entry is not None and iif in (entry.iif, entry.also_iif, *entry.more_iifs)
         wanted = entry.notify if entry and matched is key else Notify.PACKETS
         home = self.homes.lookup(packet.source) if wanted else None
         if home == iif and (wanted is Notify.PACKETS or self._is_due(key, now)):

@@ -27,6 +27,7 @@ class DataPlane(Protocol):
 
     name: str
     can_label: bool  # whether it knows aggregated trees
+    can_go_both_ways: bool  # whether it knows `more_iifs`
     adopted: dict[Key, Forwarding]  # what an earlier daemon left, still in force
 
     @property

@@ -310,17 +310,23 @@ VERIFIED_ONCE int send_to_port(skb_t *skb, const struct job *job, u32 number, u3
 	return verdict;
 }
 
+/* The lowest of 128, which are shifted down by one. */
+INLINE u64 take_bit(u64 *low, u64 *high)
+{
+	u64 bit = *low & 1;
+	*low = *low >> 1 | *high << 63;
+	*high >>= 1;
+	OPAQUE(*low);
+	OPAQUE(*high);
+	return bit;
+}
+
 VERIFIED_ONCE int send_to_ports(skb_t *skb, const struct job *job, u64 low, u64 high)
 {
 	if (!job)
 		return CONSUMED;
 	for (u32 number = 0; number < MAX_PORTS && (low | high); number++) {
-		u64 is_set = low & 1;
-		low = low >> 1 | high << 63;
-		high >>= 1;
-		OPAQUE(low);
-		OPAQUE(high);
-		if (!is_set)
+		if (!take_bit(&low, &high))
 			continue;
 		if (!(low | high))
 			return send_to_port(skb, job, number, job->is_last);
@@ -468,6 +474,20 @@ INLINE const struct home *home_of(u32 source)
 	return bpf_map_lookup_elem(&homes, &prefix);
 }
 
+VERIFIED_ONCE int is_port(u32 number, u32 ifindex)
+{
+	const struct port *port = element(&ports, number);
+	return port && port->ifindex == ifindex;
+}
+
+VERIFIED_ONCE int is_among(u32 ifindex, u64 low, u64 high)
+{
+	for (u32 number = 0; number < MAX_PORTS && (low | high); number++)
+		if (take_bit(&low, &high) && is_port(number, ifindex))
+			return 1;
+	return 0;
+}
+
 VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 {
 	struct ip ip;
@@ -528,7 +548,8 @@ VERIFIED_ONCE int forward(skb_t *skb, u32 offset, u32 is_sent_here)
 		job.home = home ? home->ifindex : 0;
 	}
 
-	u32 is_accepted = entry && (from == entry->iif || from == entry->also_iif);
+	u32 is_accepted = entry && (from == entry->iif || from == entry->also_iif ||
+				    is_among(from, entry->more_iifs[0], entry->more_iifs[1]));
 	u32 has_outputs =
 		entry && (entry->oifs[0] | entry->oifs[1] | entry->copy_to | entry->labels[0]);
 	if (home && home->ifindex == from && (is_new || (entry && entry->notify))) {

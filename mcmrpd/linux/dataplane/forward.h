@@ -36,6 +36,7 @@ enum { NOTIFY_NOTHING, NOTIFY_FLOW, NOTIFY_PACKETS };
 
 struct entry {
 	u64 oifs[MAX_PORTS / 64]; /* a bit for each port */
+	u64 more_iifs[MAX_PORTS / 64];
 	u32 iif, also_iif;
 	u32 watch_after;
 	u8 copy_to; /* a bit for each class */

@@ -34,7 +34,7 @@ class Numbers(NamedTuple):
 
 class MroutePlane:
     name = "mroute"
-    can_label = False
+    can_label = can_go_both_ways = False
 
     def __init__(
         self, netlink: Netlink, journal: Journal, numbers: Numbers, classes: ClassTable

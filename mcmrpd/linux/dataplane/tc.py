@@ -39,11 +39,11 @@ from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 PROGRAM = Path(__file__).with_name("forward.o")
 
 # The structures of forward.h
-LAYOUT = 3
+LAYOUT = 4
 _U32 = struct.Struct("=I")
 _SETTINGS = struct.Struct("=III64s8s")  # then a _U32, has_borders, and a _U64, attended_until_ns
 _KEY = struct.Struct("=4s4sI")
-_ENTRY = struct.Struct(f"=QQIIIBBBBB7x{MAX_LABELS}I")  # then a _U64, the guard's end, and a _SLOT
+_ENTRY = struct.Struct(f"=4QIIIBBBBB7x{MAX_LABELS}I")  # then a _U64, the guard's end, and a _SLOT
 _U64 = struct.Struct("=Q")
 _SLOT = struct.Struct("=I4x")
 _COUNTERS = struct.Struct("=QQQ")
@@ -66,7 +66,7 @@ log = logging.getLogger(__name__)
 
 class TcPlane:
     name = "tc"
-    can_copy = can_label = True
+    can_copy = can_label = can_go_both_ways = True
 
     def __init__(
         self,
@@ -243,10 +243,9 @@ class TcPlane:
         return {}
 
     def _describe(self, forwarding: Forwarding) -> bytes:
-        oifs = sum(1 << self._port_of[i] for i in forwarding.oifs if i in self._port_of)
         labels = [each for each in forwarding.oifs if each >= FIRST_LABEL]
         return _ENTRY.pack(
-            *(oifs & 2**64 - 1, oifs >> 64),
+            *(*self._bits(forwarding.oifs), *self._bits(forwarding.more_iifs)),
             *(forwarding.iif, forwarding.also_iif, forwarding.watch_after),
             sum(1 << klass for klass in forwarding.copy_to),
             *(forwarding.notify, forwarding.local, forwarding.deduplicate, forwarding.origin),
@@ -254,17 +253,24 @@ class TcPlane:
             *[0] * (MAX_LABELS - len(labels)),
         )
 
+    def _bits(self, indexes: Iterable[int]) -> tuple[int, int]:
+        bits = sum(1 << self._port_of[index] for index in indexes if index in self._port_of)
+        return bits & 2**64 - 1, bits >> 64
+
+    def _indexes(self, low: int, high: int) -> list[int]:
+        return sorted(index for index, n in self._port_of.items() if (high << 64 | low) >> n & 1)
+
     def _remove(self, key: bytes) -> None:
         if key in self._slots:
             self._free_slots.append(self._slots.pop(key))
             del self._entries[key]
 
     def _read_entry(self, key: bytes) -> Forwarding:
-        low, high, iif, also_iif, watch_after, copy_to, *rest = _ENTRY.unpack_from(
-            self._entries[key]
-        )
-        notify, local, deduplicate, origin, *labels = rest
-        oifs = [index for index, n in self._port_of.items() if (high << 64 | low) >> n & 1]
+        fields = _ENTRY.unpack_from(self._entries[key])
+        oifs, more_iifs = self._indexes(*fields[:2]), self._indexes(*fields[2:4])
+        iif, also_iif, watch_after, copy_to, notify, local, deduplicate, origin, *labels = fields[
+            4:
+        ]
         return Forwarding(
             iif=iif,
             oifs=tuple(sorted([*oifs, *filter(None, labels)])),
@@ -275,6 +281,7 @@ class TcPlane:
             local=bool(local),
             deduplicate=bool(deduplicate),
             also_iif=also_iif,
+            more_iifs=tuple(more_iifs),
         )
 
     def _new_slot(self) -> int:

@@ -106,6 +106,16 @@ class Rib:
                 return routes
         return []
 
+    def is_rooted_here(self, group: Address, is_ours: Callable[[Address], bool]) -> bool:
+        """Whether the longest range that has the group is our own domain's."""
+        for length in range(group.bits, 3, -1):
+            prefix = Prefix.of(group, length)
+            if prefix in self.root_domains and is_ours(self.root_domains[prefix]):
+                return True
+            if routes := [each for each in self.routes(prefix) if each.is_usable]:
+                return not routes[0].path.as_path
+        return False
+
     def prefixes(self) -> Iterator[Prefix]:
         """Of a moment, so the reader may pause. Ranges of groups among them."""
         fresh, stale = self._fresh, self._stale

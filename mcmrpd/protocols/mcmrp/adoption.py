@@ -47,10 +47,11 @@ class Adoption:
         if has is None or unit not in self.frozen:
             return has
         same_way = wanted is not None and (wanted.iif, wanted.origin) == (has.iif, has.origin)
-        covered = not (has.oifs or has.copy_to) or bool(
+        covered = not (has.oifs or has.copy_to or has.more_iifs) or bool(
             wanted
             and same_way
             and set(wanted.oifs) >= set(has.oifs)
+            and set(wanted.more_iifs) >= set(has.more_iifs)
             and set(wanted.copy_to) >= set(has.copy_to)
         )
         if covered:
@@ -63,7 +64,8 @@ class Adoption:
             each.forwarding and each.forwarding.origin is Origin.REMARKED
             for each in entry.channel.entries
         )
-        if wanted is None or not same_way or has_copies:
+        # On a bidirectional tree, a further link could close a loop with one that is stale.
+        if wanted is None or not same_way or has_copies or wanted.more_iifs or has.more_iifs:
             return has
         return has._replace(oifs=tuple(sorted({*has.oifs, *wanted.oifs})))
 

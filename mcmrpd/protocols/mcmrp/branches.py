@@ -9,10 +9,10 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key, Origin
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.filters import best_rule
 from mcmrpd.protocols.mcmrp.frontier import Frontier
 from mcmrpd.protocols.mcmrp.post import Post, batches
 from mcmrpd.protocols.mcmrp.roots import Roots
-from mcmrpd.protocols.mcmrp.settings import best_rule
 from mcmrpd.protocols.mcmrp.state import (
     EMPTY,
     Downstream,
@@ -202,6 +202,7 @@ class Branches:
             return None
         if (
             ack.purpose is Purpose.FOR_RP
+            or self._roots.settings.is_bidirectional(entry.channel.group)  # two ways make a loop
             or feed.remarked != ack.purpose.remarked
             or feed.upstream.interface == upstream.interface
             or not self._roots.topology.is_intact(feed.graft.root, feed.graft.route)

@@ -12,12 +12,13 @@ branch. docs/protocol.md has the rules; here they are divided so:
     branches    what Join-Acks, prunes and refusals do to an entry
     frontier    where a stream enters or leaves the domain
     rides       where it goes by aggregated trees instead
+    junctions   groups whose shared tree is used both ways
     upkeep      refresh and expiry; neighbours that come, go and restart
     adoption    relearning after our own restart
     attendance  letting the data plane know that we are here
 
-Those only record facts. `reconcile`, with `interest`, derives from the facts what must be, and
-`requests` and `outputs` send the difference. `tracing` only looks on.
+Those only record facts. `reconcile`, with `interest` and `footing`, derives from the facts what
+must be, and `requests` and `outputs` send the difference. `tracing` only looks on.
 """
 
 from collections.abc import Mapping
@@ -32,7 +33,9 @@ from mcmrpd.protocols.crossing import Demand
 from mcmrpd.protocols.mcmrp.adoption import Adoption
 from mcmrpd.protocols.mcmrp.attendance import Attendance
 from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.footing import Footing
 from mcmrpd.protocols.mcmrp.frontier import Frontier
+from mcmrpd.protocols.mcmrp.junctions import Junctions
 from mcmrpd.protocols.mcmrp.outputs import Outputs
 from mcmrpd.protocols.mcmrp.post import Post
 from mcmrpd.protocols.mcmrp.receivers import Receivers
@@ -69,6 +72,11 @@ class Mcmrp:
         self.sources = Sources(context, table, roots, branches, post)
         self.upkeep = Upkeep(context, table, roots, branches, post)
         self.tracing = Tracing(context, table, self.receivers, post)
+        outputs = Outputs(context, branches.peers, self.adoption, post)
+        footing = Footing(context, self.receivers, branches, self.requests, self.adoption, outputs)
+        self.junctions = Junctions(
+            context, table, roots, self.receivers, self.sources, self.adoption, outputs, footing
+        )
         self.reconciler = Reconciler(
             context,
             table,
@@ -80,7 +88,8 @@ class Mcmrp:
             self.adoption,
             self.frontier,
             self.rides,
-            Outputs(context, branches.peers, self.adoption, post),
+            outputs,
+            footing,
         )
 
     @property
@@ -91,6 +100,7 @@ class Mcmrp:
         if settings != self.roots.settings:
             self.roots.configure(settings)
             self.upkeep.settings_changed()
+            self.junctions.forget_others()
 
     def interfaces_changed(self) -> None:
         self.roots.update(self.roots.topology)
@@ -157,11 +167,16 @@ class Mcmrp:
         The latest go first, so that an answer or a single join does not wait for a whole table.
         """
         dirty, budget = self.table.dirty, _CHANNELS_PER_TURN
+        two_way = self.roots.settings.bidirectional.lookup
         while dirty and budget > 0:
             for channel in reversed(list(islice(reversed(dirty), budget))):
                 budget -= 1
-                if channel in dirty:
+                if channel not in dirty:
+                    continue
+                if (klass := two_way(channel.group)) is None:
                     self.reconciler.reconcile(channel)
+                else:
+                    self.junctions.reconcile(channel.group, klass)
         if not dirty:
             dirty.clear()  # frees the space of the removed keys, which iteration would crawl over
         self._branches.flush()

@@ -7,8 +7,8 @@ from mcmrpd.model.events import StaticMember
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.network import LOOPBACK
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.filters import best_rule
 from mcmrpd.protocols.mcmrp.roots import Roots
-from mcmrpd.protocols.mcmrp.settings import best_rule
 from mcmrpd.protocols.mcmrp.state import EMPTY, Table, without
 
 

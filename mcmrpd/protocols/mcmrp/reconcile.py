@@ -4,16 +4,14 @@ Events only record facts and touch channels. Every rule is here, and is applied 
 they stand, so the outcome does not depend on the order in which they came.
 """
 
-from collections.abc import Mapping
-
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Forwarding, Notify, Origin
-from mcmrpd.model.network import LOOPBACK, NOWHERE
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.mcmrp.adoption import Adoption
 from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.footing import Footing, is_refused
 from mcmrpd.protocols.mcmrp.frontier import Frontier
-from mcmrpd.protocols.mcmrp.interest import Interest, winners
+from mcmrpd.protocols.mcmrp.interest import Interest
 from mcmrpd.protocols.mcmrp.outputs import Outputs
 from mcmrpd.protocols.mcmrp.plain import PlainChannels
 from mcmrpd.protocols.mcmrp.receivers import Receivers
@@ -22,7 +20,7 @@ from mcmrpd.protocols.mcmrp.rides import Rides
 from mcmrpd.protocols.mcmrp.roots import Place, Roots
 from mcmrpd.protocols.mcmrp.sources import Sources
 from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry, Phase, Table, without
-from mcmrpd.wire.mcmrp import Cause, JoinRequest, Purpose, Rank
+from mcmrpd.wire.mcmrp import Cause, Purpose, Rank
 
 
 class Reconciler:
@@ -39,6 +37,7 @@ class Reconciler:
         frontier: Frontier,
         rides: Rides,
         outputs: Outputs,
+        footing: Footing,
     ) -> None:
         self._context = context
         self._us = context.router_id
@@ -52,6 +51,7 @@ class Reconciler:
         self._frontier = frontier
         self._rides = rides
         self._outputs = outputs
+        self._footing = footing
         self.plain = PlainChannels(context, roots, receivers, branches, requests, outputs)
 
     def interest(self, source: Address, channel: Channel) -> Interest:
@@ -92,11 +92,13 @@ class Reconciler:
         for entry in channel.entries:
             if not served:
                 entry.refusals = EMPTY
-            self._keep_or_leave(entry, place, bool(served))
-            self._request(entry, place, Purpose.AS_MARKED if served or entry.downstream else None)
+            self._footing.keep_or_leave(entry, place, bool(served))
+            self._footing.request(
+                entry, place, Purpose.AS_MARKED if served or entry.downstream else None
+            )
             ranks = dict.fromkeys(served if entry.graft else (), Rank.SHARED_FOR_MEMBERS)
             ranks.update((peer.interface, Rank.SHARED_BRANCH) for peer in entry.downstream)
-            forwarding = self._forwarding(entry, place, ranks, members)
+            forwarding = self._footing.forwarding(entry, place, ranks, members)
             entry.won = forwarding.oifs if forwarding else ()
             if forwarding and served:
                 forwarding = forwarding._replace(watch_after=self._threshold(group))
@@ -183,11 +185,11 @@ class Reconciler:
                 if not interest.admits_copies(peer.interface, entry.klass, is_root)
             ]
             self._branches.revoke(entry, barred, Cause.SHARED_LINK)
-            self._keep_or_leave(entry, place, wanted)
+            self._footing.keep_or_leave(entry, place, wanted)
         if not wanted and True in entry.refusals and not entry.refusals[True].holds:
             entry.refusals = without(entry.refusals, True)
         purpose = None
-        if entry.remarked and not self._is_misplaced(entry, place):
+        if entry.remarked and not self._footing.is_misplaced(entry, place):
             is_awaited = (
                 is_wanted_here
                 or any(not branch.pending for branch in entry.downstream.values())
@@ -196,8 +198,8 @@ class Reconciler:
             purpose = Purpose.COMMIT_COPY if is_awaited and not entry.flowing else None
         elif wanted or (entry.remarked and entry.downstream and not place.is_sought):
             purpose = Purpose.PREPARE_COPY
-        if entry.remarked or (purpose and not _is_refused(entry, purpose)):
-            self._request(entry, place, purpose)
+        if entry.remarked or (purpose and not is_refused(entry, purpose)):
+            self._footing.request(entry, place, purpose)
         elif entry.request and entry.request.purpose.remarked:
             self._requests.drop(entry)
 
@@ -225,7 +227,7 @@ class Reconciler:
         if place.root == self._us and not is_foreign:
             joins |= is_needed and not _is_holding(entry) and _needs_own_entry(entry, interest)
         stays = joins or for_rp or interest.names_source(marked) or (entry.active and is_needed)
-        self._keep_or_leave(entry, place, stays)
+        self._footing.keep_or_leave(entry, place, stays)
         if False in entry.refusals and not (joins or for_rp):
             entry.refusals = without(entry.refusals, False)
 
@@ -236,7 +238,7 @@ class Reconciler:
             purpose = Purpose.FOR_RP
         elif joins or (entry.graft and (stays or not place.is_sought)):
             purpose = Purpose.AS_MARKED
-        self._request(entry, place, purpose)
+        self._footing.request(entry, place, purpose)
 
     def _source_forwarding(
         self, entry: Entry, place: Place, interest: Interest
@@ -252,7 +254,7 @@ class Reconciler:
             ranks = dict.fromkeys(others, Rank.SOURCE_FOR_OTHERS)
             ranks.update((peer.interface, Rank.SOURCE_BRANCH) for peer in entry.downstream)
             ranks.pop(place.home, None)
-        forwarding = self._forwarding(entry, place, ranks, interest.members)
+        forwarding = self._footing.forwarding(entry, place, ranks, interest.members)
 
         if forwarding is None:
             oifs, needs_shared = interest.by_shared_tree(entry)
@@ -307,67 +309,6 @@ class Reconciler:
             result.append(forwarding._replace(copy_to=copy_to, notify=notify))
         return result
 
-    # Both kinds of tree
-
-    def _keep_or_leave(self, entry: Entry, place: Place, is_wanted: bool) -> None:
-        if entry.graft is None or (place.root and (is_wanted or entry.downstream)):
-            return
-        if not self._adoption.is_frozen(entry.channel):
-            self._branches.leave(entry)
-
-    def _is_misplaced(self, entry: Entry, place: Place) -> bool:
-        """Each router checks its own upstream against the root's tree.
-
-        So the router just below a change asks again, for all below it at once. And once the
-        databases agree, no mixture of old and new Join-Acks can leave a loop or a stray branch.
-        """
-        graft = entry.graft
-        return not (
-            graft
-            and entry.attached
-            and not place.is_sought
-            and graft.root == place.root
-            and graft.upstream == place.branches[entry.klass].upstream
-        )
-
-    def _request(self, entry: Entry, place: Place, purpose: Purpose | None) -> None:
-        if (
-            purpose is None
-            or place.root is None
-            or _is_refused(entry, purpose)
-            or not (purpose.remarked or self._is_misplaced(entry, place))
-        ):
-            self._requests.drop(entry)
-        elif place.root == self._us and not (place.is_sought or (purpose.remarked and entry.inlet)):
-            self._requests.drop(entry)
-            request = JoinRequest(purpose, (entry.klass,), (entry.channel.id,))
-            self._branches.on_request(self._us, request)
-        else:
-            self._requests.ask(entry, place.root, purpose, place.branches[entry.klass])
-
-    def _forwarding(
-        self, entry: Entry, place: Place, ranks: dict[int, Rank], members: Mapping[int, object]
-    ) -> Forwarding | None:
-        """Claim the links in `ranks`, and forward to those that we win. None if off the tree."""
-        upstream, handover = entry.upstream, entry.handover
-        way_in = upstream or entry.inlet
-        iif = way_in.interface if way_in else place.home
-        ranks.pop(LOOPBACK, None)
-        # Copies do go back onto the source's link, and during a move either input may be an output.
-        if handover is None and not (entry.remarked and upstream is None):
-            ranks.pop(iif, None)
-        if ranks or entry.claimed:
-            claimed = ranks if handover is None else without(ranks, iif)
-            self._outputs.claim(entry, claimed, members)
-        if entry.graft is None:
-            return None
-        oifs = winners(entry, ranks, self._us)
-        local = self._receivers.listens_locally(entry.channel.group)
-        if handover is None:
-            return Forwarding(iif, oifs, Origin.TREE, local=local)
-        iif, also_iif = (iif, handover.old_iif) if handover.both else (handover.old_iif, NOWHERE)
-        return Forwarding(iif, oifs, Origin.TREE, local=local, deduplicate=True, also_iif=also_iif)
-
 
 def _is_holding(entry: Entry) -> bool:
     return entry.flow is not None and entry.flow.phase is Phase.HOLDING
@@ -380,11 +321,6 @@ def _is_wished(entry: Entry, interest: Interest) -> bool:
 def _is_moot(cause: Cause, place: Place) -> bool:
     """A refusal ends when a foreign stream enters the domain, or ceases to."""
     return cause is Cause.CLASS_CARRIES_COPIES if place.is_sought else cause.is_about_search
-
-
-def _is_refused(entry: Entry, purpose: Purpose) -> bool:
-    refusal = entry.refusals.get(purpose.remarked)
-    return refusal is not None and refusal.holds
 
 
 def _needs_own_entry(entry: Entry, interest: Interest) -> bool:

@@ -42,6 +42,7 @@ class Roots:
         self._by_source: dict[Address, Place] = {}
         self._by_rp: dict[Address | None, Place] = {}
         self._by_border: dict[tuple[Address | None, bool], Place] = {}
+        self.nowhere = Place(None, (), NOWHERE)
         self.seeker: Address | None = None  # the border router that looks for foreign streams
         self.entrances: dict[Key, Entrance] = {}
 
@@ -171,9 +172,13 @@ class Roots:
         place.root, place.branches, place.home = now.root, now.branches, now.home
 
     def _reachable_rps(self) -> list[tuple[Prefix, Address, int]]:
-        """The longest match first. Among equals the first written is the RP, the rest backups."""
+        """The longest match first. Among equals the first written is the RP, the rest backups.
+
+        A bidirectional group needs only a place to meet, so the lowest router is its last backup.
+        """
         rules = sorted(self.settings.rps, key=lambda rule: -rule.groups.length)
         owners = [(rule.groups, self.topology.owner(rule.address)) for rule in rules]
+        owners += [(groups, min(self.topology.routers)) for groups in self.settings.bidirectional]
         return [(g, owner, self.topology.routers[owner].epoch) for g, owner in owners if owner]
 
     def designated_router(self, index: int) -> Address:

@@ -1,11 +1,10 @@
 """MCMRP's settings. Times are in seconds."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.address import Address, Prefix, PrefixMap
 
 
 class RpRule(NamedTuple):
@@ -26,6 +25,7 @@ class McmrpSettings:
     wishes: tuple[ClassRule, ...]  # the class that our members ask for
     grants: tuple[ClassRule, ...]  # the classes that our sources may be asked for
     aggregated: tuple[Prefix, ...]
+    bidirectional: PrefixMap[int]  # the class that each range's trees are built in
     switch_after: int  # packets; 0 for never
     refresh_interval: float
     source_timeout: float
@@ -37,22 +37,11 @@ class McmrpSettings:
     def is_aggregated(self, group: Address) -> bool:
         return any(prefix.covers(group) for prefix in self.aggregated)
 
+    def is_bidirectional(self, group: Address) -> bool:
+        return self.bidirectional.lookup(group) is not None
+
     def is_source_specific(self, group: Address) -> bool:
         for prefix in self.source_specific:  # noqa: SIM110 - any() costs twice as much
             if prefix.covers(group):
                 return True
         return False
-
-
-def best_rule(rules: Sequence[ClassRule], source: Address, group: Address) -> ClassRule | None:
-    """The longest match on the group wins, then on the source, then the first written."""
-    matching = [
-        rule
-        for rule in rules
-        if rule.groups.covers(group) and (rule.sources is None or rule.sources.covers(source))
-    ]
-    return max(
-        matching,
-        key=lambda rule: (rule.groups.length, rule.sources.length if rule.sources else 0),
-        default=None,
-    )

@@ -130,7 +130,8 @@ class Sources:
         return flow
 
     def _foreign_rp(self, entry: Entry) -> tuple[Address, int] | None:
-        rp = self._roots.rp(entry.channel.group)
+        group = entry.channel.group
+        rp = None if self._roots.settings.is_bidirectional(group) else self._roots.rp(group)
         return rp if rp and rp[0] != self._context.router_id else None
 
     def _settle(self, entry: Entry, flow: Flow) -> None:

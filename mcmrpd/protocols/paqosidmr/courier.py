@@ -4,7 +4,6 @@ So the way keeps no state, and no domain needs a unicast route to another's rout
 state as it goes, so each router seals its step of an answer: no peer can then make one up.
 """
 
-import hmac
 from dataclasses import replace
 from typing import TypeVar
 
@@ -12,6 +11,7 @@ from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.paqosidmr.compass import Compass
 from mcmrpd.protocols.paqosidmr.domain import Interior, Links
+from mcmrpd.protocols.seals import Seals
 from mcmrpd.wire.errors import Reason, RejectedError, malformed
 from mcmrpd.wire.paqosidmr import (
     MAX_STEPS,
@@ -26,8 +26,6 @@ from mcmrpd.wire.paqosidmr import (
     Trail,
 )
 
-_SEAL_TIME = 30.0  # a seal is good for one to two of these
-
 F = TypeVar("F", BorderJoinRequest, JoinAnswer, BorderTrace)
 
 
@@ -37,7 +35,7 @@ class Courier:
     ) -> None:
         self._context = context
         self._compass = compass
-        self._secret = context.random.randbytes(32)
+        self._seals = Seals(context)
         self.to_router = interior.to_router
         self.to_peer = links.to_peer
 
@@ -54,16 +52,13 @@ class Courier:
     def seal(self, answer: JoinAnswer, leaves_by: int) -> JoinAnswer:
         *earlier, own = answer.trail
         about = answer.tree, answer.probe, answer.quest.asn, answer.quest.address, leaves_by
-        return replace(answer, trail=(*earlier, own._replace(seal=self._seal_of(about, own, 0))))
+        seal = self._seals.make((about, own.link, own.dscp))
+        return replace(answer, trail=(*earlier, own._replace(seal=seal)))
 
     def check_seal(self, ack: AnswerAck, came_by: int) -> None:
         about, own = (ack.tree, ack.probe, ack.asn, ack.address, came_by), ack.trail[-1]
-        if own.seal not in (self._seal_of(about, own, age) for age in (0, 1)):
+        if not self._seals.holds(own.seal, (about, own.link, own.dscp)):
             raise RejectedError(Reason.REPLAY, "an Ack of no answer that we have lately passed on")
-
-    def _seal_of(self, about: object, step: Step, age: int) -> int:
-        text = repr((about, step.link, step.dscp, self._context.now // _SEAL_TIME - age))
-        return int.from_bytes(hmac.digest(self._secret, text.encode(), "sha256")[:8])
 
     def check(self, message: Backward) -> None:
         if not self._is_ours(message.trail[-1]):

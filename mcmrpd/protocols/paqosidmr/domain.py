@@ -1,29 +1,21 @@
 """What PAQoSIDMR asks of the rest of the router."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import Entrance, Path
 from mcmrpd.model.forwarding import Key
-from mcmrpd.model.network import Peer
 from mcmrpd.model.qos import Metrics
-from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.crossing import Demand, Inlet, Supply
+from mcmrpd.protocols.flood import Neighborhood
 from mcmrpd.wire.mcmrp import Cause, Purpose
 
 
-class Interior(Protocol):
+class Interior(Neighborhood, Protocol):
     """The domain's own routers and trees, and its routes to the others."""
 
-    @property
-    def topology(self) -> Topology: ...
-    def neighbors(self) -> Iterable[Peer]: ...
-    def epoch_of(self, router: Address) -> int | None: ...
     def paths_to(self, address: Address) -> Sequence[Path]: ...
-
-    def to_neighbor(self, peer: Peer, message: object) -> None:
-        """Reliable and in order."""
 
     def to_router(self, router: Address, message: object, /) -> None:
         """Plain unicast, which may be lost. It may be for ourselves, and is never read at once."""

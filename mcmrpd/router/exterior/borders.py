@@ -10,6 +10,8 @@ from dataclasses import replace
 from mcmrpd.config.schema import Config
 from mcmrpd.model.address import Address
 from mcmrpd.model.qos import Metrics
+from mcmrpd.protocols.bgmp.protocol import Bgmp
+from mcmrpd.protocols.bgmp.settings import Border as BgmpBorder
 from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.coslsp.neighbor import Neighbor
 from mcmrpd.protocols.coslsp.neighborhood import Neighborhood
@@ -19,6 +21,7 @@ from mcmrpd.protocols.paqosidmr.settings import Border
 from mcmrpd.protocols.pim.protocol import PimLink
 from mcmrpd.router import settings as interior_settings
 from mcmrpd.router.exterior import settings
+from mcmrpd.wire.bgmp import Crossing
 from mcmrpd.wire.coslsp import Hello
 from mcmrpd.wire.errors import Reason, RejectedError, malformed
 from mcmrpd.wire.packet import Header
@@ -27,7 +30,8 @@ from mcmrpd.wire.pim import Channel
 
 
 class Borders:
-    paqosidmr: Paqosidmr  # which needs us to be made
+    paqosidmr: Paqosidmr  # these two need us to be made
+    bgmp: Bgmp
 
     def __init__(self, context: Context, seal: Callable[[int, object], bytes]) -> None:
         self._context = context
@@ -38,6 +42,7 @@ class Borders:
         self.pim: dict[int, PimLink] = {}
         self.errors: dict[int, str] = {}  # the last of each
         self._openings: dict[int, BorderOpen] = {}
+        self._for_bgmp: dict[int, BgmpBorder] = {}
 
     @property
     def qualities(self) -> dict[int, LinkQuality]:
@@ -66,13 +71,16 @@ class Borders:
                 self.neighborhood.adjacencies.settings = coslsp
                 measured = replace(interior_settings.for_link(config, link), passive=False)
                 self.neighborhood.set_interface(index, measured)
+            self._for_bgmp[index] = settings.for_bgmp_border(config, index, table)
+            if index in self.bgmp.trees.borders:
+                self.bgmp.set_border(index, self._for_bgmp[index])
             classes = tuple(context.classes.of_dscp[ours] for ours in new.markings)
             if (opening := BorderOpen(config.asn or 0, classes)) != self._openings.get(index):
                 self._openings[index] = opening
                 self.to_peer(index, opening)
             if new != old and (up := self.paqosidmr.compass.borders.get(index)):
                 self.paqosidmr.set_border(index, new._replace(their_classes=up.their_classes))
-        self.paqosidmr.ways_changed()
+        self.ways_changed()
 
     def remove(self, index: int, still_works: bool) -> None:
         if index in self.pim:
@@ -80,7 +88,7 @@ class Borders:
             del self.pim[index]
         elif self.neighborhood and index in self.configured:
             self.neighborhood.remove_interface(index, still_works)
-        for table in (self.configured, self.errors, self._openings):
+        for table in (self.configured, self.errors, self._openings, self._for_bgmp):
             table.pop(index, None)
 
     def withdraw(self) -> None:
@@ -102,7 +110,11 @@ class Borders:
             raise RejectedError(Reason.UNKNOWN_SENDER, detail)
         self.neighborhood.receive(index, header, message, waited)
 
-    # What PAQoSIDMR asks
+    def ways_changed(self) -> None:
+        self.paqosidmr.ways_changed()
+        self.bgmp.ways_changed()
+
+    # What PAQoSIDMR and QoS-BGMP ask
 
     def to_peer(self, interface: int, message: object) -> None:
         if self.neighborhood and interface in self.neighbors:
@@ -124,7 +136,7 @@ class Borders:
     def session_opened(self, neighbor: Neighbor, restarted: bool) -> None:
         index = neighbor.peer.interface
         if not restarted:
-            self.paqosidmr.set_border(index, None)
+            self._set_down(index)
         self.neighbors[index] = neighbor
         self.to_peer(index, self._openings[index])
 
@@ -133,7 +145,7 @@ class Borders:
         if self.neighbors.get(index) is neighbor:
             del self.neighbors[index]
             self._context.counts["peer_losses", "paqosidmr"] += 1
-            self.paqosidmr.set_border(index, None)
+            self._set_down(index)
 
     def record_came(self, neighbor: Neighbor, message: object) -> None:
         index = neighbor.peer.interface
@@ -141,28 +153,37 @@ class Borders:
             return
         if isinstance(message, BorderOpen):
             self._open(neighbor, self.configured[index], message)
+        elif neighbor.synchronized and isinstance(message, Crossing):
+            self.bgmp.receive_from_peer(index, message)
         elif neighbor.synchronized:
             self.paqosidmr.receive_from_peer(index, message)
 
     def quality_changed(self) -> None:
-        self.paqosidmr.ways_changed()
+        self.ways_changed()
 
     def is_on_a_tree(self) -> bool:
-        return any(self.paqosidmr.crossings.by_interface.values())
+        tables = self.paqosidmr.crossings.by_interface, self.bgmp.targets.by_interface
+        return any(any(table.values()) for table in tables)
+
+    def _set_down(self, index: int) -> None:
+        self.paqosidmr.set_border(index, None)
+        self.bgmp.set_border(index, None)
 
     def _open(self, neighbor: Neighbor, border: Border, opening: BorderOpen) -> None:
         context, index = self._context, border.interface
         if opening.asn != border.asn:
             neighbor.synchronized = neighbor.adjacent = False
-            self.paqosidmr.set_border(index, None)
+            self._set_down(index)
             self.errors[index] = f"it is in AS {opening.asn}, and not in AS {border.asn}"
             raise malformed(self.errors[index])
         self.paqosidmr.set_border(index, border._replace(their_classes=opening.classes))
+        self.bgmp.set_border(index, self._for_bgmp[index])
         if not neighbor.synchronized:
             context.info("border", f"{context.describe_peer(neighbor.peer)}: up, AS {border.asn}")
             neighbor.synchronized = neighbor.adjacent = True
             self.errors.pop(index, None)
             self.paqosidmr.tell_peer_again(index)
+            self.bgmp.tell_peer_again(index)
 
     # PIM's listener
 

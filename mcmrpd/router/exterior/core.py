@@ -7,6 +7,8 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import TcpEvent
 from mcmrpd.model.exterior import Announcement
 from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import Peer
+from mcmrpd.protocols.bgmp.protocol import Bgmp
 from mcmrpd.protocols.bgp.protocol import Feed
 from mcmrpd.protocols.bgp.rib import Rib
 from mcmrpd.protocols.context import Context
@@ -18,6 +20,9 @@ from mcmrpd.protocols.paqosidmr.protocol import Paqosidmr
 from mcmrpd.router.exterior import settings
 from mcmrpd.router.exterior.borders import Borders
 from mcmrpd.router.exterior.interior import Interior
+from mcmrpd.router.exterior.surroundings import Surroundings
+from mcmrpd.wire.bgmp import Presence
+from mcmrpd.wire.paqosidmr import Bulletin
 
 _FIRST_LOOK = 2.0  # after a restart, until we know again whether we are the RP
 
@@ -35,7 +40,7 @@ class Exterior:
         self._context = context
         self._coslsp = coslsp
         self._mcmrp = mcmrp
-        self.rib = Rib(context, self._can_reach, lambda: self.paqosidmr.ways_changed())
+        self.rib = Rib(context, self._can_reach, lambda: self.borders.ways_changed())
         self.borders = Borders(context, seal)
         self.interior = Interior(coslsp, mcmrp, self.rib, to_router)
         self.paqosidmr: Paqosidmr = Paqosidmr(
@@ -45,6 +50,9 @@ class Exterior:
             self.borders,
         )
         self.borders.paqosidmr = self.paqosidmr
+        surroundings = Surroundings(coslsp, mcmrp, self.rib, to_router, self.borders)
+        self.bgmp = Bgmp(context, settings.for_bgmp(config, context.router_id), surroundings)
+        self.borders.bgmp = self.bgmp
         self.feed: Feed | None = None
         self.msdp = Msdp(context, settings.for_msdp(config, context.router_id), self)
         self.configure(config)
@@ -52,7 +60,8 @@ class Exterior:
     @property
     def is_busy(self) -> bool:
         frontier = self._mcmrp.frontier
-        return self.paqosidmr.is_busy or bool(frontier.demands or frontier.reconciled)
+        news = frontier.demands or frontier.reconciled or self._mcmrp.junctions.changed
+        return self.paqosidmr.is_busy or self.bgmp.is_busy or bool(news)
 
     def configure(self, config: Config) -> None:
         context, rib = self._context, self.rib
@@ -66,6 +75,8 @@ class Exterior:
             self.feed = Feed(context, wanted, rib) if wanted else None
         self.msdp.configure(settings.for_msdp(config, context.router_id))
         self.paqosidmr.configure(settings.for_paqosidmr(config, context.router_id))
+        self.bgmp.configure(settings.for_bgmp(config, context.router_id))
+        self.bgmp.ways_changed()
 
     def work(self) -> None:
         if self.is_busy:
@@ -74,10 +85,25 @@ class Exterior:
             reconciled, frontier.reconciled = frontier.reconciled, {}
             self.paqosidmr.on_demands(demands)
             self.paqosidmr.work(reconciled)
+            changed, self._mcmrp.junctions.changed = self._mcmrp.junctions.changed, {}
+            self.bgmp.work(changed)
+
+    def peer_up(self, peer: Peer) -> None:
+        self.paqosidmr.board.flood.catch_up(peer)
+        self.bgmp.roster.flood.catch_up(peer)
+
+    def on_page(self, peer: Peer, page: Bulletin | Presence) -> None:
+        if isinstance(page, Presence):
+            self.bgmp.roster.flood.receive(peer, page)
+            return
+        self.paqosidmr.board.on_bulletin(peer, page)
+        if page.page == 0:  # the borders' peers
+            self.bgmp.ways_changed()
 
     def topology_changed(self) -> None:
-        self.paqosidmr.board.review()
-        self.paqosidmr.ways_changed()
+        self.paqosidmr.board.flood.review()
+        self.bgmp.roster.flood.review()
+        self.borders.ways_changed()
 
     def withdraw(self) -> None:
         self.borders.withdraw()
@@ -116,7 +142,8 @@ class Exterior:
         source, group, dscp = announcement
         entry = self._mcmrp.table.find(Key(self._context.classes.of_announced(dscp), source, group))
         is_rp = self._mcmrp.roots.root(None, group) == self._context.router_id
-        return bool(is_rp and entry and (entry.flow or entry.registration))
+        is_announced = is_rp and not self._mcmrp.roots.settings.is_bidirectional(group)
+        return bool(is_announced and entry and (entry.flow or entry.registration))
 
     def local_sources(self) -> Iterator[Announcement]:
         for entry in self._mcmrp.sources.sending:

@@ -5,14 +5,17 @@ from collections.abc import Iterable
 from mcmrpd.config import exterior
 from mcmrpd.config.exterior import MsdpPeer
 from mcmrpd.config.schema import Config
-from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.exterior import Endpoint, Path
 from mcmrpd.model.network import Interface
+from mcmrpd.model.qos import UNLIMITED
+from mcmrpd.protocols.bgmp import settings as bgmp
 from mcmrpd.protocols.bgp.protocol import FeedSettings
 from mcmrpd.protocols.filters import Filter
 from mcmrpd.protocols.msdp.settings import MsdpSettings, PeerSettings
 from mcmrpd.protocols.paqosidmr.settings import Border, PaqosidmrSettings
 from mcmrpd.protocols.pim.protocol import PimSettings
+from mcmrpd.router.settings import bidirectional_ranges
 from mcmrpd.wire import msdp
 
 _ASKING_TIME = 5.0  # for a Join-Request to get through, after a refusal has run out
@@ -49,7 +52,7 @@ def _for_peer(config: Config, peer: MsdpPeer, router_id: Address) -> PeerSetting
     def filters(way: str) -> tuple[Filter, ...]:
         """Source-specific groups are never announced."""
         fixed = [Filter(groups, None, False) for groups in config.mcmrp.source_specific]
-        return (*fixed, *_filters(config, peer.filters, way))
+        return (*fixed, *_without_bidirectional(config), *_filters(config, peer.filters, way))
 
     return PeerSettings(
         endpoint=Endpoint(peer.local_address or router_id, peer.address, msdp.PORT),
@@ -84,8 +87,31 @@ def for_border(config: Config, interface: int, table: exterior.Border) -> Border
         speaks_pim=table.protocol == "pim",
         rpf=table.rpf,
         markings=table.markings(config.class_table),
+        incoming=_without_bidirectional(config) + _filters(config, table.filters, "in"),
+        outgoing=_without_bidirectional(config) + _filters(config, table.filters, "out"),
+    )
+
+
+def for_bgmp(config: Config, router_id: Address) -> bgmp.BgmpSettings:
+    keys = dict(config.bidirectional)
+    keys["ranges"] = PrefixMap(bidirectional_ranges(config))
+    return bgmp.BgmpSettings(
+        asn=config.asn or 0,
+        address=config.paqosidmr.address or router_id,
+        rates=tuple(bgmp.RateRule(e.groups, e.sources, e.rate) for e in keys.pop("senders")),
+        **keys,
+    )
+
+
+def for_bgmp_border(config: Config, interface: int, table: exterior.Border) -> bgmp.Border:
+    return bgmp.Border(
+        interface=interface,
+        address=table.address,
+        asn=table.asn,
         incoming=_filters(config, table.filters, "in"),
         outgoing=_filters(config, table.filters, "out"),
+        multicast_bps=table.multicast_bandwidth or UNLIMITED,
+        group_bps=table.group_bandwidth or UNLIMITED,
     )
 
 
@@ -98,6 +124,10 @@ def markings(config: Config, interfaces: Iterable[Interface]) -> dict[int, tuple
 
 def for_pim(config: Config, table: exterior.Border) -> PimSettings:
     return PimSettings(table.address, **dict(config.pim))
+
+
+def _without_bidirectional(config: Config) -> tuple[Filter, ...]:
+    return tuple(Filter(each.groups, None, False) for each in config.bidirectional.ranges)
 
 
 def _filters(config: Config, tables: Iterable[exterior.Filter], way: str) -> tuple[Filter, ...]:

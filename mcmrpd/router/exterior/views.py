@@ -10,6 +10,7 @@ from mcmrpd.protocols.connection import Connection
 from mcmrpd.protocols.paqosidmr.settings import Border
 from mcmrpd.router.core import Router
 from mcmrpd.router.diagnosis.subject import Answer, breath
+from mcmrpd.router.exterior import bidirectional
 from mcmrpd.router.exterior.branches import branches, entrances, probes, searches
 from mcmrpd.router.views import Row, Selection, identity
 
@@ -57,7 +58,8 @@ def _border_peer(router: Router, border: Border) -> Row:
         "local_address": str(context.address_on(index)),
         "uptime_s": None if since is None else round(context.now - since),
         "last_error": borders.errors.get(index) or last_error,
-        "learned": len(router.exterior.paqosidmr.crossings.by_interface.get(index, ())),
+        "learned": len(router.exterior.paqosidmr.crossings.by_interface.get(index, ()))
+        + len(router.exterior.bgmp.targets.by_interface.get(index, ())),
         "interface": context.interface_name(index),
     }
 
@@ -115,4 +117,4 @@ def _routes(router: Router, address: Address | None, of_groups: bool) -> Answer:
 VIEWS: dict[str, Callable[[Router, Selection], Answer]] = {
     view.__name__: view
     for view in (peers, mrib, grib, announcements, branches, entrances, searches, probes)
-}
+} | bidirectional.VIEWS

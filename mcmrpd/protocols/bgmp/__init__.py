@@ -1,0 +1,1 @@
+"""QoS-BGMP: one bidirectional tree between domains, for groups whose members all may send."""

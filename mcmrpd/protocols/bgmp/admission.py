@@ -1,0 +1,85 @@
+"""Letting this router's members and senders onto a tree, each checked against the whole of it.
+
+Who is in stays in, for as long as the domain hangs on the tree by the same way. But values take
+time to spread, and two newcomers may each get the last of a link. So for a short while a newcomer
+is checked again and again, and one that finds the tree overloaded backs off for a random time.
+"""
+
+from mcmrpd.model.outlook import Outlook
+from mcmrpd.protocols.bgmp.objections import objection
+from mcmrpd.protocols.bgmp.state import Admission, Standing, Tree, Trees
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.junction import Locals, Party
+from mcmrpd.protocols.timers import NEVER
+
+_SPREADING = 0.25  # of the time-out: until the values have a newcomer in them
+
+
+class Admissions:
+    def __init__(self, context: Context, trees: Trees) -> None:
+        self._context = context
+        self._trees = trees
+
+    def enrol(self, tree: Tree, hosts: Locals) -> None:
+        """Take in who has come and gone, and who must be checked anew."""
+        settings, known = self._trees.settings, tree.parties
+        tree.parties = {party: known.get(party) or Admission(0) for party in hosts.parties}
+        has_moved = tree.anchor not in (None, tree.basis) and not hosts.is_frozen
+        for party, each in tree.parties.items():
+            rate = settings.rate(party.source, tree.group) if party.sends and party.source else 0
+            if party in hosts.exempt:
+                each.standing, each.reason, each.since = Standing.ADMITTED, None, -NEVER
+            elif each.standing is Standing.ADMITTED and (has_moved or rate > each.rate_bps):
+                each.standing, each.credit_bps = Standing.WAITING, each.rate_bps * bool(tree.basis)
+            each.rate_bps = rate
+        tree.basis = tree.anchor
+
+    def review(self, tree: Tree, others: Outlook) -> bool:
+        """Say whether anybody was let in, or backed off."""
+        now, settings = self._context.now, self._trees.settings
+        bounds, changed = self._context.classes[tree.klass].bounds, False
+        for party, each in tree.parties.items():
+            if each.standing is Standing.ADMITTED:
+                if now < each.since + settings.patience and objection(party, 0, others, bounds):
+                    each.standing, changed = Standing.WAITING, True
+                    each.not_before = now + settings.timeout * (
+                        _SPREADING + self._context.random.random()
+                    )
+            elif now >= each.not_before:
+                changed |= self._judge(tree, party, each, others)
+            if each.not_before > now:
+                tree.alarm.set_by(each.not_before)
+        return changed
+
+    def refuse(self, tree: Tree, party: Party, reason: str) -> None:
+        admission = tree.parties[party]
+        if admission.standing is not Standing.REFUSED:
+            self._context.counts["admissions", Standing.REFUSED] += 1
+            self._context.info("refused", f"{tree.group}, {party}: {reason}")
+        admission.standing, admission.reason = Standing.REFUSED, reason
+
+    def _judge(self, tree: Tree, party: Party, admission: Admission, others: Outlook) -> bool:
+        now, bounds = self._context.now, self._context.classes[tree.klass].bounds
+        need, admission.credit_bps = admission.rate_bps - admission.credit_bps, 0
+        spreading = _SPREADING * self._trees.settings.timeout
+        if reason := objection(party, need, others, bounds):
+            self.refuse(tree, party, reason)
+        elif objection(party, need + _recent(tree, party, others, now - spreading), others, bounds):
+            admission.not_before = now + spreading
+        else:
+            self._context.counts["admissions", Standing.ADMITTED] += 1
+            admission.standing, admission.reason, admission.since = Standing.ADMITTED, None, now
+        return admission.standing is Standing.ADMITTED
+
+
+def _recent(tree: Tree, party: Party, others: Outlook, since: float) -> int:
+    """What parties of the same kind have just taken, which the values may not show yet."""
+    recent = {
+        other.source: each.rate_bps
+        for other, each in tree.parties.items()
+        if each.standing is Standing.ADMITTED and each.since > since and other.sends == party.sends
+    }
+    if party.sends:
+        return sum(recent.values())
+    coming = (e.rate_bps for e in others.senders if e.source in recent and not e.comes)
+    return sum(coming) if party.source else 0

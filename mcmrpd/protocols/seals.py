@@ -1,0 +1,20 @@
+"""Marks by which a router knows its own word again, when a peer hands it back."""
+
+import hmac
+
+from mcmrpd.protocols.context import Context
+
+_LIFETIME = 30.0  # a seal is good for one to two of these
+
+
+class Seals:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._secret = context.random.randbytes(32)
+
+    def make(self, about: object, age: int = 0) -> int:
+        text = repr((about, self._context.now // _LIFETIME - age))
+        return int.from_bytes(hmac.digest(self._secret, text.encode(), "sha256")[:8])
+
+    def holds(self, seal: int, about: object) -> bool:
+        return seal in (self.make(about, age) for age in (0, 1))
