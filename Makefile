@@ -57,6 +57,7 @@ fuzz: $(VENV)/dev-installed
 soak: $(VENV)/dev-installed
 	$(BIN)/python -m tests.stories $(SEEDS)
 	$(BIN)/python -m tests.stories $$(($(SEEDS) / 10 + 1)) --aggregated
+	$(BIN)/python -m tests.shared_stories $$(($(SEEDS) / 20 + 1))
 	$(BIN)/python -m tests.domain_stories $$(($(SEEDS) / 100 + 1))
 
 clean:

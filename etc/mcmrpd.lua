@@ -2,7 +2,7 @@
 -- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:mcmrpd.lua -r FILE
 -- For another wire.protocol, use "Decode As".
 
-local proto = Proto("mcmrp", "mcmrpd: CoSLSP, MCMRP, PAQoSIDMR and mQMA")
+local proto = Proto("mcmrp", "mcmrpd: CoSLSP, MCMRP, PAQoSIDMR, mQMA and QoS-BGMP")
 local malformed = ProtoExpert.new("mcmrp.malformed", "Malformed message",
   expert.group.MALFORMED, expert.severity.ERROR)
 proto.experts = { malformed }
@@ -116,6 +116,18 @@ local quest = all(asn, router, search, address("address"), u64("max_delay_us"),
 local label = u32("label")
 local segment = all(token, u64("number"), u64("expected"), blob("data"))
 
+local group, hold = address("group"), u16("hold_s")
+local page = all(address("origin"), u64("origin_epoch"), u16("page"), u64("sequence"))
+local hitch = u8("hitch", words "none no-route policy not-bidirectional off-tree limit")
+local gate = all(asn, address("address"), u64("seal"))
+local applicant = all(group, asn, router, search, address("address"))
+local reach = all(metrics, u32("farthest"), u32("lossiest"), u32("thinnest"))
+local function room(name) return all(i64(name), asn, router, u32("to_asn"), bool("is_capped")) end
+local outlook = all(u64("received_bps"), u64("offered_bps"), room("feasible_bps"),
+  room("spare_bps"), reach, reach,
+  list("senders", address("source"), u64("rate_bps"), reach, room("spare_bps"), bool("comes")),
+  list("askers", address("source"), reach, room("feasible_bps")))
+
 local IS_SEGMENT = { [2] = true, [80] = true, [81] = true }
 local messages = {
   [1] = { "Hello", all(link, address("address"), u16("mtu"), u32("hold_ms"),
@@ -148,7 +160,7 @@ local messages = {
   [52] = { "Revoke", all(key, cause) },
   [53] = { "Status", all(key, bool("remarked"), bool("active")) },
   [54] = { "Claim", all(key, rank) },
-  [64] = { "Bulletin", all(address("origin"), u64("origin_epoch"), u16("page"), u64("sequence"),
+  [64] = { "Bulletin", all(page,
     list("peers", address("address"), asn, bool("speaks_pim"), u32("marking")),
     list("postings", key, as_path, metrics, u64("generation"), u32("marking"))) },
   [65] = { "Border-Open", all(asn, list("classes", class)) },
@@ -181,6 +193,18 @@ local messages = {
     list("labels", label)) },
   [87] = { "Member-Order", all(key, label,
     u8("obstacle", words "none shared-link no-labels too-many-trees limit")) },
+  [96] = { "Presence", all(page, group, bool("needs_tree"), bool("has_targets"), bool("is_anchor"),
+    as_path, bool("is_counted"), outlook, list("plan", gate), u32("plan_number"), u32("plan_for"),
+    bool("is_withdrawn")) },
+  [97] = { "Tree-Request", all(applicant, address("source"), u8("search_ttl"), u8("hops_left"),
+    bool("is_relayed"), list("trail", gate)) },
+  [98] = { "Tree-Search", all(applicant, u8("search_ttl")) },
+  [99] = { "Tree-Offer", all(applicant, asn, hitch, bool("is_default"), list("ahead", gate),
+    list("way", gate), outlook) },
+  [100] = { "Tree-Join", all(group, hold, bool("is_new"), list("way", gate), outlook) },
+  [101] = { "Tree-Update", all(group, hold, as_path, outlook) },
+  [102] = { "Tree-Prune", group },
+  [103] = { "Tree-Revoke", all(group, hitch) },
 }
 
 local names = {}

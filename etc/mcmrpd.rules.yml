@@ -123,6 +123,22 @@ groups:
           summary: "{{ $labels.instance }} finds no {{ $labels.class }} branch from another domain."
           description: "`mcmrpctl show searches` lists the streams, and `show probes` the paths."
 
+      - alert: McmrpdOffTheTree
+        expr: mcmrpd_bidirectional_trees{state="alone"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot join some bidirectional trees."
+          description: "Its hosts hear only their own domain. Run `mcmrpctl show bidirectional`."
+
+      - alert: McmrpdNotAdmitted
+        expr: mcmrpd_bidirectional_parties{state="refused"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has a {{ $labels.role }} that a tree cannot take."
+          description: "Run `mcmrpctl show admissions` for the bottleneck."
+
       - alert: McmrpdManagerSilent
         expr: mcmrpd_unmatched_entries > 0
         for: 5m

@@ -2,6 +2,7 @@
 
 from tests.labs import CHANNEL, domains, link, simulate
 
+MEETING = "239.8.0.1"
 BAD = {"loss": "5%"}  # too much for gold
 
 
@@ -11,6 +12,13 @@ def lab(links, *each, hosts="src rcv", **config):
     nodes = dict.fromkeys(node for one in links for node in one["nodes"])
     each = each or sorted(node for node in nodes if node not in hosts.split())
     return domains(links, *each, hosts=hosts, **config)
+
+
+def two_way(root, rate="200kbit", class_="gold", sender=(), **keys):
+    """The configuration that gives `MEETING` a bidirectional tree, rooted at that router."""
+    ranges = [{"groups": "239.8.0.0/16", "class": class_}]
+    table = {"range": ranges, "sender": [{"rate": rate}, *sender], "refresh_interval": "1s", **keys}
+    return {"bidirectional": table, "root_domain": [{"groups": "239.8.0.0/16", "address": root}]}
 
 
 def streaming(plan, *members, dscp="EF"):

@@ -6,11 +6,13 @@ Hypothesis drives these targets in the tests. For a longer run with atheris: `ma
 from contextlib import suppress
 
 from mcmrpd.model.events import ControlReceived, IgmpReceived, PimReceived
+from mcmrpd.router.exterior import bidirectional
 from mcmrpd.wire import bgp, coslsp, igmp, ip, msdp, packet, pim, records
 from mcmrpd.wire.errors import RejectedError
 from mcmrpd.wire.mcmrp import Envelope
+from tests.borders import two_way
 from tests.labs import BY_PIM, domains, line, link, simulate
-from tests.wire.samples import BGP, DATA, GROUP, MESSAGES, MSDP, PIM, SOURCE
+from tests.wire.samples import BGP, DATA, GROUP, MESSAGES, MSDP, PIM, SHARED, SOURCE
 
 RECORDS = [records.encode(message) for message in MESSAGES]
 IGMP = [
@@ -103,8 +105,10 @@ class BorderVictim:
 
     def __init__(self):
         links = [link("src a"), link("a b"), link("b c"), link("c d"), link("b p", border=BY_PIM)]
-        self.rig = rig = simulate(domains([*links, link("d rcv")], "a", "b c", "d", "p"))
+        each = ("a", "b c", "d", "p")
+        self.rig = rig = simulate(domains([*links, link("d rcv")], *each, **two_way("a")))
         rig.join()
+        rig.join(group=str(SHARED))
         rig.send(rate=1, dscp="EF")
         rig.pause(0.5)
         self.nodes = rig.network.nodes
@@ -132,7 +136,15 @@ class BorderVictim:
     def look(self):
         self.rig.pause(3)
         for router in "abcd":
-            for view in ("mroute", "peers", "branches", "entrances", "searches", "probes"):
+            for view in (
+                "mroute",
+                "peers",
+                "branches",
+                "entrances",
+                "searches",
+                "probes",
+                *bidirectional.VIEWS,
+            ):
                 self.rig.show(router, view)
 
 

@@ -321,6 +321,8 @@ def _has_state(node):
     edge, manager = node.router.mqma.edge, node.router.mqma.manager
     tables = [border.board.entrances, border.searches.by_key, border.probing.awaited]
     tables += [edge.sources, edge.orders, edge.rides, node.router.mcmrp.rides.seats]
+    bgmp = node.router.exterior.bgmp
+    tables += [bgmp.trees.by_group, bgmp.roster.others, bgmp.gauge.ledger.loads]
     tables += [manager.groups, manager.plantation.plants] if manager else []
     return any((node.plane.entries, node.router.mcmrp.table.size, list(border.crossings), *tables))
 

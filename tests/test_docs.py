@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from mcmrpd.config import aggregation, exterior, schema
+from mcmrpd.config import aggregation, bidirectional, exterior, schema
 from mcmrpd.config.files import Document
 from mcmrpd.config.values import Table
 from mcmrpd.lab.director import Director
@@ -37,6 +37,11 @@ def test_the_example_of_aggregation_is_valid():
     assert Document(text, "example").validate(schema.Config).aggregation.ranges
 
 
+def test_the_example_of_a_bidirectional_range_is_valid():
+    text = example("bidirectional.md", "toml") + '[[interface]]\nname = "eth0"'
+    assert Document(text, "example").validate(schema.Config).bidirectional.senders
+
+
 @pytest.mark.parametrize("name", ["labs.md", "troubleshooting.md"])
 def test_the_example_scripts_print_what_they_say(name, capsys):
     script = example(name, "python")
@@ -46,7 +51,12 @@ def test_the_example_scripts_print_what_they_say(name, capsys):
 
 @pytest.mark.parametrize(
     ("module", "name"),
-    [(schema, "configuration.md"), (exterior, "domains.md"), (aggregation, "aggregation.md")],
+    [
+        (schema, "configuration.md"),
+        (exterior, "domains.md"),
+        (aggregation, "aggregation.md"),
+        (bidirectional, "bidirectional.md"),
+    ],
 )
 def test_every_configuration_key_is_described(module, name):
     tables = [each for each in Table.__subclasses__() if each.__module__ == module.__name__]
@@ -58,7 +68,7 @@ def test_every_configuration_key_is_described(module, name):
 
 
 def test_every_record_is_specified_under_its_number():
-    text = page("protocol.md") + page("paqosidmr.md") + page("mqma.md")
+    text = page("protocol.md") + page("paqosidmr.md") + page("mqma.md") + page("bgmp.md")
     rows = dict(
         re.findall(r"^\| (\d+) \| ([\w-]+) \| (?:one hop|stream|routed|border|both)", text, re.M)
     )

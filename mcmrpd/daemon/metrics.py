@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from itertools import accumulate, islice
 from typing import Any
 
@@ -20,6 +20,8 @@ from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.daemon.pacing import paced
 from mcmrpd.model.histogram import Histogram
 from mcmrpd.model.qos import MILLION, UNLIMITED
+from mcmrpd.protocols.bgmp import quests
+from mcmrpd.protocols.bgmp.state import Standing
 from mcmrpd.protocols.bgp.rib import Learned
 from mcmrpd.protocols.context import Limits
 from mcmrpd.protocols.coslsp.neighbor import State
@@ -27,12 +29,14 @@ from mcmrpd.protocols.paqosidmr.searches import RESULTS
 from mcmrpd.router.aggregates import waste_ppm
 from mcmrpd.router.census import KINDS, Census
 from mcmrpd.router.core import Router
+from mcmrpd.router.exterior.bidirectional import STATES, state_of
 from mcmrpd.router.exterior.views import peers
 from mcmrpd.router.views import Views
 from mcmrpd.wire.errors import Reason
 from mcmrpd.wire.paqosidmr import Fate
 
 _PEER_PROTOCOLS = ("bgp", "msdp", "paqosidmr", "pim")
+_VERDICTS = (Standing.ADMITTED, Standing.REFUSED)
 _FATES = [fate.name.lower() for fate in Fate]
 
 
@@ -178,10 +182,36 @@ def _add_aggregation(page: _Page, router: Router) -> None:
     page.add("manager_waste_ratio", "Links taken beyond the channels' own trees.", "class", waste)
 
 
+def _add_bidirectional(page: _Page, router: Router) -> None:
+    context, bgmp = router.context, router.exterior.bgmp
+    trees = [tree for tree in bgmp.trees if tree.parties or tree.targets]
+    states = Counter(dict.fromkeys(STATES, 0))
+    states.update(map(state_of, trees))
+    page.add("bidirectional_trees", "Those that we have a part in.", "state", states)
+    roles = ("member", "sender")
+    parties = Counter({(role, str(standing)): 0 for role in roles for standing in Standing})
+    parties.update((roles[p.sends], str(a.standing)) for t in trees for p, a in t.parties.items())
+    page.add("bidirectional_parties", "Our own members and senders.", "role state", parties)
+    names = {index: context.interface_name(index) for index in bgmp.trees.borders}
+    targets = {name: len(bgmp.targets.by_interface.get(i, ())) for i, name in names.items()}
+    page.add("bidirectional_targets", "Trees that cross a border.", "interface", targets)
+    loads = {
+        context.interface_name(link.link): bps / 8
+        for link, bps in bgmp.gauge.ledger.totals()
+        if link.router == context.router_id
+    }
+    text = "What their senders have declared, on our links whose bandwidth is limited."
+    page.add("bidirectional_declared_bytes_per_second", text, "interface", loads)
+
+
 def _add_limits(page: _Page, router: Router) -> None:
     context, sessions = router.context, router.coslsp.adjacencies.sessions.values()
     groups = (len(link.groups) for link in router.igmp.links.values())
-    paqosidmr = router.exterior.paqosidmr
+    paqosidmr, targets = router.exterior.paqosidmr, router.exterior.bgmp.targets
+    crossing: list[Sized] = [
+        *paqosidmr.crossings.by_interface.values(),
+        *targets.by_interface.values(),
+    ]
     used = {
         "entries": router.mcmrp.table.size * len(context.classes),
         "groups_per_interface": max(groups, default=0),
@@ -189,7 +219,7 @@ def _add_limits(page: _Page, router: Router) -> None:
         "routers": len(router.coslsp.database.stored),
         "bgp_paths": router.exterior.rib.counts[Learned.BGP],
         "announcements": len(router.exterior.msdp.cache),
-        "border_channels": max(map(len, paqosidmr.crossings.by_interface.values()), default=0),
+        "border_channels": max(map(len, crossing), default=0),
         "searches": max(len(paqosidmr.searches.by_key), len(paqosidmr.probing.awaited)),
     }
     shares = {name: count / getattr(context.limits, name) for name, count in used.items()}
@@ -257,6 +287,20 @@ def _add_counts(page: _Page, driver: Driver, kernel: Kernel, names: list[str]) -
             "searches",
             RESULTS,
         ),
+        (
+            "tree_joins_total",
+            "Attempts to join a bidirectional tree.",
+            "result",
+            "tree_joins",
+            quests.RESULTS,
+        ),
+        (
+            "admissions_total",
+            "Verdicts on its members and senders.",
+            "result",
+            "admissions",
+            _VERDICTS,
+        ),
         ("probes_total", "Paths that we weighed for a Join-Request.", "result", "probes", _FATES),
         (
             "relayed_packets_total",
@@ -294,6 +338,7 @@ async def render(driver: Driver, kernel: Kernel, reload_failed: bool) -> bytes:
     _add_agreement(page, router, views)
     _add_exterior(page, router)
     _add_aggregation(page, router)
+    _add_bidirectional(page, router)
     _add_limits(page, router)
     _add_neighbors(page, driver, views)
     _add_trees(page, census, names)

@@ -11,10 +11,13 @@ from mcmrpd.dissect.parts import (
     AddressField,
     Metrics,
     Part,
+    domains,
     flags,
     key,
     listed,
     numbers,
+    page,
+    part,
     words,
 )
 
@@ -26,14 +29,6 @@ _FATES = words(
 
 def _tree() -> list[Any]:
     return [f.ByteField("dscp", 0), AddressField("source"), AddressField("group")]
-
-
-def _domains(name: str) -> list[Any]:
-    return listed(name, f.IntField("asn", 0))
-
-
-def _part(name: str, kind: type[Part]) -> Any:
-    return f.PacketField(name, kind(), kind)
 
 
 def _fate() -> Any:
@@ -57,7 +52,7 @@ class Quest(Part):
 
 
 class Outcome(Part):
-    fields_desc = [*_domains("as_path"), _fate(), f.IntField("asn", 0), _part("metrics", Metrics)]
+    fields_desc = [*domains("as_path"), _fate(), f.IntField("asn", 0), part("metrics", Metrics)]
 
 
 class BorderPeer(Part):
@@ -72,18 +67,15 @@ class BorderPeer(Part):
 class Posting(Part):
     fields_desc = [
         *key(),
-        *_domains("as_path"),
-        _part("metrics", Metrics),
+        *domains("as_path"),
+        part("metrics", Metrics),
         f.LongField("generation", 0),
         f.IntField("marking", 0),
     ]
 
 
 class Bulletin(Packet):
-    fields_desc = [
-        *(AddressField("origin"), f.LongField("epoch", 0), f.ShortField("page", 0)),
-        *(f.LongField("sequence", 0), *listed("peers", BorderPeer), *listed("postings", Posting)),
-    ]
+    fields_desc = [*page(), *listed("peers", BorderPeer), *listed("postings", Posting)]
 
 
 class BorderOpen(Packet):
@@ -92,30 +84,30 @@ class BorderOpen(Packet):
 
 class BorderJoinRequest(Packet):
     fields_desc = [
-        *(*_tree(), _part("quest", Quest), f.ByteField("tries", 3), *flags("at_once")),
-        *(*_domains("tried"), *listed("trail", Step)),
+        *(*_tree(), part("quest", Quest), f.ByteField("tries", 3), *flags("at_once")),
+        *(*domains("tried"), *listed("trail", Step)),
     ]
 
 
 class JoinAnswer(Packet):
     fields_desc = [
-        *(*_tree(), _part("quest", Quest), f.IntField("probe", 0)),
-        *(*_domains("as_path"), *_domains("ahead"), AddressField("peer", "*")),
-        *(_part("metrics", Metrics), *_domains("replacing"), *listed("trail", Step)),
+        *(*_tree(), part("quest", Quest), f.IntField("probe", 0)),
+        *(*domains("as_path"), *domains("ahead"), AddressField("peer", "*")),
+        *(part("metrics", Metrics), *domains("replacing"), *listed("trail", Step)),
     ]
 
 
 class AnswerNack(Packet):
     fields_desc = [
         *(f.IntField("probe", 0), _fate(), f.IntField("asn", 0)),
-        *(_part("metrics", Metrics), *listed("trail", Step)),
+        *(part("metrics", Metrics), *listed("trail", Step)),
     ]
 
 
 class AnswerAck(Packet):
     fields_desc = [
         *(*_tree(), *numbers(f.IntField, "probe asn"), AddressField("address")),
-        *(_part("metrics", Metrics), *_domains("replacing"), *flags("builds")),
+        *(part("metrics", Metrics), *domains("replacing"), *flags("builds")),
         *listed("trail", Step),
     ]
 
@@ -129,8 +121,8 @@ class JoinReport(Packet):
 
 class QosState(Packet):
     fields_desc = [
-        *(*_tree(), f.ShortField("hold_s", 35), AddressField("address"), *_domains("as_path")),
-        *(_part("metrics", Metrics), *flags("active remarked flowing")),
+        *(*_tree(), f.ShortField("hold_s", 35), AddressField("address"), *domains("as_path")),
+        *(part("metrics", Metrics), *flags("active remarked flowing")),
         f.ByteEnumField("refusal", 0, CAUSES),
     ]
 
@@ -157,7 +149,7 @@ class BorderTrace(Packet):
 class BorderTraceReply(Packet):
     fields_desc = [
         *(*numbers(f.IntField, "number asn"), AddressField("router")),
-        *(*flags("has_branch is_root by_pim"), _part("metrics", Metrics)),
+        *(*flags("has_branch is_root by_pim"), part("metrics", Metrics)),
         *(f.LongField("packets", 0), *listed("trail", Step)),
     ]
 

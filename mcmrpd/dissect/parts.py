@@ -78,6 +78,20 @@ def key() -> list[Any]:
     return [f.ByteField("klass", 0), AddressField("source", "*"), AddressField("group")]
 
 
+def domains(name: str) -> list[Any]:
+    return listed(name, f.IntField("asn", 0))
+
+
+def part(name: str, kind: type[Part]) -> Any:
+    return f.PacketField(name, kind(), kind)
+
+
+def page() -> list[Any]:
+    """The heading of what is flooded in a domain."""
+    writer = [AddressField("origin"), f.LongField("epoch", 0)]
+    return [*writer, f.ShortField("page", 0), f.LongField("sequence", 0)]
+
+
 class Metrics(Part):
     fields_desc = [
         *numbers(f.IntField, "delay_us loss_ppm"),

@@ -59,6 +59,8 @@ def answer(router: Router, world: World, request: Request) -> Answer:
     subject = Subject(request.group, request.source, klass)
     if request.command == "explain":
         return explain(router, world, subject)
+    if (two_way := router.mcmrp.roots.settings.bidirectional.lookup(subject.group)) is not None:
+        subject = Subject(subject.group, None, two_way, is_shared_only=True)
     survey = Survey(router, subject)
     return survey.trace() if request.command == "trace" else survey.tree()
 

@@ -83,6 +83,10 @@ def test_a_name_in_an_unknown_encoding_is_not_guessed_at(tmp_path):
             '[aggregation]\nmanager = "10.0.0.1"\ngroups = "239.0.0.0/8"',
             "5: aggregation.groups: 239.0.0.0/8 is not source-specific",
         ),
+        (
+            '[[bidirectional.range]]\ngroups = "239.8.0.0/16"',
+            "3: bidirectional.range[1]: needs our own AS number",
+        ),
         ("cost = ", " not valid TOML: Invalid value"),
     ],
 )

@@ -216,3 +216,31 @@ tests:
             exp_annotations:
               summary: "bad gets no answer from the tree manager."
               description: "New channels keep trees of their own. Run `mcmrpctl doctor`."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_bidirectional_trees{instance="bad", state="alone"}', values: 1x30 }
+      - { series: 'mcmrpd_bidirectional_trees{instance="good", state="alone"}', values: 0x27 1 1 1 }
+      - { series: 'mcmrpd_bidirectional_trees{instance="good", state="joined"}', values: 4x30 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdOffTheTree
+        exp_alerts:
+          - exp_labels: { instance: bad, state: alone, severity: warning }
+            exp_annotations:
+              summary: "bad cannot join some bidirectional trees."
+              description: "Its hosts hear only their own domain. Run `mcmrpctl show bidirectional`."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_bidirectional_parties{instance="bad", role="sender", state="refused"}', values: 1x30 }
+      - { series: 'mcmrpd_bidirectional_parties{instance="good", role="sender", state="refused"}', values: 0x27 1 1 1 }
+      - { series: 'mcmrpd_bidirectional_parties{instance="good", role="sender", state="admitted"}', values: 3x30 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdNotAdmitted
+        exp_alerts:
+          - exp_labels: { instance: bad, role: sender, state: refused, severity: warning }
+            exp_annotations:
+              summary: "bad has a sender that a tree cannot take."
+              description: "Run `mcmrpctl show admissions` for the bottleneck."

@@ -13,6 +13,7 @@ import pytest
 import tomli_w
 
 from mcmrpd.lab.real.namespaces import NETNS
+from mcmrpd.router.diagnosis.doctor import CHECKS
 from tests.labs import CHANNEL, ROOT, link, plan
 
 UNIT = ROOT / "systemd/mcmrpd.service"
@@ -125,7 +126,10 @@ def test_the_service_forwards_through_reloads_restarts_and_a_hang(build, tmp_pat
         rig.join(group=CHANNEL, source="src")
         flow = rig.send(group=CHANNEL, dscp="EF", rate=50)
         since = rig.receive(flow, 10)
-        assert box.run("/opt/mcmrpd/bin/mcmrpctl", "doctor").stdout.count("\nok ") == 9
+        findings = box.run("/opt/mcmrpd/bin/mcmrpctl", "doctor").stdout.splitlines()
+        assert {each.split()[1] for each in findings if each.startswith("ok ")} == {*CHECKS} - {
+            "keys"
+        }
 
         box.config.write_text("colour = 1\n" + good)
         assert box.systemctl("reload").returncode != 0

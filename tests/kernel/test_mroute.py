@@ -134,10 +134,12 @@ def test_auto_falls_back_to_mroute_which_keeps_forwarding_while_its_sockets_are_
 
 
 @pytest.mark.mroute
-def test_a_33rd_interface_another_daemons_table_and_aggregation_are_refused_by_name(build):
+def test_a_33rd_interface_another_daemons_table_and_what_needs_tc_are_refused_by_name(build):
     rig = build(plan([link("src a"), link("a rcv")], dataplane="mroute"))
     rig.configure("a", aggregation={"manager": "10.255.0.1", "groups": "232.0.0.0/8"})
     assert "[aggregation] needs the tc data plane, and this is mroute" in rig.refusal("a")[1]
+    rig.configure("a", asn=1, bidirectional={"range": [{"groups": "239.8.0.0/16"}]})
+    assert "[bidirectional] needs the tc data plane, and this is mroute" in rig.refusal("a")[1]
 
     pairs = [f"link add name x{n} type veth peer name y{n}" for n in range(15)]
     rig.ip("a", *pairs, "link add name x15 index 900 type veth peer name z")

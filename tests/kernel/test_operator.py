@@ -19,7 +19,7 @@ def test_every_view_prints_as_a_table_and_as_json(start):
     rig.settle()
 
     for view, (_, fields) in VIEWS.items():
-        if view in EXTERIOR_VIEWS:  # test_exterior.py has the peers for them
+        if view in (*EXTERIOR_VIEWS, "aggregates", "matches"):  # other tests have labs for them
             continue
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
         assert rows and set(fields.split()) <= rows[0].keys(), view

@@ -8,6 +8,7 @@ import pytest
 from mcmrpd.protocols.mcmrp.plain import PlainChannels
 from mcmrpd.protocols.mcmrp.reconcile import Reconciler
 from tests.domain_stories import DomainStory
+from tests.shared_stories import SharedStory
 from tests.stories import AggregatedStory, Story
 
 
@@ -102,3 +103,25 @@ def test_the_promises_hold_between_domains_through_withdrawals_failures_and_rest
 @pytest.mark.parametrize("seed", range(25))
 def test_the_promises_hold_on_aggregated_trees(seed):
     AggregatedStory(seed).play()
+
+
+@pytest.mark.parametrize(("count", "seed"), [(40, 0), *((12, seed) for seed in range(20, 32))])
+def test_on_bidirectional_trees_the_promises_hold_and_all_values_are_the_whole_trees(count, seed):
+    story = SharedStory(seed, count=count)
+    story.play()
+    assert story.checked
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_on_bidirectional_trees_nothing_comes_twice_through_churn_and_lost_messages(seed):
+    story = SharedStory(seed, faults=False)
+    story.play()
+
+    arrivals = [[each.number for each in found] for found in story.network.arrivals.values()]
+    assert any(arrivals) and all(len(set(numbers)) == len(numbers) for numbers in arrivals)
+
+
+def test_a_wrong_equation_does_not_agree_with_the_whole_tree(monkeypatch):
+    monkeypatch.setattr("mcmrpd.protocols.bgmp.gauge.heard_over", lambda outlook, *_: outlook)
+    with pytest.raises(AssertionError, match="feasible_bps"):
+        SharedStory(20).round()

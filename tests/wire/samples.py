@@ -4,8 +4,9 @@ from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.exterior import Announcement
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
+from mcmrpd.model.outlook import Asker, Outlook, Reach, Room, Sender
 from mcmrpd.model.qos import Bounds, Metrics
-from mcmrpd.wire import bgp, coslsp, ip, mcmrp, mqma, msdp, paqosidmr, pim
+from mcmrpd.wire import bgmp, bgp, coslsp, ip, mcmrp, mqma, msdp, paqosidmr, pim
 from mcmrpd.wire.paqosidmr import Fate, Step
 
 A, B, C = (Address.parse(f"10.255.0.{n}") for n in (1, 2, 3))
@@ -24,6 +25,13 @@ QUEST = paqosidmr.Quest(3, Address.parse("10.255.0.4"), 8, C, Bounds(9000, 400, 
 TRAIL = (Step(1, A, 0, 46), Step(2, B, 103, 34, 99))
 POSTING = paqosidmr.Posting(KEY, (1, 5), WAY, 2, 77)
 LABEL = 2**31 + 5
+SHARED, APPLICANT = Address.parse("239.8.0.1"), bgmp.Applicant(3, QUEST.router, 8, QUEST.router)
+GATES = (bgmp.Gate(3, Address.parse("10.0.4.2"), 99), bgmp.Gate(5, A))
+ROOM, FAR = Room(-5, 1, A, 2, True), Reach(WAY, 1, 5, 6)
+OUTLOOK = Outlook(
+    *(200, 300, ROOM, Room(), FAR, Reach.here(4)),
+    *((Sender(SOURCE, 200, FAR, ROOM, False),), (Asker(SOURCE, FAR, ROOM),)),
+)
 
 MESSAGES = [
     coslsp.Hello(3, A, 1500, 5000, (coslsp.Heard(B, 7, 4, 11, 12),)),
@@ -72,6 +80,14 @@ MESSAGES = [
     mqma.SourceState(KEY, (LABEL,), True),
     mqma.MemberReport(KEY, True, False, (LABEL,)),
     mqma.MemberOrder(KEY, LABEL, mqma.Obstacle.LIMIT),
+    bgmp.Presence(C, 7, 1, 4, SHARED, True, False, True, (1,), True, OUTLOOK, GATES, 6, 3, False),
+    bgmp.TreeRequest(SHARED, APPLICANT, SOURCE, 2, 60, False, GATES),
+    bgmp.TreeSearch(SHARED, APPLICANT, 2),
+    bgmp.TreeOffer(SHARED, APPLICANT, 1, bgmp.Hitch.NONE, True, GATES[:1], GATES[1:], OUTLOOK),
+    bgmp.TreeJoin(SHARED, 35, True, GATES, OUTLOOK),
+    bgmp.TreeUpdate(SHARED, 35, (1,), OUTLOOK),
+    bgmp.TreePrune(SHARED),
+    bgmp.TreeRevoke(SHARED, bgmp.Hitch.OFF_TREE),
 ]
 
 MSDP = [msdp.KEEPALIVE, *msdp.encode(A, [Announcement(SOURCE, GROUP, d) for d in (None, 46)])]

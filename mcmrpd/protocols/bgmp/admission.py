@@ -23,32 +23,36 @@ class Admissions:
     def enrol(self, tree: Tree, hosts: Locals) -> None:
         """Take in who has come and gone, and who must be checked anew."""
         settings, known = self._trees.settings, tree.parties
-        tree.parties = {party: known.get(party) or Admission(0) for party in hosts.parties}
+        tree.parties = {party: known.get(party) or Admission() for party in hosts.parties}
         has_moved = tree.anchor not in (None, tree.basis) and not hosts.is_frozen
         for party, each in tree.parties.items():
-            rate = settings.rate(party.source, tree.group) if party.sends and party.source else 0
+            if party.sends and party.source:
+                each.asked_bps = settings.rate(party.source, tree.group)
             if party in hosts.exempt:
                 each.standing, each.reason, each.since = Standing.ADMITTED, None, -NEVER
-            elif each.standing is Standing.ADMITTED and (has_moved or rate > each.rate_bps):
-                each.standing, each.credit_bps = Standing.WAITING, each.rate_bps * bool(tree.basis)
-            each.rate_bps = rate
+            elif has_moved and tree.basis and each.standing is Standing.ADMITTED:
+                each.since = self._context.now  # the values may still have it in them
+            elif has_moved:
+                each.standing = Standing.WAITING
+            if party in hosts.exempt or each.asked_bps < each.rate_bps:
+                each.rate_bps = each.asked_bps
         tree.basis = tree.anchor
 
     def review(self, tree: Tree, others: Outlook) -> bool:
-        """Say whether anybody was let in, or backed off."""
+        """Say whether what the tree must carry has changed."""
         now, settings = self._context.now, self._trees.settings
         bounds, changed = self._context.classes[tree.klass].bounds, False
         for party, each in tree.parties.items():
-            if each.standing is Standing.ADMITTED:
-                if now < each.since + settings.patience and objection(party, 0, others, bounds):
-                    each.standing, changed = Standing.WAITING, True
-                    each.not_before = now + settings.timeout * (
-                        _SPREADING + self._context.random.random()
-                    )
-            elif now >= each.not_before:
-                changed |= self._judge(tree, party, each, others)
+            before = each.standing, each.rate_bps
+            if each.standing is not Standing.ADMITTED or each.asked_bps > each.rate_bps:
+                if now >= each.not_before:
+                    self._judge(tree, party, each, others)
+            elif now < each.since + settings.patience and objection(party, 0, others, bounds):
+                pause = settings.timeout * (_SPREADING + self._context.random.random())
+                each.standing, each.not_before = Standing.WAITING, now + pause
             if each.not_before > now:
                 tree.alarm.set_by(each.not_before)
+            changed |= before != (each.standing, each.rate_bps)
         return changed
 
     def refuse(self, tree: Tree, party: Party, reason: str) -> None:
@@ -58,9 +62,9 @@ class Admissions:
             self._context.info("refused", f"{tree.group}, {party}: {reason}")
         admission.standing, admission.reason = Standing.REFUSED, reason
 
-    def _judge(self, tree: Tree, party: Party, admission: Admission, others: Outlook) -> bool:
+    def _judge(self, tree: Tree, party: Party, admission: Admission, others: Outlook) -> None:
         now, bounds = self._context.now, self._context.classes[tree.klass].bounds
-        need, admission.credit_bps = admission.rate_bps - admission.credit_bps, 0
+        need = admission.asked_bps - admission.rate_bps * (admission.standing is Standing.ADMITTED)
         spreading = _SPREADING * self._trees.settings.timeout
         if reason := objection(party, need, others, bounds):
             self.refuse(tree, party, reason)
@@ -69,7 +73,7 @@ class Admissions:
         else:
             self._context.counts["admissions", Standing.ADMITTED] += 1
             admission.standing, admission.reason, admission.since = Standing.ADMITTED, None, now
-        return admission.standing is Standing.ADMITTED
+            admission.rate_bps = admission.asked_bps
 
 
 def _recent(tree: Tree, party: Party, others: Outlook, since: float) -> int:

@@ -29,6 +29,9 @@ class Ledger:
         total = 0 if totals is None else totals.total() if klass is None else totals[klass]
         return total - own.get(link, 0) * (klass in (None, own_class))
 
+    def totals(self) -> list[tuple[LinkEnd, int]]:
+        return [(link, totals.total()) for link, totals in self._totals.items()]
+
     def set(self, group: Address, klass: int, loads: Mapping[LinkEnd, int]) -> None:
         old_class, old = self.loads.pop(group, (klass, {}))
         if loads:

@@ -30,6 +30,7 @@ from mcmrpd.protocols.bgmp.settings import BgmpSettings, Border, is_barred
 from mcmrpd.protocols.bgmp.state import Plan, Standing, Tree, Trees
 from mcmrpd.protocols.bgmp.targets import Targets
 from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.crossing import STALE_TIME
 from mcmrpd.protocols.junction import CLOSED, Junction, Valve
 from mcmrpd.protocols.rounds import Round
 from mcmrpd.wire import bgmp as wire
@@ -84,9 +85,12 @@ class Bgmp:
         self.ways_changed()
 
     def tell_peer_again(self, interface: int) -> None:
-        """It may have restarted."""
+        """It may have restarted, and then says nothing until it has relearned its trees."""
         for group in self.targets.by_interface.get(interface, ()):
-            self.trees.by_group[group].targets[interface].said = None
+            target = self.trees.by_group[group].targets[interface]
+            target.said = None
+            if target.is_up:
+                target.expires = max(target.expires, self._context.now + STALE_TIME)
             self.trees.touch(group)
 
     def ways_changed(self) -> None:

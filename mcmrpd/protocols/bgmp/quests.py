@@ -84,10 +84,13 @@ class Quests:
             self._choose(tree, quest)
 
     def _ask(self, tree: Tree, quest: Quest, search_ttl: int) -> None:
-        """Where all members name their sources, the branch heads for the first of those."""
+        """Where all members name their sources, the branch heads for the first of those.
+
+        Should that fail, every other attempt heads for the root.
+        """
         settings, us = self._trees.settings, self._context.router_id
         named = [party.source for party in tree.parties if party.source and not party.sends]
-        source = min(named) if len(named) == len(tree.parties) else None
+        source = min(named) if len(named) == len(tree.parties) and tree.failures % 2 == 0 else None
         applicant = Applicant(settings.asn, us, quest.number, settings.address)
         routers = [each.router for each in self._domain.exits()]
         for each in tree.parties.values():
@@ -99,7 +102,7 @@ class Quests:
     def _weigh(self, tree: Tree, offer: TreeOffer) -> Bid:
         bounds = self._context.classes[tree.klass].bounds
         found = {
-            p: objection(p, each.rate_bps, offer.outlook, bounds)
+            p: objection(p, each.asked_bps, offer.outlook, bounds)
             for p, each in tree.parties.items()
         }
         return Bid(offer, {party: reason for party, reason in found.items() if reason})

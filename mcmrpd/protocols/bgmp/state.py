@@ -57,11 +57,11 @@ class Standing(StrEnum):
 
 @dataclass(slots=True, eq=False)
 class Admission:
-    rate_bps: int  # a sender's, as declared
+    asked_bps: int = 0  # a sender's, as declared
+    rate_bps: int = 0  # that it was admitted with
     standing: Standing = Standing.WAITING
     reason: str | None = None  # of a refusal
     since: float = -NEVER  # when it was admitted
-    credit_bps: int = 0  # of its own, that the tree's values may still have in them
     not_before: float = -NEVER
     is_asked_for: bool = False  # some search has had it in mind
 

@@ -64,7 +64,7 @@ def examine(router: Router, world: World, config_file: Path) -> Iterator[Finding
     yield from _rejections(router, config_file, edit)
     for about, routers in router.coslsp.dissenters().items():
         tables = "[[class]] tables or path_candidates" if about == "classes" else "[[rp]] tables"
-        tables += " or source_specific ranges" * (about == "rps")
+        tables += ", or source_specific or bidirectional ranges" * (about == "rps")
         for other in routers:
             yield Finding(about, "problem", f"{other} has other {tables}; make them alike", edit)
     rps = list(Views(router, world).rp())

@@ -1,6 +1,6 @@
 """Whether this router forwards a stream, and why; or the first thing that is missing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mcmrpd.model.forwarding import Counters, Drop, Key
@@ -10,6 +10,7 @@ from mcmrpd.paths.topology import Branch
 from mcmrpd.protocols.mcmrp.state import Entry
 from mcmrpd.router.aggregates import OBSTACLES
 from mcmrpd.router.core import Router
+from mcmrpd.router.diagnosis import both_ways
 from mcmrpd.router.diagnosis.foreign import entrance_of, way_of, why_absent
 from mcmrpd.router.diagnosis.subject import (
     MOST_SOURCES,
@@ -19,6 +20,7 @@ from mcmrpd.router.diagnosis.subject import (
     Subject,
     Verdict,
     link_metrics,
+    listed,
 )
 from mcmrpd.router.views import CAUSES, Selection, Views, World, identity
 from mcmrpd.wire.errors import Reason
@@ -43,10 +45,12 @@ def explain(router: Router, world: World, subject: Subject) -> Answer:
         sources += sorted(filter(None, turned_away))
     down = [row["name"] for row in Views(router, world).interfaces() if row["state"] == "down"]
     seen, shown = _Seen(recent, drops, down), list[_Case]()
+    two_way = router.mcmrp.roots.settings.bidirectional.lookup(subject.group)
     for source in sources[:MOST_SOURCES] or [None]:
         cases = [_Case(router, world, key, seen) for key in subject.keys(router, source)]
-        shown += [case for case in cases if case.is_live] or cases
-    if any(case.is_live for case in shown):  # then it is no news that the shared tree is idle
+        usual = [case for case in cases if two_way in (None, case.key.klass)]
+        shown += [case for case in cases if case.is_live] or usual or cases
+    if two_way is None and any(case.is_live for case in shown):  # so an idle shared tree is no news
         shown = [case for case in shown if case.is_live or case.key.source]
     verdicts = [(case.key, case.judge()) for case in shown]
     for key, verdict in verdicts:
@@ -55,11 +59,6 @@ def explain(router: Router, world: World, subject: Subject) -> Answer:
 
 def _since(before: Counters, now: Counters) -> Counters:
     return Counters(*(max(0, b - a) for a, b in zip(before, now, strict=True)))
-
-
-def _listed(things: Iterable[object]) -> str:
-    *most, last = map(str, things)
-    return f"{', '.join(most)} and {last}" if most else last
 
 
 class _Case:
@@ -110,8 +109,12 @@ class _Case:
 
     def judge(self) -> Verdict:
         """A stream that flows in spite of a fault is forwarded, and the fault is named as well."""
+        if self._mcmrp.roots.settings.is_bidirectional(self._group):
+            forwarding = self._used.forwarding if self._used else None
+            found = both_ways.verdict(self._router, self.key, forwarding, self._recent.packets)
+            return self._ttl() or self._too_big() or found
         faults = (self._ttl, self._first_hop, self._interest, self._rp, self._abroad, self._wish)
-        checks = (*faults, self._branch, self._input, self._outputs)
+        checks = (*faults, self._branch, self._input, self._too_big, self._outputs)
         fault = next(filter(None, (check() for check in checks)), None)
         if fault is None:
             return self._success()
@@ -164,9 +167,9 @@ class _Case:
         if self._router.mqma.edge.trees.parts and roots.settings.is_aggregated(group):
             sentences.append("An aggregated tree may carry it: see `show matches` on the manager.")
         if self._down:
-            sentences.append(f"Listed, and not up: {_listed(self._down)}.")
+            sentences.append(f"Listed, and not up: {listed(self._down)}.")
         if self._members:
-            links = _listed(map(self._name, self._members))
+            links = listed(map(self._name, self._members))
             sentences.append(f"The members of {group} on {links} want other sources.")
         if self._source and self._own and self._own.flow:
             if verdict := self._rp():
@@ -190,7 +193,7 @@ class _Case:
             return None
         rps = [rule.address for rule in roots.settings.rps if rule.groups.covers(group)]
         if rps:
-            return Verdict("no_rp", [f"No reachable router has the RP address {_listed(rps)}."])
+            return Verdict("no_rp", [f"No reachable router has the RP address {listed(rps)}."])
         return Verdict("no_rp", [f"No [[rp]] in the configuration covers {group}."])
 
     def _abroad(self) -> Verdict | None:
@@ -213,7 +216,7 @@ class _Case:
         interest = self._mcmrp.reconciler.interest(self._source, self._own.channel)
         if interest.wishes and not interest.marked():
             names = sorted({self._context.classes[k].name for k in interest.wishes.values()})
-            return Verdict("other_class", [f"The members get it re-marked as {_listed(names)}."])
+            return Verdict("other_class", [f"The members get it re-marked as {listed(names)}."])
         return None
 
     def _refused_wishes(self) -> Iterator[str]:
@@ -250,13 +253,14 @@ class _Case:
         cure = "Another router forwards them there, or the sender's address is from another link."
         return Verdict("wrong_iif", [text, cure])
 
+    def _too_big(self) -> Verdict | None:
+        if not (index := self._drops.get("too_big")):
+            return None
+        mtu = getattr(self._context.interfaces.get(index), "mtu", "?")
+        text = f"Packets with DF set exceed the MTU of {self._name(index)}, {mtu}, and are lost."
+        return Verdict("too_big", [text])
+
     def _outputs(self) -> Verdict | None:
-        if index := self._drops.get("too_big"):
-            mtu = getattr(self._context.interfaces.get(index), "mtu", "?")
-            text = (
-                f"Packets with DF set exceed the MTU of {self._name(index)}, {mtu}, and are lost."
-            )
-            return Verdict("too_big", [text])
         forwarding = self._used and self._used.forwarding
         if forwarding and not (forwarding.oifs or forwarding.copy_to):
             if self._served == [LOOPBACK]:
@@ -326,9 +330,7 @@ class _Case:
 
     def _way(self, entry: Entry) -> str:
         tree, forwarding = self._tree_of(entry)[0], entry.forwarding
-        outputs = (
-            _listed(map(self._name, forwarding.oifs)) if forwarding and forwarding.oifs else ""
-        )
+        outputs = listed(map(self._name, forwarding.oifs)) if forwarding and forwarding.oifs else ""
         onward = f", and goes out on {outputs}." if outputs else "."
         kind = "the source's tree" if tree.channel.source else "the shared tree"
         kind += " of re-marked copies" * tree.remarked
@@ -345,7 +347,7 @@ class _Case:
     def _breaches(self, entry: Entry, branch: Branch) -> Iterator[str]:
         bounds, topology = self._mcmrp.roots.bounds(entry), self._mcmrp.roots.topology
         root = self._mcmrp.roots.place_of(self._tree_of(entry)[0]).root
-        broken = _listed(bounds.breaches(branch.metrics))
+        broken = listed(bounds.breaches(branch.metrics))
         yield f"No path meets the class's bounds, and this is the best there is: {broken}."
         links: dict[str, Metrics] = {}
         if self._entrance and self._tree_of(entry)[0].channel.source:
@@ -357,7 +359,7 @@ class _Case:
             links[f"link from {sender} to {hop.router}"] = link_metrics(link, entry.klass)
         alone = {name: found for name, each in links.items() if (found := bounds.breaches(each))}
         for name, found in alone.items():
-            yield f"The {name} breaks them by itself: {_listed(found)}."
+            yield f"The {name} breaks them by itself: {listed(found)}."
         if links and not alone:
             is_delay = branch.metrics.delay_us > bounds.max_delay_us
             worst = max(links, key=lambda n: links[n].delay_us if is_delay else links[n].loss_ppm)

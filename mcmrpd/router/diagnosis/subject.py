@@ -1,6 +1,6 @@
 """What a question is about, and the form of an answer that takes time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address
@@ -40,9 +40,10 @@ class Subject(NamedTuple):
     group: Address
     source: Address | None  # none: the shared tree, and the sources that are known
     klass: int | None
+    is_shared_only: bool = False  # as a bidirectional group's tree is
 
     def sources(self, router: Router) -> list[Address | None]:
-        if self.source is not None:
+        if self.source is not None or self.is_shared_only:
             return [self.source]
         known = router.mcmrp.table.groups.get(self.group, ())
         return sorted(known, key=lambda source: source or b"")[:MOST_SOURCES]
@@ -55,3 +56,8 @@ class Subject(NamedTuple):
 def link_metrics(link: Link | None, klass: int) -> Metrics:
     """A link that has gone, or whose router lacks the class, adds nothing to a path."""
     return link.metrics[klass] if link and klass < len(link.metrics) else PERFECT
+
+
+def listed(things: Iterable[object]) -> str:
+    *most, last = map(str, things)
+    return f"{', '.join(most)} and {last}" if most else last

@@ -92,7 +92,7 @@ class Survey:
             for stop in (yield from self._descend(subject.keys(self._router, None))):
                 found |= dict.fromkeys(stop.reply.sources if stop.reply else ())
                 yield from self._tree_row(stop)
-        for source in sorted(filter(None, found))[:MOST_SOURCES]:
+        for source in [] if subject.is_shared_only else sorted(filter(None, found))[:MOST_SOURCES]:
             for stop in (yield from self._descend(subject.keys(self._router, source))):
                 yield from self._tree_row(stop)
 

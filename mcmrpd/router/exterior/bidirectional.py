@@ -68,7 +68,7 @@ def admissions(router: Router, tree: Tree) -> Iterator[Row]:
         yield {
             "role": "sender" if party.sends else "member",
             "source": str(party.source or "*"),
-            "rate_bps": each.rate_bps if party.sends else None,
+            "rate_bps": each.asked_bps if party.sends else None,
             "state": str(each.standing),
             "reason": objection(party, 0, others, bounds) if is_in else each.reason,
         }

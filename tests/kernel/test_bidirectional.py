@@ -1,0 +1,64 @@
+"""Bidirectional trees on real daemons, with BIRD."""
+
+import json
+
+from mcmrpd.ctl.tables import VIEWS
+from mcmrpd.router.exterior import bidirectional
+from tests.borders import MEETING, lab, two_way
+
+MEGABIT = {"class": {"gold": {"bandwidth": "1Mbit"}}}
+
+
+def test_the_papers_four_nodes_have_its_feasible_bandwidths_and_an_operator_sees_why(start):
+    links = [("a b", MEGABIT), ("b c", MEGABIT), ("b d", MEGABIT), "a ha", "b hb", "c hc", "d hd"]
+    config = two_way("a", sender=[{"sources": "hb", "rate": "700kbit"}])
+    rig = start(lab(links, hosts="ha hb hc hd", **config))
+    for host in ("ha", "hb", "hc", "hd"):
+        rig.join(host, MEETING)
+    rig.settle()
+    flows = [rig.send(host, MEETING, dscp="EF", rate=50) for host in ("ha", "hd")]
+
+    def feasible():
+        return [
+            row["feasible_bps"] for router in "abcd" for row in rig.show(router, "bidirectional")
+        ]
+
+    rig.wait(lambda: feasible() == [600_000, 600_000, 800_000, 600_000])
+    assert {rig.damage(flow, host) for flow in flows for host in ("hb", "hc")} == {(0, 0)}
+
+    too_much = rig.send("hb", MEETING, rate=50)
+    rig.wait(lambda: rig.metric("b", "bidirectional_parties", role="sender", state="refused"))
+    told = rig.ctl("b", "explain", MEETING, "--source", rig.address("hb")).stdout
+    assert "the link from 10.255.0.2 in AS 2 to AS 3 would lack 100kbit" in " ".join(told.split())
+    assert rig.metric("b", "bidirectional_declared_bytes_per_second", interface="to-c") == 50_000
+    for view in bidirectional.VIEWS:
+        rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
+        assert set(VIEWS[view][1].split()) <= rows[0].keys(), view
+        assert len(rig.ctl("c", "show", view).stdout.splitlines()) == 1 + len(rows), view
+    assert rig.numbers(too_much, "hc") == []
+
+
+def test_a_restart_loses_nothing_a_cut_is_repaired_and_a_named_source_comes_alone(start):
+    links = ["a m", "m n", "n z", "a v", "v w", "w z", "n s", "a ha", "z hz", "s hs"]
+    each = ("a", "m n", "v", "w", {"routers": "z", "transit": False}, "s")
+    rig = start(lab(links, *each, hosts="ha hz hs", **two_way("a")))
+    rig.join("ha", MEETING)
+    rig.join("hz", MEETING)
+    rig.settle()
+    down, up = rig.send("ha", MEETING, dscp="EF"), rig.send("hz", MEETING)
+    rig.receive(down, 10, "hz")
+    rig.join("hs", MEETING, source="hz")
+    with rig.tap("s", "to-n") as tap:
+        rig.receive(up, 30, "hs")
+        assert {packet["IP"].src for packet in tap.data(MEETING)} == {rig.address("hz")}
+
+    rig.do("kill", "n")
+    rig.receive(down, 30, "hz")
+    rig.do("start", "n")
+    rig.settle()
+    assert (rig.damage(down, "hz"), rig.damage(up, "ha")) == ((0, 0), (0, 0))
+
+    rig.do("down", link="n-z")
+    rig.wait(lambda: rig.path(up, "hs") == "z w v a m n s")
+    assert rig.is_clean(down, "hz") and rig.is_clean(up, "ha")
+    assert (rig.damage(down, "hz")[1], rig.damage(up, "ha")[1]) == (0, 0)
