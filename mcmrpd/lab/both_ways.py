@@ -86,9 +86,14 @@ class BothWays:
             "*" if self._facts.wanted(routers[0].link.label, group).exclude else str(origin.address)
         )
         roots = self._trees[sender[0], str(group)]["domains"][:1]
-        return any(
-            self._admissions.get((port.node, str(group), "member", named), {}).get("state")
-            == "admitted"
-            and (is_near or (roots and roots == self._trees[port.node, str(group)]["domains"][:1]))
+        verdicts = {
+            port.node: row["state"]
             for port in routers
+            if (row := self._admissions.get((port.node, str(group), "member", named)))
+        }
+        # Each router has one verdict for all its links, and we do not know which serves this one.
+        return bool(verdicts) and all(
+            state == "admitted"
+            and (is_near or (roots and roots == self._trees[router, str(group)]["domains"][:1]))
+            for router, state in verdicts.items()
         )
