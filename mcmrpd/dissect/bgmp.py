@@ -82,7 +82,11 @@ class Presence(Packet):
 
 class TreeRequest(Packet):
     fields_desc = [
-        *(*_quest(), AddressField("source", "*"), *numbers(f.ByteField, "search_ttl hops_left")),
+        *(
+            *_quest(),
+            AddressField("source", "*"),
+            *numbers(f.ByteField, "search_ttl choice hops_left"),
+        ),
         *(*flags("is_relayed"), *listed("trail", Gate)),
     ]
 

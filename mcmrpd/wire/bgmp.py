@@ -89,6 +89,7 @@ class TreeRequest:
     applicant: Applicant
     source: Address | None  # whose domain to head for, and from there for the root
     search_ttl: int  # 0 asks for the default path's offer
+    choice: int  # which of its paths the applicant's domain takes, the best being 0
     hops_left: int
     is_relayed: bool  # within a domain: it is to leave by the receiver's own border
     trail: Way  # back to the applicant
@@ -163,7 +164,7 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
         Presence,
         (*_PAGE, GROUP, BOOL, BOOL, BOOL, AS_PATH, BOOL, _OUTLOOK, _WAY, U32, U32, BOOL),
     ),
-    97: (TreeRequest, (GROUP, _APPLICANT, SOURCE, U8, U8, BOOL, _WAY)),
+    97: (TreeRequest, (GROUP, _APPLICANT, SOURCE, U8, U8, U8, BOOL, _WAY)),
     98: (TreeSearch, (GROUP, _APPLICANT, U8)),
     99: (TreeOffer, (GROUP, _APPLICANT, U32, _HITCH, BOOL, _WAY, _WAY, _OUTLOOK)),
     100: (TreeJoin, (GROUP, U16, BOOL, _WAY, _OUTLOOK)),

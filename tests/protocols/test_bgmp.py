@@ -210,6 +210,16 @@ def test_policy_caps_a_border_for_all_groups_or_for_each(cap, is_shared):
     )
 
 
+def test_a_sender_is_refused_if_the_way_to_its_router_cannot_carry_the_others():
+    rig = meeting([("a b", thin(["300kbit", "1Mbit"])), "a c", "a d"], "a b", "c", "d")
+    send(rig, "hc"), send(rig, "hd"), send(rig, "hb")
+    lack = "the link from 10.255.0.1 in AS 1 within it would lack at least 100kbit"
+    assert (verdict(rig, "b", "sender"), tree(rig, "c")["feasible_bps"]) == (
+        ("refused", lack),
+        None,
+    )
+
+
 def test_groups_share_a_link_within_a_domain():
     rig = meeting([("a b", thin("300kbit"))], "a b")
     join(rig, "hb"), join(rig, "hb", group=OTHER)
@@ -302,6 +312,22 @@ def test_a_search_and_its_offers_cross_domains_with_several_routers():
     join(rig, "hb", "hz")
     flow = send(rig, "ha")
     assert (rig.path(flow, "hz"), rig.damage(flow, "hz")) == ("a m n b p q r z", (0, 0))
+
+
+def test_an_offer_with_a_hitch_gets_no_seal():
+    rig = meeting(["a b", "b c"])
+    here, there = (
+        bgmp.Gate(n, rig.plan.port(r, k).address) for n, r, k in ((3, "c", "b-c"), (1, "a", "a-b"))
+    )
+    applicant = bgmp.Applicant(3, here.address, 1, here.address)
+    offer = bgmp.TreeOffer(
+        Address.parse(MEETING), applicant, 1, bgmp.Hitch.LIMIT, True, (here,), (there,), BLANK
+    )
+    exterior, back = rig.network.nodes["c"].router.exterior, []
+    exterior.bgmp.receive_from_peer = lambda _, message: back.append(message)
+    exterior.borders.to_peer(rig.plan.port("c", "b-c").index, offer)
+    rig.network.nodes["c"].wake()
+    assert rig.wait(lambda: back)[0].way == ()
 
 
 def test_a_peer_cannot_lead_a_domain_where_no_offer_came_from():
@@ -444,6 +470,43 @@ def test_a_domain_that_cannot_help_is_named(change, reason):
     rig.do("configure", "b", config=change)
     join(rig, "hc")
     assert tree(rig, "c")["reason"] == reason
+
+
+@pytest.mark.parametrize("end", [0, 1])
+def test_a_path_that_is_barred_is_followed_by_the_next(end):
+    rules = [{}, {}]
+    rules[end] = {"filter": [{"allow": False}]}
+    rig = meeting([("a m", {"border": rules}), "a v", "v n", "m n", "n o"], "a", "m n o", "v")
+    join(rig, "ho")
+    rig.wait(lambda: tree(rig, "o")["domains"] == [1, 3, 2], patience=2)
+
+
+def test_a_peers_limit_is_named_and_what_a_full_table_turned_away_gets_in_later():
+    rig = meeting(["a b"], config={"limits": {"border_channels": 1}})
+    join(rig, "hb"), join(rig, "hb", group=OTHER)
+    assert tree(rig, "b", OTHER)["reason"] == "AS 1 has no room for another tree at its border"
+
+    rig = meeting(["a b", "b c"])
+    rig.network.nodes["b"].router.context.limits = rig.network.nodes[
+        "b"
+    ].router.context.limits._replace(entries=4)
+    rig.join("hb", "232.9.9.9", source="ha")
+    flow = send(rig, "ha")
+    join(rig, "hc", source="ha")
+    rig.pause(2)
+    assert rig.numbers(flow, "hc") == []
+    rig.do("leave", "hb", group="232.9.9.9", source="ha")
+    assert rig.is_clean(flow, "hc")
+
+
+def test_a_member_that_no_way_will_do_for_after_a_cut_is_told():
+    rig = meeting(["a b", ("a v", SLOW), "v b"])
+    join(rig, "ha", "hb")
+    rig.do("down", link="a-b")
+    rig.pause(3)
+    assert verdict(rig, "b", "member")[1].startswith(
+        "only within this domain: no join point will do"
+    )
 
 
 def test_a_borders_rule_bars_the_tree_or_only_another_class():

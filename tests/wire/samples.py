@@ -81,7 +81,7 @@ MESSAGES = [
     mqma.MemberReport(KEY, True, False, (LABEL,)),
     mqma.MemberOrder(KEY, LABEL, mqma.Obstacle.LIMIT),
     bgmp.Presence(C, 7, 1, 4, SHARED, True, False, True, (1,), True, OUTLOOK, GATES, 6, 3, False),
-    bgmp.TreeRequest(SHARED, APPLICANT, SOURCE, 2, 60, False, GATES),
+    bgmp.TreeRequest(SHARED, APPLICANT, SOURCE, 2, 1, 60, False, GATES),
     bgmp.TreeSearch(SHARED, APPLICANT, 2),
     bgmp.TreeOffer(SHARED, APPLICANT, 1, bgmp.Hitch.NONE, True, GATES[:1], GATES[1:], OUTLOOK),
     bgmp.TreeJoin(SHARED, 35, True, GATES, OUTLOOK),

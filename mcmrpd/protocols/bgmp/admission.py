@@ -60,7 +60,7 @@ class Admissions:
         if admission.standing is not Standing.REFUSED:
             self._context.counts["admissions", Standing.REFUSED] += 1
             self._context.info("refused", f"{tree.group}, {party}: {reason}")
-        admission.standing, admission.reason = Standing.REFUSED, reason
+        admission.standing, admission.reason, admission.has_paused = Standing.REFUSED, reason, False
 
     def _judge(self, tree: Tree, party: Party, admission: Admission, others: Outlook) -> None:
         now, bounds = self._context.now, self._context.classes[tree.klass].bounds
@@ -68,6 +68,10 @@ class Admissions:
         spreading = _SPREADING * self._trees.settings.timeout
         if reason := objection(party, need, others, bounds):
             self.refuse(tree, party, reason)
+        elif party.sends and admission.standing is Standing.REFUSED and not admission.has_paused:
+            # Many may be waiting for the same room.
+            pause = self._trees.settings.timeout * self._context.random.random()
+            admission.not_before, admission.has_paused = now + pause, True
         elif objection(party, need + _recent(tree, party, others, now - spreading), others, bounds):
             admission.not_before = now + spreading
         else:

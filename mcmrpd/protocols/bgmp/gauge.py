@@ -76,8 +76,13 @@ class Gauge:
         inside = self._inside(group, klass, parts | {self._us: merge([hosts, *heard.values()])})
         passages = self._passages(group, klass, inside.loads())
         rough = Reading(hosts, inside.seen_from(self._us, passages), heard, {})
-        if not (admitted or heard):  # we only look on, and no data takes the way here
-            inside = self._inside(group, klass, parts)
+        if not (admitted or heard):
+            # We only look on. To do more would bring here all that enters the domain.
+            wanted, inside = inside.loads(), self._inside(group, klass, parts)
+            new = wanted.keys() - inside.loads().keys()
+            left = tightest(ENDLESS, *(passages[end].room.less(wanted[end]) for end in new))
+            if left.bps < 0:
+                rough = rough._replace(inside=merge([rough.inside, Outlook(feasible=left)]))
         loads = {e: n for e, n in inside.loads().items() if passages[e].room != ENDLESS}
         beyond = {}
         for index, outlook in heard.items():

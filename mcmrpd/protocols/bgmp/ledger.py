@@ -10,7 +10,8 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.network import LinkEnd
 from mcmrpd.protocols.context import Context
 
-_REVIEW_DELAY = 0.1  # senders come in bursts, and each review looks at every group on the link
+# Each review looks at every group on the link. A newcomer's own group does not wait for one.
+_REVIEW_DELAY, _DELAY_PER_GROUP = 0.1, 0.01
 
 
 class Ledger:
@@ -50,7 +51,8 @@ class Ledger:
                 del self._totals[link], self._users[link]
             elif (old_class, old.get(link, 0)) != (klass, loads.get(link, 0)):
                 self._moved[link] = None
-                self._review.set_by(self._context.now + _REVIEW_DELAY)
+                delay = _REVIEW_DELAY + _DELAY_PER_GROUP * len(users)
+                self._review.set_by(self._context.now + delay)
 
     def _tell_users(self) -> None:
         moved, self._moved = self._moved, {}

@@ -32,7 +32,10 @@ def _objections(party: Party, need_bps: int, outlook: Outlook, bounds: Bounds) -
     for room in rooms:
         if room.bps < need_bps:
             by_policy = ", under its policy's cap" * room.is_capped
-            yield f"{name_link(room)} would lack {format_rate(need_bps - room.bps)}{by_policy}"
+            # A link that is full without it need not be one that its own packets would take.
+            lack = format_rate(-room.bps if room.bps < 0 else need_bps - room.bps)
+            at_least = "at least " * (room.bps < 0 < need_bps)
+            yield f"{name_link(room)} would lack {at_least}{lack}{by_policy}"
     for direction, reach in ways:
         yield from _breaches(direction, reach, bounds)
 

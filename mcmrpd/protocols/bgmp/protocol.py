@@ -115,6 +115,8 @@ class Bgmp:
                 self.targets.on_prune(border, message)
             case wire.TreeRevoke():
                 self.targets.on_revoke(border, message)
+                if tree := self.trees.by_group.get(message.group):
+                    self._quests.on_revoke(tree, border.asn, message.hitch)
 
     def receive_routed(self, sender: Address, message: wire.Routed) -> None:
         tree = self._current(message.group)

@@ -18,6 +18,7 @@ HITCHES = {
     Hitch.NO_ROUTE: "has no path to the group's root domain",
     Hitch.POLICY: "bars the group at a border",
     Hitch.NOT_BIDIRECTIONAL: "does not have the group in a bidirectional range",
+    Hitch.LIMIT: "has no room for another tree at its border",
 }
 _MAX_BIDS = 64
 _FIRST_RETRY = 0.25  # of the time-out
@@ -42,7 +43,7 @@ class Quests:
             if not tree.parties or any(
                 e.standing is Standing.ADMITTED for e in tree.parties.values()
             ):
-                tree.failures, tree.retry_at = 0, -NEVER
+                tree.failures, tree.hitches, tree.retry_at = 0, 0, -NEVER
             return
         if not self._domain.exits():
             tree.quest, tree.is_alone, tree.retry_at = None, True, -NEVER
@@ -67,6 +68,7 @@ class Quests:
             if not quest.is_searching:
                 tree.bids, why = [], HITCHES.get(offer.hitch, "does not pass the request on")
                 self._give_up(tree, f"AS {offer.asn} {why}", is_alone=True)
+                tree.hitches += 1
             return
         offer = replace(
             offer, outlook=self._gauge.across(tree.group, tree.klass, offer.outlook, entry)
@@ -83,6 +85,16 @@ class Quests:
         else:
             self._choose(tree, quest)
 
+    def on_revoke(self, tree: Tree, asn: int, hitch: Hitch) -> None:
+        if (
+            tree.quest
+            and tree.quest.plan
+            and tree.quest.plan.way[0].asn == asn
+            and hitch in HITCHES
+        ):
+            self._give_up(tree, f"AS {asn} {HITCHES[hitch]}", is_alone=True)
+            tree.hitches += 1
+
     def _ask(self, tree: Tree, quest: Quest, search_ttl: int) -> None:
         """Where all members name their sources, the branch heads for the first of those.
 
@@ -90,13 +102,17 @@ class Quests:
         """
         settings, us = self._trees.settings, self._context.router_id
         named = [party.source for party in tree.parties if party.source and not party.sends]
-        source = min(named) if len(named) == len(tree.parties) and tree.failures % 2 == 0 else None
+        are_named = len(named) == len(tree.parties)
+        source = min(named) if are_named and tree.failures % 2 == 0 else None
+        choice = tree.hitches // (1 + are_named) % 256
         applicant = Applicant(settings.asn, us, quest.number, settings.address)
         routers = [each.router for each in self._domain.exits()]
         for each in tree.parties.values():
             each.is_asked_for = True
         for router in [us] if us in routers else routers[:1]:
-            request = TreeRequest(tree.group, applicant, source, search_ttl, MAX_DOMAINS, False, ())
+            request = TreeRequest(
+                tree.group, applicant, source, search_ttl, choice, MAX_DOMAINS, False, ()
+            )
             self._domain.to_router(router, request)
 
     def _weigh(self, tree: Tree, offer: TreeOffer) -> Bid:

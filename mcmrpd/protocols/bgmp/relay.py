@@ -52,9 +52,8 @@ class Relay:
         elif not request.hops_left or len(trail) >= MAX_DOMAINS:
             self._answer(request, Hitch.NO_ROUTE)
         elif asn in (before := [gate.asn for gate in trail]):
-            self.pass_request(
-                tree, replace(request, source=None, trail=trail[before.index(asn) + 1 :])
-            )
+            back = trail[before.index(asn) + 1 :]
+            self.pass_request(tree, replace(request, source=None, choice=0, trail=back))
         elif tree.anchor is None:
             self.pass_request(tree, request)
         elif request.search_ttl:
@@ -76,14 +75,15 @@ class Relay:
                 self._exits(tree, tree.group, request.is_relayed),
             )
         if not exits:
-            self._answer(
-                request, Hitch.POLICY if self._domain.exits_to(tree.group) else Hitch.NO_ROUTE
-            )
-        elif border := self._own(exits[0]):
+            is_barred = bool(self._domain.exits_to(tree.group))
+            self._answer(request, Hitch.POLICY if is_barred else Hitch.NO_ROUTE)
+            return
+        way_out = exits[0 if request.trail else request.choice % len(exits)]
+        if border := self._own(way_out):
             onward = replace(request, hops_left=max(request.hops_left - 1, 0))
             self._domain.to_peer(border.interface, onward)
         else:
-            self._domain.to_router(exits[0].router, replace(request, is_relayed=True))
+            self._domain.to_router(way_out.router, replace(request, is_relayed=True))
 
     def _answer(self, request: TreeRequest, hitch: Hitch) -> None:
         asn = self._trees.settings.asn
@@ -120,7 +120,7 @@ class Relay:
         """One that meets the tree again ends there: the nearer domain is the join point."""
         asn = self._trees.settings.asn
         if offer.hitch:
-            self._send(offer)
+            self._send(replace(offer, way=()))  # nothing of it must get our seal
             return
         if tree is None or tree.anchor or border.bars(tree.group, tree.klass):
             return

@@ -63,6 +63,7 @@ class Admission:
     reason: str | None = None  # of a refusal
     since: float = -NEVER  # when it was admitted
     not_before: float = -NEVER
+    has_paused: bool = False  # since there is room for it again
     is_asked_for: bool = False  # some search has had it in mind
 
 
@@ -92,6 +93,7 @@ class Tree:
     basis: Anchor | None = None  # that the parties were admitted on
     quest: Quest | None = None
     failures: int = 0
+    hitches: int = 0  # after each, another of our paths is tried
     retry_at: float = -NEVER
     trouble: str | None = None  # why the domain is off the tree
     is_alone: bool = False  # the tree is not to be found, so hosts are admitted to the domain

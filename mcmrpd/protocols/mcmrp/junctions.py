@@ -83,7 +83,10 @@ class Junctions:
         self.changed: dict[Address, None] = {}  # emptied by whoever acts on it
 
     def set(self, group: Address, junction: Junction) -> None:
-        was_turned_away = junction.is_open and not self._table.get(None, group)
+        """Each refresh comes here, so what a full table has turned away gets in when it can."""
+        named = (source for valve in junction.valves for source in valve.wanted.sources)
+        needed = [None, *named] if junction.is_open else []
+        was_turned_away = not all(self._table.get(source, group) for source in needed)
         if junction != self._junctions.pop(group, CLOSED) or was_turned_away:
             self._table.open(None, group)
         if junction != CLOSED:

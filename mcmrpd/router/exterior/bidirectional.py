@@ -58,7 +58,8 @@ def targets(router: Router, tree: Tree) -> Iterator[Row]:
 
 
 def admissions(router: Router, tree: Tree) -> Iterator[Row]:
-    """One that is admitted has a reason if the tree has since become too poor for it."""
+    """One that is admitted has a reason if the tree has become too poor, or is out of reach."""
+    cut_off = tree.trouble and f"only within this domain: {tree.trouble}"
     others, bounds = (
         router.exterior.bgmp.gauge.read(tree).others,
         router.context.classes[tree.klass].bounds,
@@ -70,7 +71,7 @@ def admissions(router: Router, tree: Tree) -> Iterator[Row]:
             "source": str(party.source or "*"),
             "rate_bps": each.asked_bps if party.sends else None,
             "state": str(each.standing),
-            "reason": objection(party, 0, others, bounds) if is_in else each.reason,
+            "reason": (objection(party, 0, others, bounds) or cut_off) if is_in else each.reason,
         }
 
 
