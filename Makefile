@@ -9,7 +9,7 @@ GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 REAL := tests/deploy tests/kernel
 export PYTHON
 
-.PHONY: demo lab test test-tools test-simulated test-real test-packaging lint bench soak fuzz clean
+.PHONY: demo lab test test-tools test-simulated test-real test-packaging lint bench reproduce soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run labs/demo.toml
@@ -50,6 +50,10 @@ bench: $(VENV)/installed
 	@tools/need $(GUEST)
 	@$(BIN)/mcmrp-lab bench $(BENCH) $(if $(RUNS),--runs $(RUNS))
 
+reproduce: $(VENV)/lab-installed
+	@$(BIN)/mcmrp-lab reproduce $(EXPERIMENTS) $(if $(RUNS),--runs $(RUNS)) \
+		$(if $(SEED),--seed $(SEED)) $(if $(AS_GRAPH),--as-graph "$(AS_GRAPH)")
+
 fuzz: $(VENV)/dev-installed
 	$(PIP) atheris
 	$(BIN)/python -m tests.fuzz_long -max_total_time=$(SECONDS)
@@ -71,6 +75,10 @@ $(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
 	$(PIP) --editable .
 	@touch $@
 
+$(VENV)/lab-installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(PIP) --editable '.[lab]'
+	@touch $@ $(VENV)/installed
+
 $(VENV)/dev-installed: $(BUILD_INPUTS) | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
-	@touch $@ $(VENV)/installed
+	@touch $@ $(VENV)/installed $(VENV)/lab-installed

@@ -31,7 +31,6 @@ class ConfigError(Exception):
 
 
 def read_text(path: Path) -> str:
-    """Any Unicode encoding and any line ends. A byte that is not UTF-8 becomes U+FFFD."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_SIZE + 1)
@@ -39,6 +38,11 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"{path}: {error.strerror}") from error
     if len(data) > MAX_FILE_SIZE:
         raise ConfigError(f"{path}: larger than the limit of {MAX_FILE_SIZE >> 20} MiB")
+    return decode_text(data)
+
+
+def decode_text(data: bytes) -> str:
+    """Any Unicode encoding and any line ends. A byte that is not UTF-8 becomes U+FFFD."""
     # JSON's detector reads a byte-order mark, or else the zero bytes of ASCII in UTF-16 or -32.
     text = codecs.decode(data, json.detect_encoding(data), errors="replace")
     return text.lstrip("\N{BYTE ORDER MARK}").replace("\r\n", "\n").replace("\r", "\n")

@@ -47,6 +47,7 @@ DEFAULT_PATH = Path("/etc/mcmrpd/mcmrpd.toml")
 DEFAULT_CLASS = "best-effort"
 _NEVER_MATCHED = ("lo", *PRIVATE_INTERFACES)
 _SMALLEST_SHARE = MILLION // 100
+_LAST_PRIORITY = 7  # HTB has 8, and the first is for control traffic
 
 
 def _check_interface_name(name: str) -> str:
@@ -97,6 +98,7 @@ class Class(Bounded):
     name: Name
     dscp: OneOrMore[Dscp] = Field(default_factory=list)
     share: FractionPpm | None = None
+    priority: int | None = Field(None, ge=1, le=_LAST_PRIORITY)
 
 
 class Declared(Table):
@@ -261,7 +263,16 @@ class Config(Table):
         unshared = sum(each.share is None for each in classes)
         rest = (MILLION - sum(each.share or 0 for each in classes)) // max(unshared, 1)
         return ClassTable(
-            [TrafficClass(c.name, tuple(c.dscp), c.bounds, c.share or rest) for c in classes]
+            [
+                TrafficClass(
+                    c.name,
+                    tuple(c.dscp),
+                    c.bounds,
+                    c.share or rest,
+                    c.priority or min(n, _LAST_PRIORITY),
+                )
+                for n, c in enumerate(classes, start=1)
+            ]
         )
 
     def _with_default_class(self) -> list[Class]:

@@ -23,14 +23,14 @@ def network(random: Random) -> Network:
     return arcs
 
 
-def groups(random: Random, count: int) -> list[Group]:
-    """From four sources, to 2 to 11 members, with limits from 5 to 500."""
+def groups(random: Random, count: int, loosest: int = 500) -> list[Group]:
+    """From four sources, to 2 to 11 members, with limits from 5 to `loosest`."""
     sources = random.sample(ROUTERS, 4)
     return [
         (
             random.choice(sources),
             random.sample(ROUTERS, random.randint(2, len(ROUTERS))),
-            (random.randint(5, 500), random.randint(5, 500)),
+            (random.randint(5, loosest), random.randint(5, loosest)),
         )
         for _ in range(count)
     ]

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from mcmrpd.ctl.client import ControlError, Row
-from mcmrpd.lab import both_ways, foreign, promises
+from mcmrpd.lab import both_ways, comparison, foreign, promises
 from mcmrpd.lab.facts import Facts, Snapshot
 from mcmrpd.lab.network import Network
 from mcmrpd.lab.plan import LabError, Plan, Port
@@ -47,6 +47,7 @@ class Outcome:
     trees: dict[str, list[Copy]] = field(default_factory=dict)  # by flow, at the end
     deliveries: dict[tuple[str, str], Delivery] = field(default_factory=dict)  # by host, flow
     searches: dict[str, list[Row]] = field(default_factory=dict)  # their probes, by a title
+    comparison: list[Row] = field(default_factory=list)  # with PIM-SM, at the end
     violations: list[Violation] = field(default_factory=list)
     verdicts: list[tuple[Expect, list[str]]] = field(default_factory=list)  # with what was amiss
     counts: dict[str, dict[str, Tally]] = field(default_factory=dict)  # by name, then router
@@ -89,6 +90,8 @@ class Director:
         outcome.violations = self.settle()
         walker = Walker(self.facts, self.snapshot())
         outcome.trees = {f.name: list(walker.walk(f)) for f in lab.flows if f.group}
+        if len(lab.domains) < 2:
+            outcome.comparison = comparison.compare(self.facts, outcome.trees)
         for flow in lab.flows:
             for host in lab.hosts:
                 if host == flow.to or (host, flow.group) in self._listened:
@@ -192,9 +195,8 @@ class Director:
         return Delivery(len(numbers), received, len(arrivals) - received, dscps)
 
     def copy_at(self, host: str, flow: Flow) -> Copy | None:
-        link = self.plan.host(host).link
-        copies = Walker(self.facts, self.snapshot()).walk(flow)
-        return next((copy for copy in copies if copy.sender.link is link), None)
+        copies = list(Walker(self.facts, self.snapshot()).walk(flow))
+        return comparison.copy_for(self.facts, copies, host)
 
     def _address(self, host: str | None) -> Address | None:
         return self.plan.host(host).address if host else None

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import shlex
 import sys
 from collections.abc import Callable
@@ -9,20 +10,22 @@ from pathlib import Path
 from typing import TypeVar
 
 from mcmrpd import __version__
-from mcmrpd.config.files import ConfigError
+from mcmrpd.config.files import MAX_FILE_SIZE, ConfigError, Document, read_text
 from mcmrpd.config.values import nearest, parse_group, parse_unicast
 from mcmrpd.ctl.client import ControlError
 from mcmrpd.ctl.tables import print_any_text
 from mcmrpd.lab import containerlab, picture, probe
 from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
 from mcmrpd.lab.director import Director, Outcome
-from mcmrpd.lab.plan import LabError, Plan, load, slug
+from mcmrpd.lab.plan import LabError, Plan, load, parse, slug
 from mcmrpd.lab.real import guest, namespaces, programs
 from mcmrpd.lab.real.daemons import Daemon
 from mcmrpd.lab.real.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
 from mcmrpd.lab.real.others import speaker_of
 from mcmrpd.lab.report import describe_network, report
+from mcmrpd.lab.reproduce.main import EXPERIMENTS, SIMULATED, reproduce
 from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.topologies import conversion, reading
 from mcmrpd.model.qos import parse_dscp
 
 T = TypeVar("T")
@@ -31,12 +34,52 @@ _NO_MROUTE = "FRR needs multicast routing and this kernel has none"
 _GUEST_SET_UP = 900.0
 
 
+def _converted(arguments: argparse.Namespace) -> str:
+    """A topology, as the text of a lab file."""
+    atlas = reading.load(str(arguments.file), arguments.format)
+    atlas = atlas.core(arguments.nodes) if arguments.nodes else atlas
+    if not atlas.edges:
+        raise LabError("--nodes leaves no link; keep at least 2")
+    text = conversion.as_text(atlas, conversion.lab(atlas, arguments.seed))
+    for note in atlas.notes:
+        print(f"note: {note}", file=sys.stderr)
+    return text
+
+
+def _import(arguments: argparse.Namespace) -> int:
+    text, output = _converted(arguments), arguments.output
+    parse(Document(text, str(arguments.file)))
+    if output is None:
+        sys.stdout.buffer.write(text.encode())
+    elif output.exists() and not arguments.force:
+        raise LabError(f"{output} exists; --force replaces it")
+    else:
+        output.write_text(text, encoding="utf-8")
+        print(f"Wrote {output}. Try: mcmrp-lab sim {shlex.quote(str(output))}")
+    return 0
+
+
+def _is_topology(arguments: argparse.Namespace) -> bool:
+    """Only `sim` takes one. A lab file need not be named .toml."""
+    file = arguments.file
+    if "format" not in arguments or (file.suffix == ".toml" and not arguments.format):
+        return False
+    is_small = file.is_file() and file.stat().st_size <= MAX_FILE_SIZE
+    return bool(arguments.format) or not (
+        is_small and re.search(r"(?m)^\s*routers\s*=", read_text(file))
+    )
+
+
 def _load_to_play(arguments: argparse.Namespace) -> Plan:
     """What would keep the picture from being saved is said before the lab has run."""
     if arguments.svg:
         namespaces.tool("dot")
         if not arguments.svg.parent.is_dir():
             raise LabError(f"--svg: there is no folder {arguments.svg.parent}")
+    if _is_topology(arguments):
+        return parse(Document(_converted(arguments), str(arguments.file)))
+    if getattr(arguments, "nodes", None):
+        raise LabError("--nodes is for a topology, and this is a lab file")
     return load(arguments.file)
 
 
@@ -138,12 +181,20 @@ def _export(arguments: argparse.Namespace) -> int:
 
 
 def _bench(arguments: argparse.Namespace) -> int:
-    for name in arguments.names:
-        if name not in BENCHMARKS:
-            hint = nearest(name, list(BENCHMARKS), "benchmarks")
-            raise LabError(f"there is no benchmark {name!r}; {hint}")
-    run_benchmarks(arguments.names, arguments.runs)
+    run_benchmarks(_chosen(arguments.names, list(BENCHMARKS), "benchmark"), arguments.runs)
     return 0
+
+
+def _reproduce(arguments: argparse.Namespace) -> int:
+    names = _chosen(arguments.names, list(EXPERIMENTS), "experiment") or list(SIMULATED)
+    reproduce(names, arguments.runs, arguments.seed, arguments.as_graph, arguments.output)
+    return 0
+
+
+def _chosen(names: list[str], choices: list[str], what: str) -> list[str]:
+    for name in (each for each in names if each not in choices):
+        raise LabError(f"there is no {what} {name!r}; {nearest(name, choices, what + 's')}")
+    return list(dict.fromkeys(names))
 
 
 def _in_guest(arguments: argparse.Namespace) -> int:
@@ -203,8 +254,21 @@ def _parser() -> argparse.ArgumentParser:
     add = command("run", _run, "play the lab with real daemons; exit 0 if all was as expected")
     add("--logs", type=Path, metavar="DIRECTORY", help="keep the daemons' logs there")
     add("--svg", type=Path, metavar="FILE", help=svg)
-    add = command("sim", _simulate, "play the lab in the simulator; needs no root")
-    add("--seed", type=int, default=0)
+
+    def takes_topology(add: Callable[..., object], text: str) -> None:
+        add("file", type=Path, metavar="FILE", help=f"{text}a topology file, or a name in topohub")
+        add("--format", choices=reading.FORMATS, help="of a topology (default: by its content)")
+        add("--nodes", type=_positive, metavar="N", help="keep only its N best connected nodes")
+        add("--seed", type=int, default=0, help="for all that is drawn by lot (default: 0)")
+
+    add = command("import", _import, "turn a topology into a lab file", takes_file=False)
+    takes_topology(add, "")
+    add("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
+    add("--force", action="store_true", help="replace that file if it exists")
+    add = command(
+        "sim", _simulate, "play the lab in the simulator; needs no root", takes_file=False
+    )
+    takes_topology(add, "a lab file, ")
     add("--verbose", action="store_true", help="print the routers' logs")
     add("--svg", type=Path, metavar="FILE", help=svg)
     command("up", _up, "build the network and start its daemons, with no traffic or events")
@@ -221,6 +285,24 @@ def _parser() -> argparse.ArgumentParser:
     add = command("bench", _bench, "run benchmarks, and print their figures", takes_file=False)
     add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
     add("--runs", type=_positive, default=5, help="samples for each figure (default: 5)")
+    add = command("reproduce", _reproduce, "run the papers' experiments", takes_file=False)
+    add(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"any of {', '.join(EXPERIMENTS)} (default: all but kernel)",
+    )
+    add("--runs", type=_positive, help="of each (default: what fits in 20 minutes on two cores)")
+    add("--seed", type=int, default=0)
+    add("--as-graph", metavar="FILE", help="for the on-tree search (default: generated ones)")
+    add(
+        "--output",
+        "-o",
+        type=Path,
+        default=Path("results"),
+        metavar="DIRECTORY",
+        help="default: results",
+    )
     add = command(
         "guest", _in_guest, "run a command on Debian's kernel, under QEMU", takes_file=False
     )

@@ -76,6 +76,7 @@ class Link(Table):
     igmp_version: Any = None
     classes: Any = Field(None, alias="class")
     border: Any = None  # goes to their `[[border]]` tables instead
+    relation: Literal["customer", "peer"] | None = None  # what the second node is to the first
     mtu: int = Field(1500, ge=576, le=9500)
     snooping: bool = False
 
@@ -94,7 +95,9 @@ class Link(Table):
 
     def _keys_of(self, node: str) -> dict[str, Any]:
         """A list gives each node's outgoing direction, in the order of `nodes`."""
-        given = self.model_dump(by_alias=True, exclude={"nodes", "name", "mtu", "snooping"})
+        given = self.model_dump(
+            by_alias=True, exclude={"nodes", "name", "relation", "mtu", "snooping"}
+        )
         for key, value in given.items():
             if isinstance(value, list) and len(value) != len(self.nodes):
                 raise MistakeError((key,), f"give one value, or {len(self.nodes)}: one a node")
@@ -311,13 +314,19 @@ class Lab(Table):
             raise MistakeError(("routers",), f"{name!r} is in no [[domain]]")
         for name in filter(self.is_stock, self.overrides):
             raise MistakeError(("router", name), "is stock FRR, and takes none of mcmrpd's keys")
+        has_relations = any(link.relation for link in self.links)
         for number, link in enumerate(self.links):
             if self.is_border(link) and len(link.nodes) > 2:
                 raise MistakeError(("link", number, "nodes"), "a link between domains has two")
             if self.is_border(link) and all(map(self.is_stock, link.nodes)):
                 raise MistakeError(("link", number, "nodes"), "neither of them runs mcmrpd")
-            if link.border is not None and not self.is_border(link):
-                raise MistakeError(("link", number, "border"), "it does not join two domains")
+            for key in ("border", "relation"):
+                if getattr(link, key) is not None and not self.is_border(link):
+                    raise MistakeError(("link", number, key), "it does not join two domains")
+            if has_relations and self.is_border(link) and link.relation is None:
+                raise MistakeError(
+                    ("link", number, "relation"), "is required, as another border has one"
+                )
 
     def _check_event(self, place: Place, event: Event) -> None:
         self._in_time((*place, "at"), event.at)

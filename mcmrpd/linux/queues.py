@@ -3,7 +3,7 @@
     4d43:        htb
      └ 4d43:1    the interface's bandwidth
         ├ :2     control traffic, served first
-        └ :10+k  class k: its share is guaranteed, and what is spare goes to the best class first
+        └ :10+k  class k: its share is guaranteed, and what is spare goes by its priority
 
 A root qdisc that somebody else made stays. We only read its counters.
 """
@@ -130,7 +130,7 @@ class Queues:
         for klass in classes.numbers:
             minor, share = _FIRST_CLASS + klass, classes[klass].share_ppm / MILLION
             await self._set_class(
-                index, shape, minor, share * (1 - _CONTROL_SHARE), min(klass + 1, 7)
+                index, shape, minor, share * (1 - _CONTROL_SHARE), classes[klass].priority
             )
             leaf = _HANDLE + (minor << 16)
             await tc("replace", "pfifo", index, leaf, parent=_HANDLE + minor, limit=packets)

@@ -122,6 +122,7 @@ class TrafficClass:
     dscps: tuple[int, ...] = ()
     bounds: Bounds = UNBOUNDED
     share_ppm: int = MILLION  # of a shaped link, when every class is busy
+    priority: int = 1  # what is spare goes to the lowest first, and equals share it
 
 
 class ClassTable:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from functools import cached_property, reduce
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Peer, Route
@@ -28,6 +29,15 @@ class UnicastRoute(NamedTuple):
     cost: int
 
 
+class _Trees(dict[int, Tree]):
+    """By root. Unlike a plain dict, it can be weakly referred to."""
+
+
+# Snapshots that are alike for a class share its trees. So news about one class makes nobody
+# compute those of another, and the routers of a simulated domain compute each tree once.
+_SHARED = WeakValueDictionary[object, _Trees]()
+
+
 class Topology:
     """An immutable snapshot. Trees are computed when first asked for."""
 
@@ -45,7 +55,7 @@ class Topology:
         self.graph = Graph(everyone.values(), len(classes))
         self.routers = {router: everyone[router] for router in self._reachable()}
         self._intact: dict[tuple[Address, Route], bool] = {}
-        self._trees: dict[tuple[Address, int], Tree] = {}
+        self._trees = [self._trees_of(klass) for klass in classes.numbers]
         self._branches: dict[tuple[Address, int, Address], Branch] = {}
 
     def branch(self, root: Address, klass: int, router: Address) -> Branch | None:
@@ -53,11 +63,11 @@ class Topology:
         branch = self._branches.get((root, klass, router))
         if branch is None and root in self.routers and router in self.routers:
             nodes = self.graph.nodes
-            tree = self._trees.get((root, klass))
+            tree = self._trees[klass].get(nodes[root])
             if tree is None:
                 bounds = self.classes[klass].bounds
                 tree = class_tree(self.graph, nodes[root], klass, bounds, self._candidates)
-                self._trees[root, klass] = tree
+                self._trees[klass][nodes[root]] = tree
             branch = self._describe(tree[nodes[router]], klass)
             self._branches[root, klass, router] = branch
         return branch
@@ -132,6 +142,11 @@ class Topology:
         for prefix, node, cost in sorted(self._nearest_owners(weights)):
             branch = self._describe(tree[node], klass)
             yield UnicastRoute(prefix, branch, branch.cost + cost)
+
+    def _trees_of(self, klass: int) -> _Trees:
+        edges = tuple((e[:-1], e.metrics[klass]) for each in self.graph.edges for e in each)
+        basis = edges, klass, self.classes[klass].bounds, self._candidates
+        return _SHARED.setdefault(basis, _Trees())
 
     def _unicast_search(self, klass: int) -> tuple[dict[int, int], dict[int, Edge]]:
         graph = self.graph

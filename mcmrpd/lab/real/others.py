@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mcmrpd.ctl.client import ControlError, Row
 from mcmrpd.lab.plan import Plan, Port
+from mcmrpd.lab.policy import Preference, preference_at
 from mcmrpd.lab.real import namespaces
 from mcmrpd.lab.real.programs import Program
 from mcmrpd.model.address import Address
@@ -35,6 +36,7 @@ protocol bgp mcmrpd from session {{
 """
 _BIRD_OUTER = """protocol bgp from session {{
     neighbor {address} as {asn};
+    default bgp_local_pref {preference};
     ipv4 multicast {{ table mrib; import where {allowed}; export where {exported}; }};
 }}
 """
@@ -121,7 +123,10 @@ class Others:
         text = _BIRD.format(routes=routes, **own)
         for port in plan.borders_of(router):
             other, exported = plan.borders[port], "true" if domain.transit else 'proto = "ours"'
+            if domain.transit and _hears_only_customers(other):
+                exported = f'proto = "ours" || bgp_local_pref = {Preference.CUSTOMER}'
             text += _BIRD_OUTER.format(
+                preference=preference_at(port),
                 address=other.address,
                 asn=plan.domain_at(other).asn,
                 allowed=allowed,
@@ -138,8 +143,14 @@ class Others:
         yield from (f"bgp as-path access-list allowed deny _{asn}_" for asn in domain.avoid)
         yield "bgp as-path access-list allowed permit .*"
         yield f"bgp as-path access-list exported permit {'.*' if domain.transit else '^$'}"
-        for name in ("allowed", "exported"):
-            yield f"route-map {name} permit 10\n match as-path {name}"
+        yield "bgp as-path access-list own permit ^$"
+        yield "route-map exported permit 10\n match as-path exported"
+        yield "route-map customers permit 10\n match as-path own"
+        yield "route-map customers permit 20\n match as-path exported"
+        yield f" match local-preference {Preference.CUSTOMER}"
+        for each in Preference:
+            yield f"route-map allowed{each} permit 10\n match as-path allowed"
+            yield f" set local-preference {each}"
         yield "route-map nothing deny 10"
         yield f"router bgp {domain.asn}\n bgp router-id {plan.router_ids[router]}"
         yield " no bgp default ipv4-unicast\n no bgp network import-check\n coalesce-time 0"
@@ -155,11 +166,13 @@ class Others:
             yield f"  neighbor {name} activate\n  neighbor {name} addpath-tx-all-paths"
         yield "  neighbor 127.0.0.2 route-reflector-client"
         for address, port in outer.items():
-            yield f"  neighbor {address} activate\n  neighbor {address} route-map allowed in"
+            yield f"  neighbor {address} activate"
+            yield f"  neighbor {address} route-map allowed{preference_at(port)} in"
             yield f"  {self._export_rule(port)}"
 
     def _export_rule(self, port: Port) -> str:
-        name = "nothing" if port in self._withdrawn else "exported"
+        name = "customers" if _hears_only_customers(self._plan.borders[port]) else "exported"
+        name = "nothing" if port in self._withdrawn else name
         return f"neighbor {self._plan.borders[port].address} route-map {name} out"
 
     def _inner(self, router: str) -> list[Address]:
@@ -168,6 +181,10 @@ class Others:
         return [
             plan.router_ids[each] for each in routers if each != router and plan.borders_of(each)
         ]
+
+
+def _hears_only_customers(port: Port) -> bool:
+    return preference_at(port) in (Preference.PEER, Preference.CUSTOMER)
 
 
 def speaker_of(plan: Plan, router: str) -> str:

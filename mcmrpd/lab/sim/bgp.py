@@ -26,7 +26,6 @@ class Speakers:
         self._wires = wires
         self._random = random
         self.withdrawn: set[Port] = set()
-        self.ways = policy.ways(plan, self._exports)
         self._prefixes = {domain.asn: plan.prefixes(domain) for domain in plan.lab.domains}
         self._endpoints: dict[str, Endpoint] = {}
         self._told: dict[str, set[Way]] = {}  # by router, while its session is up
@@ -35,9 +34,10 @@ class Speakers:
                 ours = config.bgp.address or plan.router_ids[router]
                 self._endpoints[router] = Endpoint(ours, config.bgp.local_address, config.bgp.port)
                 self._listen(router)
+        self.converge()
 
     def converge(self) -> None:
-        self.ways = policy.ways(self._plan, self._exports)
+        self.ways = policy.ways(self._plan, self._exports) if self._endpoints else {}
         for router in self._told:
             self._clock.at(
                 self._clock.now + self._random.random() * _LONGEST_DELAY, self._tell, router
@@ -88,7 +88,7 @@ class Speakers:
             next_hop = self._plan.borders[way.port].address
             attributes = _attribute(0x80, 14, b"\0\1\2\4" + next_hop + b"\0" + routes)
             attributes += _attribute(0x40, 1, b"\0") + _attribute(0x40, 2, as_path)
-            attributes += _attribute(0x40, 5, (100).to_bytes(4))
+            attributes += _attribute(0x40, 5, policy.preference_at(way.port).to_bytes(4))
         head = struct.pack("!HBHH", 23 + len(attributes), 2, 0, len(attributes))
         return b"\xff" * 16 + head + attributes
 

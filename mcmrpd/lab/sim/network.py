@@ -26,7 +26,13 @@ _START_SPREAD = 0.2
 
 
 class SimulatedNetwork:
-    def __init__(self, plan: Plan, seed: int = 0, log: Callable[[str], None] | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        seed: int = 0,
+        log: Callable[[str], None] | None = None,
+        start_spread: float = _START_SPREAD,
+    ) -> None:
         if plan.daemons != plan.lab.routers:
             raise LabError("stock FRR cannot be simulated; use `mcmrp-lab run`")
         self._plan = plan
@@ -47,7 +53,7 @@ class SimulatedNetwork:
         wires.receivers.update({name: host.receive for name, host in self._hosts.items()})
         for name, node in self.nodes.items():
             wires.receivers[name] = node.receive
-            clock.at(random.random() * _START_SPREAD, node.start)
+            clock.at(random.random() * start_spread, node.start)
         clock.run_until(_START_SPREAD)
 
     def now(self) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from random import Random
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from mcmrpd.lab.plan import Plan, Port
 from mcmrpd.lab.sim.clock import Clock
@@ -14,7 +14,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import QueueCounters
 from mcmrpd.model.qos import CONTROL_DSCP, MILLION, ClassTable
 
-_QUEUE_PACKETS = 64
+QUEUE_PACKETS = 64
 _RATE_MEMORY = 0.25
 
 
@@ -46,6 +46,14 @@ class Weather:
     jitter: float = 0.0  # up to this much extra delay, which reorders
 
 
+class Queues(Protocol):
+    @property
+    def counters(self) -> list[QueueCounters]: ...
+
+    def wait(self, packet: Packet, now: float) -> float | None:
+        """How long the packet queues; none if it is dropped."""
+
+
 class Shaper:
     """HTB as a fluid: a class gets its share, or what the others leave if that is more."""
 
@@ -58,14 +66,13 @@ class Shaper:
         self._updated = 0.0
 
     def wait(self, packet: Packet, now: float) -> float | None:
-        """How long the packet queues; none if it is dropped."""
         klass, bits = self._classes.of_dscp[packet.dscp], 8 * (packet.size + 42)
         decay, self._updated = math.exp((self._updated - now) / _RATE_MEMORY), now
         self._recent_bps = [decay * each for each in self._recent_bps]
         spare = self._rate_bps - sum(self._recent_bps) + self._recent_bps[klass]
         rate = max(self._rate_bps * self._classes[klass].share_ppm / MILLION, spare)
         size, packets, drops, _ = self.counters[klass]
-        if self._free_at[klass] - now > _QUEUE_PACKETS * 8 * size / max(packets, 1) / rate:
+        if self._free_at[klass] - now > QUEUE_PACKETS * 8 * size / max(packets, 1) / rate:
             self.counters[klass] = QueueCounters(size, packets, drops + 1)
             return None
         self.counters[klass] = QueueCounters(size + bits // 8, packets + 1, drops)
@@ -84,7 +91,7 @@ class Wires:
         self.weather = Weather()
         self.latency = dict.fromkeys(plan.ports, 0.0001)
         self.drops: dict[Port, float] = {}
-        self.shapers: dict[Port, Shaper] = {}
+        self.shapers: dict[Port, Queues] = {}
         self.dead: set[Port] = set()  # down, or without a carrier
         self._down: set[Port] = set()
         self._others = {

@@ -125,6 +125,7 @@ class Bgmp:
                 self._relay.offer_leaves(tree, message, sender)
             case wire.TreeOffer() if tree:
                 self._quests.on_offer(tree, message, sender)
+                self.trees.touch(tree.group)
             case wire.TreeRequest() if tree:
                 self._relay.pass_request(tree, message)
             case wire.TreeSearch() if tree:
@@ -143,7 +144,9 @@ class Bgmp:
             trees.dirty.clear()  # frees the space of the removed keys
 
     def _current(self, group: Address) -> Tree | None:
-        if tree := self.trees.open(group):
+        """For a message that only passes. A tree that is not dirty has its anchor already."""
+        tree = self.trees.by_group.get(group) or self.trees.open(group)
+        if tree and group in self.trees.dirty:
             tree.anchor = self.targets.anchor(tree, self.roster.of(group))
         return tree
 

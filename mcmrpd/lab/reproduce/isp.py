@@ -1,0 +1,164 @@
+"""MCMRP against PIM-SM on an ISP's network: the cost of the trees, and the loss in each class."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from random import Random
+from statistics import fmean
+from typing import Any
+
+from mcmrpd.lab import fluid
+from mcmrpd.lab.baselines.pim import Pim, cost_of
+from mcmrpd.lab.comparison import between_routers
+from mcmrpd.lab.director import Director
+from mcmrpd.lab.facts import Facts
+from mcmrpd.lab.reproduce import plots
+from mcmrpd.lab.reproduce.samples import (
+    MAIN,
+    Claim,
+    Experiment,
+    Job,
+    Sample,
+    Samples,
+    all_of,
+    fewer,
+)
+from mcmrpd.lab.reproduce.scenario import (
+    CLASSES,
+    JOINS,
+    SETTLING,
+    STEP,
+    SWITCHES,
+    WATCHING,
+    Scenario,
+    Setting,
+    by_class,
+    losses,
+)
+from mcmrpd.lab.sim.flows import Flows
+from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.walk import Copy
+
+OURS, PIM = "MCMRP", "PIM-SM"
+END = JOINS + SWITCHES + 1  # as an x: after the last step, once the trees have settled
+SETTINGS = {
+    MAIN: Setting(),
+    "a source fills 30% of a link": Setting(load=0.3),
+    "a source fills 60% of a link": Setting(load=0.6),
+    "bounds of 0, 5 and 20%": Setting(bounds=(0, 5, 20)),
+    "nobody asks for another class": Setting(wishes=False),
+    "no bounds": Setting(bounds=None),
+}
+_JOINING = 0.25  # of a step: until the new branches are there
+_START = 3  # seconds for the routers to find each other
+
+
+def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str, float]]]:
+    """Each protocol's measures after each step, and their means over the time that is watched."""
+    network = SimulatedNetwork(scenario.plan, seed, start_spread=0)
+    director = Director(scenario.plan, network)
+    network.run_until(_START)
+    facts = director.facts
+    flows, pim = Flows(network, facts, Random(seed)), Pim(facts)
+    for number, events in enumerate(scenario.steps(), start=1):
+        for event in events:
+            director.apply(event)
+        network.run_until(network.now() + _JOINING)
+        switched, shared = scenario.members(number)
+        trees, load = flows.step(STEP - _JOINING)
+        yield OURS, number, _measures(facts, trees, load, switched + shared)
+        theirs = {
+            f.name: pim.copies(f, switched, shared, scenario.rp) for f in facts.plan.lab.flows
+        }
+        last = _measures(
+            facts, theirs, fluid.solve(facts, facts.plan.lab.flows, theirs), switched + shared
+        )
+        yield PIM, number, last
+    yield PIM, END, last
+    watched = [
+        _measures(facts, *flows.step(1), scenario.receivers) for _ in range(SETTLING + WATCHING)
+    ]
+    yield (
+        OURS,
+        END,
+        {name: fmean(e[name] for e in watched[SETTLING:] if name in e) for name in watched[-1]},
+    )
+
+
+def _measures(
+    facts: Facts, trees: Mapping[str, Sequence[Copy]], load: fluid.Load, members: list[str]
+) -> dict[str, float]:
+    """The cost is the paper's: each copy of a packet counts with the cost of its link."""
+    copies = [each for tree in trees.values() for each in between_routers(facts, tree)]
+    return {
+        "cost": sum(cost_of(facts, each.sender) for each in copies),
+        "copies": len(copies),
+        "links": len({each.sender.link.label for each in copies}),
+        **by_class(losses(facts, trees, load, members)),
+    }
+
+
+def _run(setting: str, seed: int, run: int) -> list[Sample]:
+    scenario = Scenario(f"isp {seed} {run}", SETTINGS[setting])
+    return [
+        Sample(setting, protocol, measure, x, run, value)
+        for protocol, x, measures in simulate(scenario, run)
+        for measure, value in measures.items()
+    ]
+
+
+def _jobs(runs: int, seed: int, _: str | None) -> Iterator[Job]:
+    for setting in SETTINGS:
+        yield from (
+            partial(_run, setting, seed, run) for run in fewer(runs, 1 if setting == MAIN else 4)
+        )
+
+
+def _claims(samples: Samples) -> Iterator[Claim]:
+    def less(paper: str, measure: str, x: int, unit: str = "") -> Claim:
+        ours, theirs = samples.get(OURS, measure, x), samples.get(PIM, measure, x)
+        text = f"{ours:{unit}} against {theirs:{unit}}, a difference of {ours - theirs}"
+        return Claim(paper, text, (ours - theirs).estimate.verdict(most=0))
+
+    for when, x in (("the shared trees", JOINS), ("after the switches", END)):
+        yield less(f"Cheaper than PIM-SM: {when}", "cost", x)
+        yield less(f"No more links: {when}", "links", x)
+    for name in CLASSES:
+        yield less(f"Fewer drops than PIM-SM in {name}", f"loss in {name}", END, "%")
+    first, second, third = (samples.get(OURS, f"loss in {name}", END) for name in CLASSES)
+    steps = second - first, third - second
+    yield Claim(
+        "Class 1 drops least, and class 3 most",
+        f"class 2 less class 1 is {steps[0]} points, and class 3 less class 2 is {steps[1]}",
+        all_of(*(each.estimate.verdict(least=0) for each in steps)),
+    )
+
+
+def _table(samples: Samples) -> Iterator[dict[str, str]]:
+    for setting in samples.settings:
+        ours, theirs = (partial(samples.get, each, x=END, setting=setting) for each in (OURS, PIM))
+        yield {
+            "setting": setting,
+            "runs": str(len(ours("cost"))),
+            "cost, of PIM's": f"{ours('cost').percent_of(theirs('cost')):%}",
+            **{f"loss in {name}": f"{ours(f'loss in {name}'):%}" for name in CLASSES},
+            "loss in all": f"{ours('loss'):%}",
+            "PIM's loss in all": f"{theirs('loss'):%}",
+        }
+
+
+def _draw(samples: Samples, figure: Any) -> None:
+    cost, links, loss = figure.subplots(1, 3)
+    across = "step: 9 joins, 8 switches, settled"
+    for axes, measure, up in (
+        (cost, "cost", "copies times their links' costs"),
+        (links, "links", "links in use"),
+    ):
+        plots.curves(axes, {each: samples.curve(each, measure) for each in (OURS, PIM)}, across, up)
+        axes.set_xticks([1, JOINS, END])
+    groups = {
+        p: {n: samples.get(p, f"loss in {n}", END).estimate for n in CLASSES} for p in (OURS, PIM)
+    }
+    plots.bars(loss, groups, "loss once settled (%)")
+
+
+EXPERIMENT = Experiment("MCMRP on an ISP's network", 40, _jobs, _claims, _table, _draw)

@@ -1,0 +1,125 @@
+"""What the runs of an experiment measure, and what can be said from that."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from statistics import fmean, stdev
+from typing import Any, NamedTuple
+
+MAIN = "main"  # the setting that the claims are judged by; the others vary an open parameter
+
+
+class Sample(NamedTuple):
+    setting: str
+    protocol: str
+    measure: str
+    x: float  # where a measure is a curve
+    run: int
+    value: float
+
+
+class Estimate(NamedTuple):
+    """A mean with its 95% confidence interval, by Student's t. One run gives no interval."""
+
+    mean: float
+    low: float
+    high: float
+    runs: int
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Estimate":
+        count, mean = len(values), fmean(values) if values else math.nan
+        margin = _student(count - 1) * stdev(values) / math.sqrt(count) if count > 1 else math.inf
+        return cls(mean, mean - margin, mean + margin, count)
+
+    def __format__(self, unit: str) -> str:
+        digits = 2 if abs(self.mean) < 1 else 1 if abs(self.mean) < 100 else 0
+        margin = f" \N{PLUS-MINUS SIGN} {self.high - self.mean:,.{digits}f}" * (self.runs > 1)
+        return f"{self.mean:,.{digits}f}{margin}{unit}"
+
+    def verdict(self, least: float = -math.inf, most: float = math.inf) -> str:
+        """Whether the true mean lies in that range."""
+        if least <= self.low and self.high <= most and self.runs > 1:
+            return "held"
+        return "did not hold" if self.high < least or self.low > most else "unclear"
+
+
+@cache
+def _student(freedom: int) -> float:
+    """The t that 97.5% lie below. With t = sqrt(n) tan(a), a's density is cos(a) ** (n - 1)."""
+    steps = 20_000
+    weights = [math.cos((n + 0.5) * math.pi / 2 / steps) ** (freedom - 1) for n in range(steps)]
+    left = 0.95 * math.fsum(weights)
+    for step, weight in enumerate(weights):
+        if left <= weight:
+            return math.sqrt(freedom) * math.tan((step + left / weight) * math.pi / 2 / steps)
+        left -= weight
+    return math.inf
+
+
+class Series(dict[int, float]):
+    """One figure, by run. Two are combined run by run, since a run draws the same for both."""
+
+    def combine(self, other: "Series", how: Callable[[float, float], float]) -> "Series":
+        return Series({run: how(value, other[run]) for run, value in self.items() if run in other})
+
+    def __sub__(self, other: "Series") -> "Series":
+        return self.combine(other, lambda a, b: a - b)
+
+    def percent_of(self, other: "Series") -> "Series":
+        return self.combine(Series({r: v for r, v in other.items() if v}), lambda a, b: 100 * a / b)
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate.of(list(self.values()))
+
+    def __format__(self, unit: str) -> str:
+        return format(self.estimate, unit)
+
+
+class Samples:
+    def __init__(self, samples: Iterable[Sample]) -> None:
+        self.all = sorted(samples)
+        self.series: dict[tuple[str, str, str, float], Series] = {}
+        for each in self.all:
+            self.series.setdefault(each[:4], Series())[each.run] = each.value
+
+    def get(self, protocol: str, measure: str, x: float = 0, setting: str = MAIN) -> Series:
+        return self.series.get((setting, protocol, measure, x), Series())
+
+    def curve(self, protocol: str, measure: str, setting: str = MAIN) -> dict[float, Estimate]:
+        name = setting, protocol, measure
+        return {key[3]: each.estimate for key, each in self.series.items() if key[:3] == name}
+
+    @property
+    def settings(self) -> list[str]:
+        return sorted({each[0] for each in self.series}, key=lambda name: (name != MAIN, name))
+
+
+class Claim(NamedTuple):
+    claim: str
+    found: str
+    verdict: str
+
+
+def all_of(*verdicts: str) -> str:
+    return next(each for each in ("did not hold", "unclear", "held") if each in verdicts)
+
+
+Job = Callable[[], list[Sample]]
+
+
+class Experiment(NamedTuple):
+    """`jobs` takes the number of runs, the seed, and the AS graph's file if one is given."""
+
+    title: str
+    runs: int  # by default
+    jobs: Callable[[int, int, str | None], Iterator[Job]]
+    claims: Callable[[Samples], Iterator[Claim]]
+    table: Callable[[Samples], Iterator[dict[str, str]]]  # how much depends on the open parameters
+    draw: Callable[[Samples, Any], None]  # on a matplotlib figure
+
+
+def fewer(runs: int, by: int) -> range:
+    """The runs of a setting that is not the main one, or that is slow."""
+    return range(runs // by)

@@ -1,0 +1,152 @@
+"""The daemon's QoS-BGMP alone, one speaker for each domain, on a graph of any size.
+
+A whole router has at most 128 interfaces, and the Internet's hubs have more neighbours. So here the
+protocol gets its surroundings from the graph, and its records arrive at once, in the order sent.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+from random import Random
+
+from mcmrpd.config.schema import Config
+from mcmrpd.lab.topologies.internet import Internet
+from mcmrpd.model.address import Address
+from mcmrpd.model.network import Peer
+from mcmrpd.model.qos import UNLIMITED, Metrics
+from mcmrpd.paths.topology import Topology
+from mcmrpd.protocols.bgmp.domain import Exit
+from mcmrpd.protocols.bgmp.protocol import Bgmp
+from mcmrpd.protocols.bgmp.settings import Border
+from mcmrpd.protocols.context import Context
+from mcmrpd.protocols.junction import EVERY_SOURCE, Junction, Locals, Party
+from mcmrpd.router import settings
+from mcmrpd.router.exterior.settings import for_bgmp
+from mcmrpd.wire import bgmp
+
+_GROUP = Address.parse("239.8.0.1")
+_LINK = Metrics(bandwidth_bps=10**6)  # too thin for a sender
+
+
+def _address(asn: int) -> Address:
+    return Address((10 << 24 | asn).to_bytes(4))
+
+
+class Speakers:
+    def __init__(self, internet: Internet, root: int, search_ttl: int) -> None:
+        self.internet, self.root = internet, root
+        table = {
+            "range": [{"groups": str(_GROUP)}],
+            "sender": [{"rate": "2Mbit"}],
+            "search_ttl": search_ttl,
+        }
+        self.config = Config.model_validate(
+            {"asn": 1, "interface": [{"name": "x"}], "bidirectional": table}
+        )
+        self.sent: Counter[type] = Counter()
+        self.mail: deque[tuple[int, int, object]] = deque()  # from, to, and the record
+        self._speakers: dict[int, _Speaker] = {}
+
+    @property
+    def tree(self) -> set[int]:
+        trees = (
+            (asn, each.bgmp.trees.by_group.get(_GROUP)) for asn, each in self._speakers.items()
+        )
+        return {self.root, *(asn for asn, tree in trees if tree and tree.anchor)}
+
+    def join(self, asn: int) -> None:
+        self._set_party(asn, EVERY_SOURCE)
+
+    def search(self, asn: int) -> tuple[set[int], int]:
+        """A sender that no path will do for asks, and goes away. Give the domains whose offers it
+        got, and the hops of the search's messages."""
+        before = self.sent[bgmp.TreeSearch]
+        self._set_party(asn, Party(True, _address(asn)))
+        offers = {bid.offer.asn for bid in self._speakers[asn].bgmp.trees.by_group[_GROUP].bids}
+        self._set_party(asn, None)
+        return offers, self.sent[bgmp.TreeSearch] - before
+
+    def _set_party(self, asn: int, party: Party | None) -> None:
+        speaker = self._speaker(asn)
+        speaker.parties = (party,) if party else ()
+        speaker.bgmp.work([_GROUP])
+        speaker.work()
+        while self.mail:
+            sender, hearer, message = self.mail.popleft()
+            speaker = self._speaker(hearer)
+            if sender == hearer and isinstance(message, bgmp.Routed):
+                speaker.bgmp.receive_routed(_address(sender), message)
+            elif isinstance(message, bgmp.Crossing):
+                speaker.bgmp.receive_from_peer(sender, message)
+            speaker.work()
+
+    def _speaker(self, asn: int) -> "_Speaker":
+        if asn not in self._speakers:
+            self._speakers[asn] = _Speaker(self, asn)
+        return self._speakers[asn]
+
+
+class _Speaker:
+    """A `bgmp.domain.Domain` of one router. Each border has its peer's AS as its index."""
+
+    def __init__(self, speakers: Speakers, asn: int) -> None:
+        self._speakers, self._asn, self._us = speakers, asn, _address(asn)
+        config, peers = speakers.config, speakers.internet.neighbors[asn]
+        context = Context(self._us, config.class_table, settings.limits(config), Random(asn), 0)
+        self.topology = Topology(self._us, {}, config.class_table, 1)
+        self.parties: tuple[Party, ...] = ()
+        self._exits = {peer: Exit(self._us, bgmp.Gate(peer, _address(peer))) for peer in peers}
+        self.bgmp = Bgmp(context, for_bgmp(config, self._us)._replace(asn=asn), self)
+        for peer in peers:
+            self.bgmp.set_border(
+                peer, Border(peer, _address(peer), peer, (), (), UNLIMITED, UNLIMITED)
+            )
+
+    def work(self) -> None:
+        while self.bgmp.is_busy:
+            self.bgmp.work(())
+
+    def exits(self) -> list[Exit]:
+        return list(self._exits.values())
+
+    def exits_to(self, address: Address) -> list[Exit]:
+        end = self._speakers.root if address.is_multicast else int.from_bytes(address[1:])
+        return [self._exits[path[0]] for path in self._speakers.internet.paths(self._asn, end)]
+
+    def is_root(self, group: Address) -> bool:
+        return self._asn == self._speakers.root
+
+    def meeting_point(self, group: Address) -> Address:
+        return self._us
+
+    def to_router(self, router: Address, message: object, /) -> None:
+        self._speakers.mail.append((self._asn, self._asn, message))
+
+    def to_peer(self, interface: int, message: object, /) -> None:
+        self._speakers.sent[type(message)] += 1
+        self._speakers.mail.append((self._asn, interface, message))
+
+    def metrics(self, interface: int, klass: int, /) -> Metrics:
+        return _LINK
+
+    def locals_of(self, group: Address) -> Locals:
+        return Locals(self.parties, is_attached=True)
+
+    # With one router, no data and no restart, the rest has nothing to do.
+
+    def neighbors(self) -> Iterable[Peer]:
+        return ()
+
+    def epoch_of(self, router: Address) -> None:
+        return None
+
+    def to_neighbor(self, peer: Peer, message: object) -> None:
+        pass
+
+    def is_silent(self, interface: int, /) -> bool:
+        return False
+
+    def set_junction(self, group: Address, junction: Junction, /) -> None:
+        pass
+
+    def was_on_tree(self, group: Address, interface: int, /) -> bool:
+        return False

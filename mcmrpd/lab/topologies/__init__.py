@@ -1,0 +1,1 @@
+"""Other people's network maps: reading them, making some up, and turning them into labs."""

@@ -1,0 +1,41 @@
+"""A graph of domains, one node each, with the paths that BGP would leave them."""
+
+from functools import lru_cache
+
+from mcmrpd.lab.policy import Session, paths_to, preferences
+from mcmrpd.lab.topologies.atlas import Atlas
+from mcmrpd.model.exterior import AsPath
+
+_SMALL = 1000  # domains, up to which all paths between them fit in memory
+
+
+class Internet:
+    """The largest connected part, numbered from 1 in the atlas's order. Parallel links are one."""
+
+    def __init__(self, atlas: Atlas, is_valley_free: bool = False) -> None:
+        kept = set(atlas.parts()[0])
+        numbers = {node: n for n, node in enumerate((e for e in atlas.names if e in kept), start=1)}
+        self.neighbors: dict[int, list[int]] = {asn: [] for asn in numbers.values()}
+        self._sessions: dict[int, list[Session]] = {asn: [] for asn in numbers.values()}
+        self.links: dict[tuple[int, int], None] = {}
+        for edge in (each for each in atlas.edges if each.one in kept):
+            one, other = numbers[edge.one], numbers[edge.other]
+            if (one, other) not in self.links and (other, one) not in self.links:
+                self.links[one, other] = None
+                here, there = preferences(edge.relation if is_valley_free else None)
+                for sender, hearer, preference in ((one, other, there), (other, one, here)):
+                    self.neighbors[sender].append(hearer)
+                    self._sessions[sender].append(Session(hearer, preference, sender))
+        self._paths_to = lru_cache(maxsize=None if len(kept) <= _SMALL else 4)(self._find_paths)
+
+    def paths(self, start: int, end: int) -> list[AsPath]:
+        """One by each neighbour that offers any, the best first. The nearest domain comes first."""
+        return [path for path, _ in self._paths_to(end).get(start, ())]
+
+    def route(self, start: int, end: int) -> AsPath:
+        """The best, with `start` in front. Empty if policy leaves none."""
+        found = self._paths_to(end).get(start)
+        return (start, *found[0][0]) if found else (start,) * (start == end)
+
+    def _find_paths(self, end: int) -> dict[int, list[tuple[AsPath, Session]]]:
+        return paths_to(end, self._sessions, {})

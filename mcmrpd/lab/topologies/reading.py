@@ -1,0 +1,75 @@
+"""Finding out what a topology file is, and reading it."""
+
+import bz2
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+from mcmrpd.config.files import ConfigError, decode_text
+from mcmrpd.lab.topologies import graphs, lists
+from mcmrpd.lab.topologies.atlas import Atlas
+
+_MAX_SIZE = 64 << 20
+_ROCKETFUEL = re.compile(r"(weights|latencies)(?=\.intra)")
+_READERS = {
+    "graphml": graphs.read_graphml,
+    "gml": graphs.read_gml,
+    "brite": lists.read_brite,
+    "caida": lists.read_caida,
+    "edges": lists.read_edges,
+}
+FORMATS = (*_READERS, "rocketfuel")
+
+
+def load(source: str, kind: str | None = None) -> Atlas:
+    """A file, or else a name in topohub. Raises ConfigError."""
+    path = Path(source)
+    try:
+        atlas = _read(path, kind) if path.exists() or kind else graphs.read_topohub(source)
+    except ValueError as error:
+        raise ConfigError(f"{source}: {error}") from None
+    except (OSError, EOFError, zlib.error) as error:
+        raise ConfigError(f"{source}: {getattr(error, 'strerror', None) or error}") from None
+    if not atlas.edges:
+        raise ConfigError(f"{source}: it has no link between two nodes")
+    for name in (each for each in atlas.names.values() if "\N{REPLACEMENT CHARACTER}" in each):
+        raise ConfigError(f"{source}: {name!r} has a character that is not UTF-8; save it as UTF-8")
+    return atlas
+
+
+def _read(path: Path, kind: str | None) -> Atlas:
+    text, title = _text(path), path.name.partition(".")[0]
+    kind = kind or _kind_of(path, text)
+    if kind != "rocketfuel":
+        return _READERS[kind](title, text)
+    is_latencies = "latencies" in path.name
+    other = path.with_name(_ROCKETFUEL.sub("weights" if is_latencies else "latencies", path.name))
+    texts = [text, _text(other) if other != path and other.exists() else ""]
+    return lists.read_rocketfuel(title, *texts[:: -1 if is_latencies else 1])
+
+
+def _text(path: Path) -> str:
+    with {".gz": gzip.open, ".bz2": bz2.open}.get(path.suffix, open)(path, "rb") as file:  # type: ignore[operator]
+        data: bytes = file.read(_MAX_SIZE + 1)
+    if len(data) > _MAX_SIZE:
+        raise ValueError(f"larger than the limit of {_MAX_SIZE >> 20} MiB")
+    if declared := re.match(rb"""<\?xml[^>]*encoding=["']((?i:iso|windows|latin)[\w-]+)""", data):
+        try:
+            return data.decode(declared[1].decode())
+        except LookupError as error:
+            raise ValueError(str(error)) from None
+    return decode_text(data)
+
+
+def _kind_of(path: Path, text: str) -> str:
+    first = next((line for _, line in lists.lines_of(text[:100_000])), "")
+    if first.startswith("<"):
+        return "graphml"
+    if re.search(r"(?m)^\s*graph\s*\[", text) or path.suffix == ".gml":
+        return "gml"
+    if first.startswith("Topology:") or path.suffix == ".brite":
+        return "brite"
+    if _ROCKETFUEL.search(path.name):
+        return "rocketfuel"
+    return "caida" if "|" in first else "edges"
