@@ -7,7 +7,8 @@ import socket
 import pytest
 
 from mcmrpd.ctl.tables import VIEWS
-from tests.labs import GROUP, ROOT, link, plan
+from mcmrpd.lab import policy
+from tests.labs import GROUP, ROOT, domains, link, plan
 
 # A neighbouring AS, which has a way of its own to each of two far ones.
 NEIGHBOUR = """
@@ -104,3 +105,21 @@ def test_two_domains_tell_each_other_of_their_sources_if_their_passwords_agree(b
     rig.do("kill", "b")
     rig.do("start", "b")
     rig.wait(lambda: len(rig.show("b", "announcements")) == 2, patience=50)  # before any period
+
+
+@pytest.mark.parametrize("program", ["bird", "frr"])
+def test_with_relations_real_bgp_leaves_the_paths_that_the_simulator_works_out(build, program):
+    ends = [("a b", "customer"), ("a c", "customer"), ("b d", "customer"), ("c d", "customer")]
+    links = [link(nodes, relation=relation) for nodes, relation in (*ends, ("a d", "peer"))]
+    layout = domains(links, *({"routers": each, "bgp": program} for each in "abcd"), hosts="")
+    rig = build(layout)
+    rig.network.start()
+    ways = policy.ways(layout, lambda _: True)
+
+    def learned(router):
+        rows = rig.show(router, "mrib")  # FRR passes on the domain's own routes too
+        return {(tuple(row["as_path"]), row["local_pref"]) for row in rows if row["as_path"]}
+
+    for asn, router in enumerate("abcd", start=1):
+        paths = {(w.as_path, policy.preference_at(w.port)) for e in ways[asn].values() for w in e}
+        rig.wait(lambda: learned(router) == paths)  # noqa: B023

@@ -15,7 +15,7 @@ from mcmrpd.lab.reproduce.samples import MAIN, Claim, Experiment, Job, Sample, S
 from mcmrpd.lab.topologies.internet import Internet
 
 _CHOICES = ("refuse", "answer", "replace")
-_BOUNDS = {MAIN: 3.0, "members need 5 Mbit/s": 5.0}
+_BOUNDS = {MAIN: 5.0, "members need 3 Mbit/s": 3.0}
 _AFTERWARDS = 20  # seconds, in which those that are out of bounds search again
 
 
@@ -50,16 +50,18 @@ def _run(setting: str, seed: int, run: int) -> list[Sample]:
 def _jobs(runs: int, seed: int, _: str | None) -> Iterator[Job]:
     for setting in _BOUNDS:
         yield from (
-            partial(_run, setting, seed, run) for run in fewer(runs, 1 if setting == MAIN else 4)
+            partial(_run, setting, seed, n) for n in fewer(runs, 1 if setting == MAIN else 2)
         )
 
 
 def _claims(samples: Samples) -> Iterator[Claim]:
     """The paper makes none. These are ours, each against the choice before."""
-    for worse, better in pairwise(_CHOICES):
-        gain = samples.get(better, "within bounds") - samples.get(worse, "within bounds")
-        text = f"`{better}` brings more members within their bounds than `{worse}`"
-        yield Claim(text, f"{gain} points more", gain.estimate.verdict(least=1e-9))
+    for setting in samples.settings:
+        within = partial(samples.get, measure="within bounds", setting=setting)
+        for worse, better in pairwise(_CHOICES):
+            gain = within(better) - within(worse)
+            text = f"At {_BOUNDS[setting]:g} Mbit/s, `{better}` serves more members than `{worse}`"
+            yield Claim(text, f"{gain} points more", gain.estimate.verdict(least=1e-9))
 
 
 def _table(samples: Samples) -> Iterator[dict[str, str]]:
@@ -94,4 +96,4 @@ def _draw(samples: Samples, figure: Any) -> None:
         axes.margins(y=0.3)
 
 
-EXPERIMENT = Experiment("An answer that meets the tree", 24, _jobs, _claims, _table, _draw)
+EXPERIMENT = Experiment("An answer that meets the tree", 32, _jobs, _claims, _table, _draw)

@@ -40,12 +40,13 @@ from mcmrpd.lab.walk import Copy
 
 OURS, PIM = "MCMRP", "PIM-SM"
 END = JOINS + SWITCHES + 1  # as an x: after the last step, once the trees have settled
+ALIKE = "nobody asks for another class"  # so both protocols carry the same packets
 SETTINGS = {
     MAIN: Setting(),
     "a source fills 30% of a link": Setting(load=0.3),
     "a source fills 60% of a link": Setting(load=0.6),
     "bounds of 0, 5 and 20%": Setting(bounds=(0, 5, 20)),
-    "nobody asks for another class": Setting(wishes=False),
+    ALIKE: Setting(wishes=False),
     "no bounds": Setting(bounds=None),
 }
 _JOINING = 0.25  # of a step: until the new branches are there
@@ -108,9 +109,8 @@ def _run(setting: str, seed: int, run: int) -> list[Sample]:
 
 def _jobs(runs: int, seed: int, _: str | None) -> Iterator[Job]:
     for setting in SETTINGS:
-        yield from (
-            partial(_run, setting, seed, run) for run in fewer(runs, 1 if setting == MAIN else 4)
-        )
+        by = {MAIN: 1, ALIKE: 2}.get(setting, 5)
+        yield from (partial(_run, setting, seed, run) for run in fewer(runs, by))
 
 
 def _claims(samples: Samples) -> Iterator[Claim]:
@@ -140,14 +140,15 @@ def _table(samples: Samples) -> Iterator[dict[str, str]]:
             "setting": setting,
             "runs": str(len(ours("cost"))),
             "cost, of PIM's": f"{ours('cost').percent_of(theirs('cost')):%}",
+            "copies, of PIM's": f"{ours('copies').percent_of(theirs('copies')):%}",
             **{f"loss in {name}": f"{ours(f'loss in {name}'):%}" for name in CLASSES},
             "loss in all": f"{ours('loss'):%}",
-            "PIM's loss in all": f"{theirs('loss'):%}",
+            "points over PIM's": f"{ours('loss') - theirs('loss')}",
         }
 
 
 def _draw(samples: Samples, figure: Any) -> None:
-    cost, links, loss = figure.subplots(1, 3)
+    cost, links, *drops = figure.subplots(1, 4)
     across = "step: 9 joins, 8 switches, settled"
     for axes, measure, up in (
         (cost, "cost", "copies times their links' costs"),
@@ -155,10 +156,16 @@ def _draw(samples: Samples, figure: Any) -> None:
     ):
         plots.curves(axes, {each: samples.curve(each, measure) for each in (OURS, PIM)}, across, up)
         axes.set_xticks([1, JOINS, END])
-    groups = {
-        p: {n: samples.get(p, f"loss in {n}", END).estimate for n in CLASSES} for p in (OURS, PIM)
-    }
-    plots.bars(loss, groups, "loss once settled (%)")
+    drops[1].sharey(drops[0])
+    for axes, setting, name in zip(
+        drops, (MAIN, ALIKE), ("the paper's scenario", ALIKE), strict=True
+    ):
+        groups = {
+            each: {n: samples.get(each, f"loss in {n}", END, setting).estimate for n in CLASSES}
+            for each in (OURS, PIM)
+        }
+        plots.bars(axes, groups, "loss once settled (%)")
+        axes.set_xlabel(name)
 
 
 EXPERIMENT = Experiment("MCMRP on an ISP's network", 40, _jobs, _claims, _table, _draw)

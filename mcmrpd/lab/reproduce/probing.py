@@ -160,6 +160,8 @@ def _table(samples: Samples) -> Iterator[dict[str, str]]:
                     "protocol": name,
                     "runs": str(len(found)),
                     "over 3 Mbit/s": f"{found:%}",
+                    "points over PIM-SM": f"{found - samples.get(PIM, 'above', 3, setting)}"
+                    * (name != PIM),
                     "messages": f"{samples.get(name, 'messages', setting=setting)}",
                     "latency": f"{samples.get(name, 'latency', setting=setting): ms}",
                 }

@@ -33,9 +33,11 @@ class Estimate(NamedTuple):
         return cls(mean, mean - margin, mean + margin, count)
 
     def __format__(self, unit: str) -> str:
-        digits = 2 if abs(self.mean) < 1 else 1 if abs(self.mean) < 100 else 0
-        margin = f" \N{PLUS-MINUS SIGN} {self.high - self.mean:,.{digits}f}" * (self.runs > 1)
-        return f"{self.mean:,.{digits}f}{margin}{unit}"
+        if self.runs < 2:
+            return f"{self.mean:,.1f}{unit}" if self.runs else "none"
+        margin = self.high - self.mean
+        digits = 0 if margin >= 10 else 1 if margin >= 0.1 or abs(self.mean) >= 10 else 2
+        return f"{self.mean:,.{digits}f} \N{PLUS-MINUS SIGN} {margin:,.{digits}f}{unit}"
 
     def verdict(self, least: float = -math.inf, most: float = math.inf) -> str:
         """Whether the true mean lies in that range."""
@@ -121,5 +123,6 @@ class Experiment(NamedTuple):
 
 
 def fewer(runs: int, by: int) -> range:
-    """The runs of a setting that is not the main one, or that is slow."""
-    return range(runs // by)
+    """The runs of a setting that gets one for every `by` of the main one's. A single one would
+    have no interval, and is not worth its time."""
+    return range(runs // by if by == 1 or runs >= 2 * by else 0)
