@@ -157,6 +157,8 @@ def _draw(samples: Samples, figure: Any) -> None:
         for name in ("MAMCRA", "SAMCRA") if measure != "trees" else ():
             lines[name] = dict.fromkeys((0, 40), samples.get(name, measure).estimate)
         plots.curves(axes, lines, "waste threshold (%)", up)
+        if ", of " in measure:
+            axes.set_ylim(95, 110)
 
 
 EXPERIMENT = Experiment("mQMA on Abilene", 30, _jobs, _claims, _table, _draw)

@@ -93,7 +93,7 @@ def _draw(samples: Samples, figure: Any) -> None:
             for choice in _CHOICES
         }
         plots.bars(axes, groups, up)
-        axes.margins(y=0.3)
+        axes.get_legend().set_visible(measure == "moved")
 
 
 EXPERIMENT = Experiment("An answer that meets the tree", 32, _jobs, _claims, _table, _draw)
