@@ -11,10 +11,12 @@ from tests.labs import BY_PIM, CHANNEL, EF, ROOT, tshark
 
 
 def test_with_frrs_feed_a_stream_takes_the_good_path_and_moves_when_that_is_withdrawn(start):
-    links = ["src a", ("a z", BAD), "a b", "b z", "a c", "c d", "d z", "z rcv"]
+    narrow = {"class": {"gold": {"bandwidth": "50Mbit"}}}
+    links = ["src a", ("a z", BAD), "a b", "b z", ("a c", narrow), "c d", "d z", "z rcv"]
     each = ({"routers": routers, "bgp": "frr"} for routers in ("a", "b", "c d", "z"))
-    # On a busy machine the shorter path's answer may be the later one.
-    rig = start(lab(links, *each, paqosidmr={"selection_time": "2s", "timeout": "5s"}))
+    # Both good paths have one transit domain, so by default their measured delays would decide.
+    search = {"prefer": "bandwidth", "selection_time": "2s", "timeout": "5s"}
+    rig = start(lab(links, *each, paqosidmr=search))
     rig.wait(lambda: len(rig.show("a", "mrib", source="10.255.0.5")) == 3)
     flow = rig.send(dscp="EF")
     rig.join()
