@@ -123,6 +123,14 @@ groups:
           summary: "{{ $labels.instance }} finds no {{ $labels.class }} branch from another domain."
           description: "`mcmrpctl show searches` lists the streams, and `show probes` the paths."
 
+      - alert: McmrpdManagerSilent
+        expr: mcmrpd_unmatched_entries > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gets no answer from the tree manager."
+          description: "New channels keep trees of their own. Run `mcmrpctl doctor`."
+
       - alert: McmrpdOffTheTree
         expr: mcmrpd_bidirectional_trees{state="alone"} > 0
         for: 5m
@@ -138,11 +146,3 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a {{ $labels.role }} that a tree cannot take."
           description: "Run `mcmrpctl show admissions` for the bottleneck."
-
-      - alert: McmrpdManagerSilent
-        expr: mcmrpd_unmatched_entries > 0
-        for: 5m
-        labels: { severity: warning }
-        annotations:
-          summary: "{{ $labels.instance }} gets no answer from the tree manager."
-          description: "New channels keep trees of their own. Run `mcmrpctl doctor`."
