@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from random import Random
 from statistics import fmean
 from typing import Any
 
 from mcmrpd.lab import fluid
 from mcmrpd.lab.baselines.pim import Pim, cost_of
-from mcmrpd.lab.comparison import between_routers
+from mcmrpd.lab.comparison import between_routers, copy_for
 from mcmrpd.lab.director import Director
 from mcmrpd.lab.facts import Facts
 from mcmrpd.lab.reproduce import plots
@@ -39,7 +40,7 @@ from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.lab.walk import Copy
 
 OURS, PIM = "MCMRP", "PIM-SM"
-END = JOINS + SWITCHES + 1  # as an x: after the last step, once the trees have settled
+END = JOINS + SWITCHES + 1  # as an x: the time that is watched, after the last step
 ALIKE = "nobody asks for another class"  # so both protocols carry the same packets
 SETTINGS = {
     MAIN: Setting(),
@@ -51,6 +52,8 @@ SETTINGS = {
 }
 _JOINING = 0.25  # of a step: until the new branches are there
 _START = 3  # seconds for the routers to find each other
+
+Trees = Mapping[str, Sequence[Copy]]  # by flow
 
 
 def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str, float]]]:
@@ -75,19 +78,31 @@ def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str
         )
         yield PIM, number, last
     yield PIM, END, last
-    watched = [
-        _measures(facts, *flows.step(1), scenario.receivers) for _ in range(SETTLING + WATCHING)
-    ]
-    yield (
-        OURS,
-        END,
-        {name: fmean(e[name] for e in watched[SETTLING:] if name in e) for name in watched[-1]},
-    )
+    seconds = [flows.step(1) for _ in range(SETTLING + WATCHING)]
+    yield OURS, END, _watch(facts, seconds[SETTLING:], scenario.receivers)
 
 
-def _measures(
-    facts: Facts, trees: Mapping[str, Sequence[Copy]], load: fluid.Load, members: list[str]
+def _watch(
+    facts: Facts, seconds: Sequence[tuple[Trees, fluid.Load]], members: list[str]
 ) -> dict[str, float]:
+    """The means, and how many of the members' paths change from one second to the next."""
+    each = [_measures(facts, *second, members) for second in seconds]
+    means = {name: fmean(e[name] for e in each if name in e) for name in each[-1]}
+    paths = [
+        [
+            copy.routers if (copy := copy_for(facts, copies, host)) else []
+            for copies in trees.values()
+            for host in members
+        ]
+        for trees, _ in seconds
+    ]
+    moves = (
+        a != b for before, after in pairwise(paths) for a, b in zip(before, after, strict=True)
+    )
+    return means | {"moves": 100 * fmean(moves)}
+
+
+def _measures(facts: Facts, trees: Trees, load: fluid.Load, members: list[str]) -> dict[str, float]:
     """The cost is the paper's: each copy of a packet counts with the cost of its link."""
     copies = [each for tree in trees.values() for each in between_routers(facts, tree)]
     return {
@@ -144,12 +159,13 @@ def _table(samples: Samples) -> Iterator[dict[str, str]]:
             **{f"loss in {name}": f"{ours(f'loss in {name}'):%}" for name in CLASSES},
             "loss in all": f"{ours('loss'):%}",
             "points over PIM's": f"{ours('loss') - theirs('loss')}",
+            "paths moving each second": f"{ours('moves'):%}",
         }
 
 
 def _draw(samples: Samples, figure: Any) -> None:
     cost, links, *drops = figure.subplots(1, 4)
-    across = "step: 9 joins, 8 switches, settled"
+    across = "step: 9 joins, 8 switches, the end"
     for axes, measure, up in (
         (cost, "cost", "copies times their links' costs"),
         (links, "links", "links in use"),
@@ -164,8 +180,8 @@ def _draw(samples: Samples, figure: Any) -> None:
             each: {n: samples.get(each, f"loss in {n}", END, setting).estimate for n in CLASSES}
             for each in (OURS, PIM)
         }
-        plots.bars(axes, groups, "loss once settled (%)")
+        plots.bars(axes, groups, "loss at the end (%)")
         axes.set_xlabel(name)
 
 
-EXPERIMENT = Experiment("MCMRP on an ISP's network", 40, _jobs, _claims, _table, _draw)
+EXPERIMENT = Experiment("MCMRP on an ISP's network", 30, _jobs, _claims, _table, _draw)
