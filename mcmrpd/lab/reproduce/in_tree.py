@@ -96,4 +96,4 @@ def _draw(samples: Samples, figure: Any) -> None:
         axes.get_legend().set_visible(measure == "moved")
 
 
-EXPERIMENT = Experiment("An answer that meets the tree", 24, _jobs, _claims, _table, _draw)
+EXPERIMENT = Experiment("An answer that meets the tree", 20, _jobs, _claims, _table, _draw)

@@ -26,7 +26,6 @@ from mcmrpd.lab.reproduce.samples import (
 from mcmrpd.lab.reproduce.scenario import (
     CLASSES,
     JOINS,
-    SETTLING,
     STEP,
     SWITCHES,
     WATCHING,
@@ -49,6 +48,7 @@ SETTINGS = {
     "bounds of 0, 5 and 20%": Setting(bounds=(0, 5, 20)),
     ALIKE: Setting(wishes=False),
     "no bounds": Setting(bounds=None),
+    "watched after a minute": Setting(settling=60),
 }
 _JOINING = 0.25  # of a step: until the new branches are there
 _START = 3  # seconds for the routers to find each other
@@ -78,8 +78,8 @@ def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str
         )
         yield PIM, number, last
     yield PIM, END, last
-    seconds = [flows.step(1) for _ in range(SETTLING + WATCHING)]
-    yield OURS, END, _watch(facts, seconds[SETTLING:], scenario.receivers)
+    seconds = [flows.step(1) for _ in range(scenario.setting.settling + WATCHING)]
+    yield OURS, END, _watch(facts, seconds[-WATCHING:], scenario.receivers)
 
 
 def _watch(

@@ -13,7 +13,6 @@ from mcmrpd.lab.reproduce.samples import Claim, Experiment, Job, Sample, Samples
 from mcmrpd.lab.reproduce.scenario import (
     CLASSES,
     DSCPS,
-    SETTLING,
     STEP,
     WATCHING,
     Scenario,
@@ -32,7 +31,7 @@ _CLOSE = 5  # points
 def play(scenario: Scenario) -> dict[str, float]:
     """What the receivers' sockets count, of the packets that are sent in the time watched."""
     plan, steps = scenario.plan, list(scenario.steps())
-    start = len(steps) * STEP + SETTLING
+    start = len(steps) * STEP + scenario.setting.settling
     with running(RealNetwork(plan, f"isp-{os.getpid()}")) as network:
         director = Director(plan, network)
         if violations := director.settle(_COMING_UP):

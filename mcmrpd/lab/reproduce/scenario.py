@@ -18,7 +18,7 @@ GROUP = "239.1.1.1"
 CLASSES = ("class 1", "class 2", "class 3")
 DSCPS = (46, 18, 0)
 JOINS, SWITCHES = 9, 8
-STEP, SETTLING, WATCHING = 1, 8, 10  # seconds: after each join; after the last; and then measured
+STEP, WATCHING = 1, 10  # seconds: after each join; and at the end, in which the loss is measured
 LINK_BPS, _PACKET = 2_000_000, 1000
 _SOURCES = ("Seattle", "Los Angeles", "Houston", "Washington, DC")
 
@@ -29,6 +29,7 @@ class Setting(NamedTuple):
     load: float = 0.4  # what a source sends, as a share of a core link
     bounds: tuple[int, int, int] | None = (0, 25, 50)  # on loss, in per cent
     wishes: bool = True  # a receiver that switches asks for a class
+    settling: int = 8  # seconds between the last step and the time that is watched
 
 
 class Scenario:
@@ -49,7 +50,7 @@ class Scenario:
         self.wishes = {
             each: random.choice(CLASSES) for each in random.sample(self.receivers, SWITCHES)
         }
-        self._has_wishes = setting.wishes
+        self.setting = setting
         self._edge_of = {
             host: edges[host.rpartition(" ")[0]] for host in (*self.sources, *self.receivers)
         }
@@ -100,7 +101,7 @@ class Scenario:
                 {"do": "join", "node": host, "group": GROUP, "source": each}
                 for each in self.sources
             ]
-            yield [Event.model_validate(each) for each in [wish] * self._has_wishes + joins]
+            yield [Event.model_validate(each) for each in [wish] * self.setting.wishes + joins]
 
     def members(self, steps: int) -> tuple[list[str], list[str]]:
         """After that many: those on the sources' trees, and those on the shared one."""
