@@ -78,7 +78,7 @@ def test_gml_with_parallel_links_a_self_loop_a_repeated_label_and_a_missing_spee
     assert notes[:3] == [
         "self-loops left out: Zürich",
         "nodes without a link left out: alone",
-        "labels that were repeated or too long, now: Zürich 2",
+        "labels that were repeated, too long or not printable, now: Zürich 2",
     ]
 
 
@@ -131,6 +131,7 @@ def test_rocketfuels_two_files_are_read_together(read, tmp_path):
         'a "b c" 3 5ms 1Gbit  # a comment\n',
         "\N{BYTE ORDER MARK}a, b c, 3, 5, 1000000000\r\n,,,,\r\n",
         "From;To;Bandwidth;Delay;Cost\na;b c;1Gbit;5;3\n",
+        "sep=;\r\ncost;from;remarks;to;delay;capacity\r\n3;a;leased;b c;5;1e9\r\n",
         "# a list\na\tb c\t3\t5\t1e9\n",
     ],
 )
@@ -145,7 +146,7 @@ def test_a_plain_list_in_the_forms_that_people_save(read, text):
         ("x.txt", "a b\nc\n", "line 2: 'c' is not like"),
         ("x.txt", "a b 1,5\nb c 2\n", "line 1: '1,5' is not a number"),
         ("x.txt", "a b 1 2 3MBps\n", "line 1: '3MBps' could mean bytes or bits"),
-        ("x.csv", "from,to,colour\na,b,red\n", "the column 'colour' is none of"),
+        ("x.csv", "to,cost,delay\na,1,2\n", "line 1: a header needs two columns such as"),
         ("x.txt", "# nothing\na a\n", "it has no link between two nodes"),
         ("x.txt", b"Z\xfcrich b\n", "has a character that is not UTF-8"),
         ("x.txt", "1|2|1\n", "line 1: '1' is not -1"),
@@ -160,6 +161,17 @@ def test_a_plain_list_in_the_forms_that_people_save(read, text):
 def test_a_file_that_cannot_be_read_names_the_cause(read, name, text, cause):
     with pytest.raises(ConfigError, match=f"{re.escape(name)}: .*{re.escape(cause)}"):
         read(name, text)
+
+
+def test_a_list_says_which_columns_it_left_out_and_which_names_look_like_slips(read):
+    text = "from,to,dealy\nZ\u00fcrich,Bern,1\nZu\u0308rich,BERN.,2\n"
+    data, notes = read("x.csv", text)
+    assert data["routers"] == ["Zürich", "Bern", "BERN."]
+    assert [each.rpartition(": ")[2] for each in notes[:2]] == ["dealy", "Bern and BERN."]
+
+
+def test_a_line_with_a_figure_is_no_header(read):
+    assert read("x.txt", "src dst 3\n")[0]["link"] == [{"nodes": ["src", "dst"], "cost": 3}]
 
 
 def test_as_relationships_become_valley_free_paths(tmp_path):

@@ -57,7 +57,7 @@ class Atlas:
             [str(labels.get(e.one) or e.one) for e in edges if e.one == e.other],
         )
         atlas.note("nodes without a link left out", lone)
-        atlas.note("labels that were repeated or too long, now", renamed)
+        atlas.note("labels that were repeated, too long or not printable, now", renamed)
         return atlas
 
     def note(self, what: str, names: list[str]) -> None:

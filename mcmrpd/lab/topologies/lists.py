@@ -5,6 +5,7 @@ import re
 import shlex
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TypeVar
+from unicodedata import normalize
 
 from mcmrpd.lab.topologies.atlas import Atlas, Edge, Way, directed, paired
 from mcmrpd.lab.topologies.graphs import delay_us, number, rate_bps
@@ -15,6 +16,8 @@ Lines = Iterable[tuple[int, str]]
 _RELATIONS = {"-1": "customer", "0": "peer"}
 _FIGURES = {"cost": 0, "weight": 0, "delay": 1, "latency": 1, "bandwidth": 2, "capacity": 2}
 _ENDS = {"source", "target", "from", "to", "src", "dst", "node1", "node2"}
+_PLAIN = ("from", "to", "cost", "delay", "bandwidth")
+_BLANK = ("", "-", "{}")
 
 
 def lines_of(text: str) -> list[tuple[int, str]]:
@@ -116,7 +119,7 @@ def read_rocketfuel(title: str, weights: str, latencies: str) -> Atlas:
 
 def read_edges(title: str, text: str) -> Atlas:
     """Two nodes, then perhaps a cost, a delay and a bandwidth; or in the order of a header."""
-    lines = lines_of(text)
+    lines = lines_of(normalize("NFC", re.sub(r"\Asep=.\r?(?=\n)", "", text)))
     delimiter = next(
         (each for each in "\t;," if lines and all(each in line for _, line in lines)), None
     )
@@ -129,30 +132,39 @@ def read_edges(title: str, text: str) -> Atlas:
         )
         return [word.strip() for word in words]
 
-    columns = [2, 3, 4]
     head = [word.lower() for word in next(_each(lines[:1], split, "a b"), [])]
-    if len(head) > 1 and _ENDS.issuperset(head[:2]):
-        del lines[0]
-        for word in (each for each in head[2:] if each and each not in _FIGURES):
-            raise ValueError(f"the column {word!r} is none of {', '.join(_FIGURES)}")
-        columns = [
-            next((n for n, w in enumerate(head) if _FIGURES.get(w) == k), 0) for k in range(3)
-        ]
+    has_names = len(_ENDS.intersection(head)) > 1 or bool(_FIGURES.keys() & set(head[2:]))
+    has_header = has_names and not any(word[:1].isdigit() for word in head)
+    head = head if has_header else list(_PLAIN)
+    ends = [n for n, word in enumerate(head) if word in _ENDS]
+    if len(ends) != 2:
+        raise ValueError(f"line {lines[0][0]}: a header needs two columns such as 'from' and 'to'")
+    columns = [
+        next((n for n, w in enumerate(head) if _FIGURES.get(w) == k), None) for k in range(3)
+    ]
 
     def read(line: str) -> Edge:
         words = split(line)
-        if not (words[0] and words[1]) or any(words[max(1, *columns) + 1 :]):
+        one, other = (words[n] for n in ends)
+        if not (one and other) or any(words[len(head) :]):
             raise IndexError
-        given = (
-            words[n] if 0 < n < len(words) and words[n] not in ("", "-", "{}") else None
-            for n in columns
-        )
+        given = (words[n] if n is not None and n < len(words) else "" for n in columns)
         figures = zip(given, (number, delay_us, rate_bps), strict=True)
-        return Edge(
-            words[0], words[1], Way(*(parse(word) if word else None for word, parse in figures))
-        )
+        return Edge(one, other, Way(*(None if w in _BLANK else parse(w) for w, parse in figures)))
 
-    return Atlas.of(title, {}, _each(lines, read, "paris london 10 5ms 1Gbit"))
+    atlas = Atlas.of(title, {}, _each(lines[has_header:], read, "paris london 10 5ms 1Gbit"))
+    unread = [word for n, word in enumerate(head) if word and n not in (*ends, *columns)]
+    atlas.note("columns left out, as only a cost, a delay and a bandwidth are read", unread)
+    atlas.note("names that are nearly alike, and are different nodes", _alike(atlas.names.values()))
+    return atlas
+
+
+def _alike(names: Iterable[str]) -> list[str]:
+    """A list names a node anew on each line, so a slip of the pen makes another."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        spellings.setdefault(normalize("NFKC", name).casefold().rstrip("."), []).append(name)
+    return [" and ".join(each) for each in spellings.values() if len(each) > 1]
 
 
 def _words(line: str) -> list[str]:
