@@ -11,10 +11,12 @@ from mcmrpd.ctl.tables import VIEWS
 
 _AT_BORDERS = ("announcements", "entrances", "branches", "searches", "probes")
 _BY_ENTRY = ("joins", "wishes", "mroute", "sources", "aggregates", "matches", *_AT_BORDERS)
+_BY_SENDER = ("admissions", "senders")
+_BOTH_WAYS = ("bidirectional", "targets", "offers", *_BY_SENDER)
 _FILTERS = {
-    "class": (*_BY_ENTRY, "links", "routes", "kernel"),
-    "source": (*_BY_ENTRY, "igmp", "mrib"),
-    "group": (*_BY_ENTRY, "igmp", "rp", "grib"),
+    "class": (*_BY_ENTRY, *_BOTH_WAYS, "links", "routes", "kernel"),
+    "source": (*_BY_ENTRY, *_BY_SENDER, "igmp", "mrib"),
+    "group": (*_BY_ENTRY, *_BOTH_WAYS, "igmp", "rp", "grib"),
 }
 # Where completion finds the values of an argument: a view, and its field.
 _KNOWN = {

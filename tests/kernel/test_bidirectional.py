@@ -35,6 +35,12 @@ def test_the_papers_four_nodes_have_its_feasible_bandwidths_and_an_operator_sees
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
         assert set(VIEWS[view][1].split()) <= rows[0].keys(), view
         assert len(rig.ctl("c", "show", view).stdout.splitlines()) == 1 + len(rows), view
+    asked = ["--group", MEETING, "--class", "gold", "--source", rig.address("hb"), "--json"]
+    rows = json.loads(rig.ctl("b", "show", "admissions", *asked).stdout)
+    assert [row["state"] for row in rows if row["role"] == "sender"] == ["refused"]
+    assert (
+        json.loads(rig.ctl("b", "show", "targets", "--group", "239.8.9.9", "--json").stdout) == []
+    )
     assert rig.numbers(too_much, "hc") == []
 
 
