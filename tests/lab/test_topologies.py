@@ -170,6 +170,21 @@ def test_a_list_says_which_columns_it_left_out_and_which_names_look_like_slips(r
     assert [each.rpartition(": ")[2] for each in notes[:2]] == ["dealy", "Bern and BERN."]
 
 
+def test_opposite_lines_are_one_links_directions_and_like_ones_are_parallel_links(read):
+    data, notes = read("x.csv", "from,to,cost\na,b,1\nb,a,9\na,b,4\n")
+    assert [each["cost"] for each in data["link"]] == [[1, 9], 4]
+    assert "opposite lines taken as the two directions of one link: a-b" in notes
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_receivers_are_only_where_policy_leaves_a_path(tmp_path, seed):
+    """A peer's routes are not passed to another peer."""
+    (tmp_path / "rel.txt").write_text("1|2|0\n2|3|0\n3|4|0\n")
+    data = conversion.lab(reading.load(str(tmp_path / "rel.txt")), seed)
+    source, *receivers = (int(each["nodes"][0][2:]) for each in data["link"][3:])
+    assert sorted(receivers) == [n for n in (source - 1, source + 1) if 1 <= n <= 4]
+
+
 def test_a_line_with_a_figure_is_no_header(read):
     assert read("x.txt", "src dst 3\n")[0]["link"] == [{"nodes": ["src", "dst"], "cost": 3}]
 

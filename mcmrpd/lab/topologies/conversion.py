@@ -10,6 +10,7 @@ import tomli_w
 
 from mcmrpd.lab.plan import LabError
 from mcmrpd.lab.topologies.atlas import Atlas, Edge, distinct
+from mcmrpd.lab.topologies.internet import Internet
 from mcmrpd.model.network import MAX_INTERFACES
 
 Keys = dict[str, Any]
@@ -55,9 +56,7 @@ def network(atlas: Atlas) -> Keys:
 def lab(atlas: Atlas, seed: int = 0) -> Keys:
     """One source sends two classes to some receivers, all placed by lot."""
     data, random, names = network(atlas), Random(seed), atlas.names
-    part, degrees = atlas.parts()[0], atlas.neighbors()
-    part = [node for node in part if len(degrees[node]) < MAX_INTERFACES]
-    places = random.sample(part, min(len(part), 1 + _RECEIVERS))
+    places = _places(atlas, random)
     wanted = ["source", *(f"receiver {n}" for n in range(1, len(places)))]
     source, *receivers = hosts = distinct(wanted, names.values())
     labels = distinct(hosts, [link.get("name") or "-".join(link["nodes"]) for link in data["link"]])
@@ -106,6 +105,24 @@ def as_text(atlas: Atlas, data: Keys) -> str:
             lines = (f"{k} = {_inline(value)}\n" for k, value in table.items())
             text += f"\n[[{key}]]\n" + "".join(lines)
     return comments + text
+
+
+def _places(atlas: Atlas, random: Random) -> list[Hashable]:
+    """Of the source, and then of the receivers. Those are where policy lets it be heard."""
+    degrees = atlas.neighbors()
+    part = [node for node in atlas.parts()[0] if len(degrees[node]) < MAX_INTERFACES]
+    source, *others = random.sample(part, len(part))
+    if any(edge.relation for edge in atlas.edges):
+        internet = Internet(atlas, is_valley_free=True)
+        barred = [
+            node
+            for node in others
+            if not internet.route(internet.numbers[node], internet.numbers[source])
+        ]
+        names = [atlas.names[node] for node in barred]
+        atlas.note("no receiver is placed where policy leaves no path to the source", names)
+        others = [node for node in others if node not in barred]
+    return [source, *others[:_RECEIVERS]]
 
 
 def _domains(atlas: Atlas) -> dict[int, list[str]]:

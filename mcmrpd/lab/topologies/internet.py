@@ -15,6 +15,7 @@ class Internet:
     def __init__(self, atlas: Atlas, is_valley_free: bool = False) -> None:
         kept = set(atlas.parts()[0])
         numbers = {node: n for n, node in enumerate((e for e in atlas.names if e in kept), start=1)}
+        self.numbers = numbers
         self.neighbors: dict[int, list[int]] = {asn: [] for asn in numbers.values()}
         self._sessions: dict[int, list[Session]] = {asn: [] for asn in numbers.values()}
         self.links: dict[tuple[int, int], None] = {}

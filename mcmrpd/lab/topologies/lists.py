@@ -152,7 +152,10 @@ def read_edges(title: str, text: str) -> Atlas:
         figures = zip(given, (number, delay_us, rate_bps), strict=True)
         return Edge(one, other, Way(*(None if w in _BLANK else parse(w) for w, parse in figures)))
 
-    atlas = Atlas.of(title, {}, _each(lines[has_header:], read, "paris london 10 5ms 1Gbit"))
+    links, _ = paired(_each(lines[has_header:], read, "paris london 10 5ms 1Gbit"))
+    atlas = Atlas.of(title, {}, links)
+    twice = [f"{atlas.names[e.one]}-{atlas.names[e.other]}" for e in atlas.edges if e.back]
+    atlas.note("opposite lines taken as the two directions of one link", twice)
     unread = [word for n, word in enumerate(head) if word and n not in (*ends, *columns)]
     atlas.note("columns left out, as only a cost, a delay and a bandwidth are read", unread)
     atlas.note("names that are nearly alike, and are different nodes", _alike(atlas.names.values()))
