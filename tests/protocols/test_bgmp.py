@@ -134,6 +134,13 @@ def test_a_small_change_waits_for_the_refresh_and_a_sender_does_not():
     rig.wait(lambda: tree(rig, "c")["delay_from_us"] == 20_000, patience=41)
 
 
+def test_a_domain_without_borders_is_its_own_root():
+    rig = meeting(["a b", "b c"], "a b c")
+    join(rig, "ha", "hc")
+    assert all_hear(rig, [send(rig, "ha"), send(rig, "hc")], ["ha", "hc"])
+    assert {tree(rig, router)["state"] for router in "ac"} == {"root"}
+
+
 def test_each_sender_has_values_of_its_own():
     links = [("a b", thin(delay="5ms")), ("b c", {"delay": "7ms", "loss": "0.5%"})]
     rig = meeting(links, sender=[{"sources": "hb", "rate": "300kbit"}])
