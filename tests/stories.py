@@ -244,6 +244,7 @@ class Story:
         """What the checker reads from the tables must be what the hosts then count."""
         walker = Walker(self.facts, self.director.snapshot())
         start, outputs = self.network.now(), self._outputs()
+        hosts = [host for host in self.lab.hosts if not self._lacks_querier(host)]
         changes = 0
         for _ in range(30):
             self._pass(0.05)
@@ -254,7 +255,7 @@ class Story:
         for flow in self.facts.flows:
             copies = [copy.sender.link for copy in walker.walk(flow)]
             begun, source = self.started[flow.name], self.plan.host(flow.source).address
-            for host in self.lab.hosts:
+            for host in hosts:
                 wanted, port = self.facts.members.get((host, flow.group)), self.plan.host(host)
                 if wanted and wanted.wants(source) and self.facts.works(port):
                     got = self.director.delivery(
@@ -262,6 +263,16 @@ class Story:
                     )
                     expected = got.sent * copies.count(port.link)
                     assert got.received + got.doubled == expected, (host, flow.name, got, start)
+
+    def _lacks_querier(self, host):
+        """Until another router takes over, a member whose last report was lost may expire."""
+        ports = self.facts.routers_on(self.plan.host(host).link.label)
+        show = {"command": "show", "view": "interfaces"}
+        return bool(ports) and not any(
+            row.get("querier") == str(port.address)
+            for port in ports
+            for row in self.network.ask(port.node, show)
+        )
 
     def _outputs(self):
         """Where each router sends each flow. Refused wishes are put again, in other classes."""

@@ -100,7 +100,7 @@ def test_the_promises_hold_between_domains_through_withdrawals_failures_and_rest
     DomainStory(seed, count=count).play()
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", [*range(25), 374])
 def test_the_promises_hold_on_aggregated_trees(seed):
     AggregatedStory(seed).play()
 
