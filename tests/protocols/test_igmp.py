@@ -159,11 +159,15 @@ def test_older_members_make_the_router_ignore_what_they_could_not_answer(version
     assert lan.state() == after_a_leave
 
 
-def test_a_version_1_host_is_given_its_ten_seconds_whatever_the_timers():
+@pytest.mark.parametrize("then", [1, 2, 3])
+def test_a_version_1_host_is_given_its_ten_seconds_whatever_the_timers_and_the_others(then):
     lan = Lan(igmp={"query_interval": "2s", "response_interval": "1s"})
     lan.report(Type.IS_EXCLUDE, version=1)
+    lan.report(Type.IS_EXCLUDE, version=then)
     lan.until(13.9)
     assert lan.state() == "exclude"
+    lan.until(14.1)
+    assert lan.state() is None
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -102,7 +102,8 @@ class Group:
     def _exclude(self, listed: Iterable[Address], until: float, new_sources: float) -> None:
         start = new_sources if self.exclude else STOPPED
         self.sources = {source: self.sources.get(source, start) for source in listed}
-        self.exclude, self.expires = True, until
+        # A newer host's report must not cut short the time that a version 1 host has to answer.
+        self.exclude, self.expires = True, max(until, self.v1_hosts_until)
 
     def _running(self, sources: Iterable[Address]) -> list[Address]:
         return [source for source in sources if self.sources.get(source, STOPPED) != STOPPED]
