@@ -17,17 +17,19 @@ class BothWays:
         self._plan = plan = facts.plan
         views = {router: each for router, each in snapshot.items() if "targets" in each}
         self._trees = {(r, row["group"]): row for r in views for row in views[r]["bidirectional"]}
+        # The views are read one after another, and a tree may come or go between two.
         self._admissions = {
             (router, row["group"], row["role"], row["source"]): row
             for router in views
             for row in views[router]["admissions"]
+            if (router, row["group"]) in self._trees
         }
         self._targets = {
             (port, row["group"]): row
             for router in views
             for row in views[router]["targets"]
             for port in plan.ports_of[router]
-            if port.name == row["interface"]
+            if port.name == row["interface"] and (router, row["group"]) in self._trees
         }
 
     @property

@@ -275,7 +275,11 @@ class _Checker:
                     for port in routers
                     for klass in self._facts.configs[port.node].class_table.names
                 ]
-                if not any(row and row["path"] for row in rows):
+                # Among several routers, the stream may come in by this link, or another serve it.
+                nodes = self._plan.ports_on[label][0].link.nodes
+                is_shared = len(set(nodes).intersection(self._plan.lab.routers)) > 1
+                branches = (row for row in rows if row and row["path"])
+                if not any(is_shared or routers[0].name in row["oifs"] for row in branches):
                     yield Violation(
                         Promise.SETTLES, f"{label} has no branch for ({source}, {group})"
                     )

@@ -1,0 +1,27 @@
+"""What the promises' checker makes of a network that is not ready yet."""
+
+from mcmrpd.lab import promises
+from tests.borders import MEETING, lab, two_way
+from tests.labs import CHANNEL, link, plan, simulate
+
+
+def test_a_member_that_is_not_heard_yet_is_missed_though_its_router_has_the_branch():
+    rig = simulate(plan([link("src a"), link("a rcv"), link("a late")], hosts="src rcv late"))
+    rig.join("rcv", CHANNEL, source="src")
+    rig.settle()
+
+    rig.join("late", CHANNEL, source="src")
+
+    (violation,) = promises.check(rig.director.facts, rig.director.snapshot())
+    assert violation.text.startswith("a-late has no branch")
+    rig.settle()
+
+
+def test_a_tree_that_appears_between_two_views_is_only_unsettled():
+    rig = simulate(lab(["a b", "b rcv"], hosts="rcv", **two_way("a")))
+    rig.join("rcv", MEETING)
+    rig.settle()
+    snapshot = rig.director.snapshot()
+    snapshot["b"]["bidirectional"] = []
+
+    assert {each.promise for each in promises.check(rig.director.facts, snapshot)} == {"settles"}
