@@ -20,10 +20,10 @@ def build():
     """Makes a lab's namespaces, and starts no daemon. Afterwards prints the logs and cleans up."""
     networks = []
 
-    def build(plan):
+    def build(plan, daemon=ForkedDaemon):
         warm_up()
         name = f"test{os.getpid()}-{next(_labs)}"
-        networks.append(network := RealNetwork(plan, name, ForkedDaemon))
+        networks.append(network := RealNetwork(plan, name, daemon))
         network.build()
         return RealRig(plan, network, patience=120)
 

@@ -1,0 +1,72 @@
+"""The released version, from git history: its files, and its package as pip installs it.
+
+python -m tests.support.release    installs it ahead of the tests
+"""
+
+import fcntl
+import shutil
+import subprocess
+import sys
+import tarfile
+from io import BytesIO
+from pathlib import Path
+
+from mcmrpd.lab.real.daemons import Daemon
+
+RELEASE = "a981ba1"
+ROOT = Path(__file__).parents[2]
+_CACHE = Path(sys.prefix) / "releases" / RELEASE
+
+
+def _once(name, make):
+    """Several test processes may ask at the same time."""
+    _CACHE.mkdir(parents=True, exist_ok=True)
+    folder, draft = _CACHE / name, _CACHE / f"{name}.draft"
+    with open(_CACHE / f"{name}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            shutil.rmtree(draft, ignore_errors=True)
+            make(draft)
+            draft.rename(folder)
+    return folder
+
+
+def source():
+    def extract(folder):
+        done = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+        assert done.returncode == 0, f"these tests need the whole git history: {done.stderr}"
+        with tarfile.open(fileobj=BytesIO(done.stdout)) as archive:
+            archive.extractall(folder)
+
+    return _once("source", extract)
+
+
+def installed():
+    """A folder for PYTHONPATH. It shares our own version's libraries."""
+
+    def install(folder):
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+        subprocess.run([*pip, "--no-deps", "--target", folder, source()], check=True)
+
+    return _once("package", install)
+
+
+class ReleasedDaemon(Daemon):
+    """Runs the release, until `is_upgraded` is set."""
+
+    is_upgraded = False
+
+    def command(self):
+        if self.is_upgraded:
+            return super().command()
+        return ["env", f"PYTHONPATH={installed()}", *super().command()]
+
+    def program_folder(self):
+        """Where a process started by `command` finds the package."""
+        python = self.command()[: self.command().index("-m")]
+        script = "import mcmrpd; print(mcmrpd.__path__[0])"
+        return Path(subprocess.check_output([*python, "-c", script], text=True).strip()).parent
+
+
+if __name__ == "__main__":
+    installed()
