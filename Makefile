@@ -4,7 +4,7 @@ SECONDS ?= 600
 VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
-BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/*.[ch])
+BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard mcmrpd/linux/dataplane/tc/*.[ch])
 GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 REAL := tests/deploy tests/kernel
 export PYTHON
@@ -56,16 +56,16 @@ reproduce: $(VENV)/lab-installed
 
 fuzz: $(VENV)/dev-installed
 	$(PIP) atheris
-	$(BIN)/python -m tests.fuzz_long -max_total_time=$(SECONDS)
+	$(BIN)/python -m tests.support.fuzz_long -max_total_time=$(SECONDS)
 
 soak: $(VENV)/dev-installed
-	$(BIN)/python -m tests.stories $(SEEDS)
-	$(BIN)/python -m tests.stories $$(($(SEEDS) / 10 + 1)) --aggregated
-	$(BIN)/python -m tests.shared_stories $$(($(SEEDS) / 20 + 1))
-	$(BIN)/python -m tests.domain_stories $$(($(SEEDS) / 100 + 1))
+	$(BIN)/python -m tests.support.scenarios $(SEEDS)
+	$(BIN)/python -m tests.support.scenarios $$(($(SEEDS) / 10 + 1)) --aggregated
+	$(BIN)/python -m tests.support.bidir_scenarios $$(($(SEEDS) / 20 + 1))
+	$(BIN)/python -m tests.support.domain_scenarios $$(($(SEEDS) / 100 + 1))
 
 clean:
-	rm -rf $(VENV) mcmrpd/linux/dataplane/forward.o
+	rm -rf $(VENV) mcmrpd/linux/dataplane/tc/forward.o
 
 $(BIN)/pip:
 	@tools/need python3-venv iproute2 libbpf1

@@ -9,7 +9,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = Path("mcmrpd/linux/dataplane/forward.c")
+SOURCE = Path("mcmrpd/linux/dataplane/tc/forward.c")
 
 
 def compile_program(root: Path) -> Path:

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from mcmrpd.lab.real.guest import has_mroute
+from mcmrpd.lab.netns.guest import has_mroute
 
 
 def pytest_collection_modifyitems(items):

@@ -7,11 +7,11 @@ import pytest
 from mcmrpd.config import aggregation, bidirectional, exterior, schema
 from mcmrpd.config.files import Document
 from mcmrpd.config.values import Table
-from mcmrpd.lab.director import Director
-from mcmrpd.lab.plan import parse
+from mcmrpd.lab.run.runner import Runner
 from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.spec.plan import parse
 from mcmrpd.wire import records
-from tests.labs import ROOT
+from tests.support.labs import ROOT
 
 
 def page(name):
@@ -24,7 +24,7 @@ def example(name, language):
 
 def test_the_example_lab_passes():
     plan = parse(Document(example("labs.md", "toml"), "labs.md"))
-    assert Director(plan, SimulatedNetwork(plan)).play().passed
+    assert Runner(plan, SimulatedNetwork(plan)).play().passed
 
 
 def test_the_examples_of_a_border_router_are_valid():

@@ -4,10 +4,10 @@ import logging
 from collections.abc import Iterable
 
 from mcmrpd.config.schema import Config
-from mcmrpd.linux.dataplane import mroute
 from mcmrpd.linux.dataplane.base import DataPlane
-from mcmrpd.linux.dataplane.hooks import Hooks
-from mcmrpd.linux.dataplane.tc import TcPlane, forget_maps
+from mcmrpd.linux.dataplane.mroute import plane as mroute
+from mcmrpd.linux.dataplane.tc.hooks import Hooks
+from mcmrpd.linux.dataplane.tc.plane import TcPlane, forget_maps
 from mcmrpd.linux.errors import KernelError, attempting
 from mcmrpd.linux.journal import Journal
 from mcmrpd.linux.netlink import Netlink

@@ -14,17 +14,18 @@ from mcmrpd.config.files import MAX_FILE_SIZE, ConfigError, Document, read_text
 from mcmrpd.config.values import nearest, parse_group, parse_unicast
 from mcmrpd.ctl.client import ControlError
 from mcmrpd.ctl.tables import print_any_text
-from mcmrpd.lab import containerlab, picture, probe
 from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
-from mcmrpd.lab.director import Director, Outcome
-from mcmrpd.lab.plan import LabError, Plan, load, parse, slug
-from mcmrpd.lab.real import guest, namespaces, programs
-from mcmrpd.lab.real.daemons import Daemon
-from mcmrpd.lab.real.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
-from mcmrpd.lab.real.others import speaker_of
-from mcmrpd.lab.report import describe_network, report
-from mcmrpd.lab.reproduce.main import EXPERIMENTS, SIMULATED, reproduce
+from mcmrpd.lab.experiments.main import EXPERIMENTS, SIMULATED, reproduce
+from mcmrpd.lab.netns import guest, namespaces, programs
+from mcmrpd.lab.netns.daemons import Daemon
+from mcmrpd.lab.netns.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
+from mcmrpd.lab.netns.routing_suites import speaker_of
+from mcmrpd.lab.output import containerlab, picture
+from mcmrpd.lab.output.report import describe_network, report
+from mcmrpd.lab.run import probe
+from mcmrpd.lab.run.runner import Outcome, Runner
 from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.spec.plan import LabError, Plan, load, parse, slug
 from mcmrpd.lab.topologies import conversion, reading
 from mcmrpd.model.qos import parse_dscp
 
@@ -36,12 +37,12 @@ _GUEST_SET_UP = 900.0
 
 def _converted(arguments: argparse.Namespace) -> str:
     """A topology, as the text of a lab file."""
-    atlas = reading.load(str(arguments.file), arguments.format)
-    atlas = atlas.core(arguments.nodes) if arguments.nodes else atlas
-    if not atlas.edges:
+    topology_map = reading.load(str(arguments.file), arguments.format)
+    topology_map = topology_map.core(arguments.nodes) if arguments.nodes else topology_map
+    if not topology_map.edges:
         raise LabError("--nodes leaves no link; keep at least 2")
-    text = conversion.as_text(atlas, conversion.lab(atlas, arguments.seed))
-    for note in atlas.notes:
+    text = conversion.as_text(topology_map, conversion.lab(topology_map, arguments.seed))
+    for note in topology_map.notes:
         print(f"note: {note}", file=sys.stderr)
     return text
 
@@ -106,7 +107,7 @@ def _run(arguments: argparse.Namespace) -> int:
         arguments.logs.mkdir(parents=True, exist_ok=True)
     with running(RealNetwork(plan, name), logs=arguments.logs) as network:
         _announce(plan, "in network namespaces with real daemons")
-        outcome = Director(plan, network).play()
+        outcome = Runner(plan, network).play()
     return _conclude(plan, outcome, arguments.svg)
 
 
@@ -130,7 +131,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
     plan = _load_to_play(arguments)
     _announce(plan, f"simulated with seed {arguments.seed}")
     network = SimulatedNetwork(plan, arguments.seed, print if arguments.verbose else None)
-    return _conclude(plan, Director(plan, network).play(), arguments.svg)
+    return _conclude(plan, Runner(plan, network).play(), arguments.svg)
 
 
 def _up(arguments: argparse.Namespace) -> int:
@@ -138,7 +139,7 @@ def _up(arguments: argparse.Namespace) -> int:
     if _needs_guest(plan):
         raise LabError(f"{_NO_MROUTE}; `mcmrp-lab run` plays this lab in a guest")
     with running(RealNetwork(plan, slug(file.stem)), keep=True) as network:
-        if violations := Director(plan, network).settle():
+        if violations := Runner(plan, network).settle():
             raise LabError(f"the network did not come up: {violations[0].text}")
     print(describe_network(plan))
     print(f"\nConfigurations and logs are in {network.directory}. Try:")

@@ -4,8 +4,8 @@ from collections import defaultdict
 from typing import Any, NamedTuple, Protocol
 
 from mcmrpd.ctl.client import Row
-from mcmrpd.lab.plan import Port
-from mcmrpd.lab.schema import Flow
+from mcmrpd.lab.spec.plan import Port
+from mcmrpd.lab.spec.schema import Flow
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 

@@ -5,10 +5,10 @@ from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 from mcmrpd.ctl.client import ControlError, Row
-from mcmrpd.lab.director import Director
 from mcmrpd.lab.network import Arrival, Network
-from mcmrpd.lab.plan import LabError, Plan
-from mcmrpd.lab.schema import Event, Flow, Lab
+from mcmrpd.lab.run.runner import Runner
+from mcmrpd.lab.spec.plan import LabError, Plan
+from mcmrpd.lab.spec.schema import Event, Flow, Lab
 
 T = TypeVar("T")
 N = TypeVar("N", bound=Network)
@@ -67,12 +67,12 @@ class Rig(Generic[N]):
         self.plan = plan
         self.network = network
         self.patience = patience
-        self.director = Director(plan, network)
+        self.runner = self.director = Runner(plan, network)
         self._flows = 0
 
     def do(self, do: str, node: str | None = None, **keys: Any) -> None:
         """An event, with the keys that it has in a lab file."""
-        self.director.apply(Event.model_validate({"do": do, "node": node, **_as_in_files(keys)}))
+        self.runner.apply(Event.model_validate({"do": do, "node": node, **_as_in_files(keys)}))
 
     def join(self, node: str = "rcv", group: str = GROUP, **keys: Any) -> None:
         self.do("join", node, group=group, **keys)
@@ -84,7 +84,7 @@ class Rig(Generic[N]):
         return str(self.plan.host(host).address)
 
     def settle(self) -> None:
-        if violations := self.director.settle(self.patience):
+        if violations := self.runner.settle(self.patience):
             raise LabError(f"the network does not settle: {violations}")
 
     def pause(self, seconds: float) -> None:
@@ -114,7 +114,7 @@ class Rig(Generic[N]):
     ) -> Flow:
         flow = self.flow(source, group, **keys)
         self.network.send(flow, self.network.now(), count)
-        self.director.facts.flows.append(flow)
+        self.runner.facts.flows.append(flow)
         return flow
 
     def arrivals(self, flow: Flow, host: str = "rcv") -> list[Arrival]:
@@ -143,5 +143,5 @@ class Rig(Generic[N]):
         return self.damage(flow, host, since) == (0, 0)
 
     def path(self, flow: Flow, host: str = "rcv") -> str | None:
-        copy = self.director.copy_at(host, flow)
+        copy = self.runner.copy_at(host, flow)
         return " ".join(copy.routers) if copy else None

@@ -5,8 +5,8 @@ import pytest
 
 from mcmrpd.config.files import MAX_FILE_SIZE, ConfigError, Document, read_keys
 from mcmrpd.config.schema import Config, load
-from mcmrpd.lab import plan
-from tests.labs import BIN, ROOT
+from mcmrpd.lab.spec import plan
+from tests.support.labs import BIN, ROOT
 
 EXAMPLE = ROOT / "etc/mcmrpd.toml"
 INTERFACE = '[[interface]]\nname = "eth0"\n'

@@ -9,10 +9,10 @@ import jsonschema
 import pytest
 import yaml
 
-from mcmrpd.lab import containerlab
-from mcmrpd.lab.plan import load
-from mcmrpd.lab.real.namespaces import run
-from tests.labs import BIN, CHANNEL, ROOT, link, plan
+from mcmrpd.lab.netns.namespaces import run
+from mcmrpd.lab.output import containerlab
+from mcmrpd.lab.spec.plan import load
+from tests.support.labs import BIN, CHANNEL, ROOT, link, plan
 
 KEPT = ROOT / "labs/containerlab"
 ODD = "-a: $(b) é"

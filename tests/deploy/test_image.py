@@ -8,7 +8,7 @@ import subprocess
 import pytest
 import tomli_w
 
-from tests.labs import CHANNEL, ROOT, link, plan
+from tests.support.labs import CHANNEL, ROOT, link, plan
 
 CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.labs import ROOT
+from tests.support.labs import ROOT
 
 
 def run(*command, cwd):

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from mcmrpd.lab.real import packages
-from tests.labs import BIN, ROOT
+from mcmrpd.lab.netns import packages
+from tests.support.labs import BIN, ROOT
 
 
 @pytest.mark.parametrize("options", [(), ("--bw", "10")], ids=["plain", "TCLink"])

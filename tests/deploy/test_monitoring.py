@@ -10,8 +10,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from mcmrpd.lab.real import packages
-from tests.labs import CHANNEL, CLASSES, ROOT, link, plan
+from mcmrpd.lab.netns import packages
+from tests.support.labs import CHANNEL, CLASSES, ROOT, link, plan
 
 RULES, CASES = ROOT / "etc/mcmrpd.rules.yml", ROOT / "tests/deploy/alert_cases.yml"
 ALERTS = yaml.safe_load(RULES.read_text())["groups"][0]["rules"]

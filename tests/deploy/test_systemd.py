@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from mcmrpd.lab.real.namespaces import NETNS
+from mcmrpd.lab.netns.namespaces import NETNS
 from mcmrpd.router.diagnosis.doctor import CHECKS
-from tests.labs import CHANNEL, ROOT, link, plan
+from tests.support.labs import CHANNEL, ROOT, link, plan
 
 UNIT = ROOT / "systemd/mcmrpd.service"
 # What pip would put in /opt/mcmrpd/bin, but for this interpreter and this checkout.

@@ -3,9 +3,9 @@ from itertools import count
 
 import pytest
 
-from mcmrpd.lab.real.network import RealNetwork
-from tests.kernel.forked import ForkedDaemon, warm_up
-from tests.kernel.rig import RealRig
+from mcmrpd.lab.netns.network import RealNetwork
+from tests.support.forked import ForkedDaemon, warm_up
+from tests.support.real_rig import RealRig
 
 _labs = count()
 

@@ -2,9 +2,9 @@
 
 import socket
 
-from mcmrpd.lab.real.traffic import sending_socket
-from tests.aggregates import GROUP, entries, join, star, tree_of, two_ways
-from tests.labs import EF, tshark
+from mcmrpd.lab.netns.traffic import sending_socket
+from tests.support.aggregates import GROUP, entries, join, star, tree_of, two_ways
+from tests.support.labs import EF, tshark
 
 IP_MTU_DISCOVER, IP_PMTUDISC_DO = 10, 2
 

@@ -4,7 +4,7 @@ import json
 
 from mcmrpd.ctl.tables import VIEWS
 from mcmrpd.router.exterior import bidirectional
-from tests.borders import MEETING, lab, two_way
+from tests.support.borders import MEETING, lab, two_way
 
 MEGABIT = {"class": {"gold": {"bandwidth": "1Mbit"}}}
 

@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from mcmrpd.lab.director import Director
-from mcmrpd.lab.plan import load
-from tests.borders import BAD, lab
-from tests.labs import BY_PIM, CHANNEL, EF, ROOT, tshark
+from mcmrpd.lab.run.runner import Runner
+from mcmrpd.lab.spec.plan import load
+from tests.support.borders import BAD, lab
+from tests.support.labs import BY_PIM, CHANNEL, EF, ROOT, tshark
 
 
 def test_with_frrs_feed_a_stream_takes_the_good_path_and_moves_when_that_is_withdrawn(start):
@@ -102,6 +102,6 @@ def test_streams_pass_both_ways_with_stock_frr(build):
     network = build(plan).network
     network.start()
 
-    outcome = Director(plan, network).play()
+    outcome = Runner(plan, network).play()
 
     assert outcome.passed, (outcome.violations, outcome.verdicts)

@@ -8,8 +8,8 @@ import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from mcmrpd.lab.real.traffic import PORT, sending_socket
-from tests.labs import CHANNEL, EF, GROUP, line, link, plan
+from mcmrpd.lab.netns.traffic import PORT, sending_socket
+from tests.support.labs import CHANNEL, EF, GROUP, line, link, plan
 
 
 def one_router(*more, **keys):

@@ -7,8 +7,8 @@ import subprocess
 
 from scapy.utils import RawPcapWriter
 
-from mcmrpd.lab.real.traffic import sending_socket
-from tests.labs import BIN, CHANNEL, CLASSES, GROUP, line, link, plan, tshark
+from mcmrpd.lab.netns.traffic import sending_socket
+from tests.support.labs import BIN, CHANNEL, CLASSES, GROUP, line, link, plan, tshark
 
 
 def asked(rig, router, *words):

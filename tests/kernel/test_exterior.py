@@ -7,8 +7,8 @@ import socket
 import pytest
 
 from mcmrpd.ctl.tables import VIEWS
-from mcmrpd.lab import policy
-from tests.labs import GROUP, ROOT, domains, link, plan
+from mcmrpd.lab.spec import policy
+from tests.support.labs import GROUP, ROOT, domains, link, plan
 
 # A neighbouring AS, which has a way of its own to each of two far ones.
 NEIGHBOUR = """

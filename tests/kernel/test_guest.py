@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from mcmrpd.lab.real import guest, programs
-from tests.labs import ROOT
+from mcmrpd.lab.netns import guest, programs
+from tests.support.labs import ROOT
 
 
 def test_mroute_in_a_guest():

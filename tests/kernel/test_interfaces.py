@@ -10,10 +10,10 @@ from contextlib import contextmanager
 
 import pytest
 
-from mcmrpd.lab.real.traffic import sending_socket, set_filter
+from mcmrpd.lab.netns.traffic import sending_socket, set_filter
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
-from tests.labs import CHANNEL, GROUP, diamond, line, link, plan
+from tests.support.labs import CHANNEL, GROUP, diamond, line, link, plan
 
 
 def pair(**keys):
@@ -45,7 +45,7 @@ def test_an_interface_may_appear_late_flap_be_made_again_and_change_its_address(
     rig.ip("b", "address add 10.0.2.2/24 dev to-a")
     flow = works(rig)
     assert flow
-    unicast = rig.director.facts.flows[-1]
+    unicast = rig.runner.facts.flows[-1]
 
     def is_back():
         rig.wait(lambda: [row["state"] for row in rig.show("b", "neighbors")] == ["up"])

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from mcmrpd.lab.real import namespaces
-from mcmrpd.lab.real.network import HOME
-from tests.labs import BIN, OWN_LABS, ROOT
+from mcmrpd.lab.netns import namespaces
+from mcmrpd.lab.netns.network import HOME
+from tests.support.labs import BIN, OWN_LABS, ROOT
 
 DEMO = ROOT / "labs/demo.toml"
 

@@ -6,7 +6,7 @@ from scapy.layers.l2 import Ether
 
 from mcmrpd.model.address import Address
 from mcmrpd.wire import igmp
-from tests.labs import GROUP, link, plan
+from tests.support.labs import GROUP, link, plan
 
 QUICK = {"restart_grace": "1s", "hello_interval": "500ms", "hold_time": "3s"}
 

@@ -6,11 +6,11 @@ import sys
 import pytest
 
 from mcmrpd.ctl.client import ControlError
-from tests.labs import CHANNEL, CLASSES, ROOT, diamond, line, link, plan
+from tests.support.labs import CHANNEL, CLASSES, ROOT, diamond, line, link, plan
 
 WITHOUT_BPF = f"""import os, sys
 sys.path.insert(0, {str(ROOT)!r})
-from tests.kernel.forked import refuse_bpf
+from tests.support.forked import refuse_bpf
 refuse_bpf()
 os.execv(sys.argv[1], sys.argv[1:])"""
 FOREIGN_FILTER = "tc filter add dev to-a ingress prio 1 protocol arp u32 match u32 0 0 classid 1:1"

@@ -7,11 +7,11 @@ from functools import partial
 
 import pytest
 
-from mcmrpd.lab.plan import Plan
-from mcmrpd.lab.schema import Lab
-from mcmrpd.linux.dataplane.ipmr import Table
-from tests.kernel.forked import inherit, refuse_bpf
-from tests.labs import CHANNEL, EF, ROOT, link, plan
+from mcmrpd.lab.spec.plan import Plan
+from mcmrpd.lab.spec.schema import Lab
+from mcmrpd.linux.dataplane.mroute.ipmr import Table
+from tests.support.forked import inherit, refuse_bpf
+from tests.support.labs import CHANNEL, EF, ROOT, link, plan
 
 # Under emulation, the default timers alone would keep four daemons busy.
 CALM = {"hello_interval": "3s", "hold_time": "1min", "echo_interval": "3s", "measure": False}
@@ -58,7 +58,7 @@ def test_classes_take_their_own_paths_and_a_receiver_gets_the_class_it_asks_for(
     rig = build(Plan(Lab.model_validate(data)))
     rig.network.start()
     rig.settle()
-    leave_all, compared = rig.director.leave_all, {}
+    leave_all, compared = rig.runner.leave_all, {}
 
     def compare_then_leave():
         compared.update(
@@ -66,8 +66,8 @@ def test_classes_take_their_own_paths_and_a_receiver_gets_the_class_it_asks_for(
         )
         leave_all()
 
-    rig.director.leave_all = compare_then_leave
-    outcome = rig.director.play()
+    rig.runner.leave_all = compare_then_leave
+    outcome = rig.runner.play()
 
     assert outcome.passed, (outcome.verdicts, outcome.violations)
     for router, (kernel, shown) in compared.items():

@@ -6,7 +6,7 @@ import stat
 
 from mcmrpd.ctl.tables import VIEWS
 from mcmrpd.router.exterior.views import VIEWS as EXTERIOR_VIEWS
-from tests.labs import CHANNEL, CLASSES, GROUP, line, link, plan
+from tests.support.labs import CHANNEL, CLASSES, GROUP, line, link, plan
 
 
 def test_every_view_prints_as_a_table_and_as_json(start):

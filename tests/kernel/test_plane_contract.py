@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 from mcmrpd.daemon import planes
-from mcmrpd.lab.real.traffic import sending_socket
+from mcmrpd.lab.netns.traffic import sending_socket
 from mcmrpd.linux.journal import Journal
 from mcmrpd.linux.links import Device
 from mcmrpd.linux.netlink import Netlink
@@ -18,7 +18,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import SourceSeen, ThresholdPassed
 from mcmrpd.model.forwarding import Drop, Forwarding, Key, Notify, Origin
 from mcmrpd.wire import ip
-from tests.labs import EF, link, plan
+from tests.support.labs import EF, link, plan
 
 GOLD, PLAIN = 0, 1
 G, FLUSH = Address.parse("239.1.1.1"), Address.parse("239.255.0.1")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.labs import CHANNEL, EF, link, plan
+from tests.support.labs import CHANNEL, EF, link, plan
 
 GOLD = {"receiver": [{"groups": "232.0.0.0/8", "class": "gold"}]}
 

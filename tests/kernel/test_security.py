@@ -2,10 +2,10 @@
 
 import socket
 
-from mcmrpd.lab.real.traffic import PORT, sending_socket
+from mcmrpd.lab.netns.traffic import PORT, sending_socket
 from mcmrpd.model.address import Address
 from mcmrpd.wire import igmp
-from tests.labs import CHANNEL, line, link
+from tests.support.labs import CHANNEL, line, link
 
 
 def keyed(directory, **secrets):

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.labs import CHANNEL, CLASSES, diamond, link, plan
+from tests.support.labs import CHANNEL, CLASSES, diamond, link, plan
 
 NOISY = (link("b noisy"), link("d sink"))
 HOSTS = "src rcv noisy sink"

@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from tests.labs import CHANNEL, EF, GROUP, diamond, line, link, plan
+from tests.support.labs import CHANNEL, EF, GROUP, diamond, line, link, plan
 
 LOSSY = {"loss": "5%"}
 

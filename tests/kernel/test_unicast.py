@@ -2,8 +2,8 @@
 
 import socket
 
-from mcmrpd.lab.real.traffic import PORT, sending_socket
-from tests.labs import EF, diamond
+from mcmrpd.lab.netns.traffic import PORT, sending_socket
+from tests.support.labs import EF, diamond
 
 LOSSY = {"loss": "5%"}
 

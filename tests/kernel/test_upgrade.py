@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from tests.labs import CHANNEL, EF, GROUP, diamond, link
 from tests.support import monitored, release
+from tests.support.labs import CHANNEL, EF, GROUP, diamond, link
 
 LOSSY = {"loss": "5%"}  # so gold goes through c, and best effort through b
 

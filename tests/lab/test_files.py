@@ -6,8 +6,8 @@ import pytest
 
 from mcmrpd.config.files import ConfigError, Document
 from mcmrpd.lab.main import main
-from mcmrpd.lab.plan import parse
-from tests.labs import OWN_LABS, ROOT
+from mcmrpd.lab.spec.plan import parse
+from tests.support.labs import OWN_LABS, ROOT
 
 DEMO = (ROOT / "labs/demo.toml").read_text()
 

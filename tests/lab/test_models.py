@@ -4,18 +4,18 @@ from random import Random
 
 import pytest
 
-from mcmrpd.lab import fluid
-from mcmrpd.lab.baselines.flooding import flood, unrestricted_messages
-from mcmrpd.lab.baselines.joining import Qosmic, SourceTree
-from mcmrpd.lab.baselines.pim import Pim
-from mcmrpd.lab.comparison import compare, copy_for
-from mcmrpd.lab.facts import Facts
-from mcmrpd.lab.sim.flows import Flows
-from mcmrpd.lab.topologies.atlas import Atlas, Edge
+from mcmrpd.lab.checks.ground_truth import GroundTruth
+from mcmrpd.lab.checks.walk import Walker
+from mcmrpd.lab.experiments.flows import Flows
+from mcmrpd.lab.models import fluid
+from mcmrpd.lab.models.comparison import compare, copy_for
+from mcmrpd.lab.models.flooding import flood, unrestricted_messages
+from mcmrpd.lab.models.joining import Qosmic, SourceTree
+from mcmrpd.lab.models.pim import Pim
 from mcmrpd.lab.topologies.internet import Internet
-from mcmrpd.lab.walk import Walker
+from mcmrpd.lab.topologies.topology import Edge, TopologyMap
 from mcmrpd.model.qos import ClassTable, TrafficClass
-from tests.labs import CHANNEL, diamond, link, plan, simulate
+from tests.support.labs import CHANNEL, diamond, link, plan, simulate
 
 
 @pytest.mark.parametrize(
@@ -44,12 +44,12 @@ def test_the_flow_model_loses_what_the_packet_simulator_does():
     rig.settle()
     flow = rig.send(group=CHANNEL, rate=125, size=958)
     rig.pause(30)
-    facts = rig.director.facts
-    copies = list(Walker(facts, rig.director.snapshot()).walk(flow))
+    facts = rig.runner.facts
+    copies = list(Walker(facts, rig.runner.snapshot()).walk(flow))
     load = fluid.solve(facts, [flow], {flow.name: copies})
 
     assert [load.arriving[each] for each in copies] == pytest.approx([1, 0.5, 0.4, 0.4], abs=1e-4)
-    got = rig.director.delivery("rcv", flow, 10, 25)
+    got = rig.runner.delivery("rcv", flow, 10, 25)
     assert got.received / got.sent == pytest.approx(0.4, abs=0.03)
 
 
@@ -60,7 +60,7 @@ def test_daemons_measure_the_flow_model_and_steer_by_it():
     rig = simulate(layout)
     rig.join(group=CHANNEL, source="src")
     rig.settle()
-    flows = Flows(rig.network, rig.director.facts, Random(0))
+    flows = Flows(rig.network, rig.runner.facts, Random(0))
     steps = [flows.step(1) for _ in range(6)]
 
     ends = [(load, trees["f"][-1]) for trees, load in steps]
@@ -82,8 +82,8 @@ def test_pim_takes_the_reverse_path_and_the_report_says_what_that_costs():
     rig.join(group=CHANNEL, source="src")
     flow = rig.send(group=CHANNEL, dscp="EF")
     rig.settle()
-    facts = rig.director.facts
-    trees = {flow.name: list(Walker(facts, rig.director.snapshot()).walk(flow))}
+    facts = rig.runner.facts
+    trees = {flow.name: list(Walker(facts, rig.runner.snapshot()).walk(flow))}
 
     keys = ("by", "within_bounds", "worst_loss_ppm", "links", "cost")
     assert [tuple(map(row.get, keys)) for row in compare(facts, trees)] == [
@@ -100,7 +100,7 @@ def test_pim_takes_the_reverse_path_and_the_report_says_what_that_costs():
     ],
 )
 def test_pims_shared_tree_starts_at_the_rp(switched, shared, paths):
-    facts = Facts(lopsided())
+    facts = GroundTruth(lopsided())
     flow = simulate(facts.plan).flow()
     copies = Pim(facts).copies(flow, switched, shared, rp="d")
     assert {host: " ".join(copy_for(facts, copies, host).routers) for host in paths} == paths
@@ -109,7 +109,7 @@ def test_pims_shared_tree_starts_at_the_rp(switched, shared, paths):
 def internet(*links):
     ends = [tuple(map(int, each)) for each in links]
     nodes = sorted({node for each in ends for node in each})
-    return Internet(Atlas.of("", dict.fromkeys(nodes), [Edge(*each) for each in ends]))
+    return Internet(TopologyMap.of("", dict.fromkeys(nodes), [Edge(*each) for each in ends]))
 
 
 def test_flooding_ends_at_the_tree_and_counts_each_hop():

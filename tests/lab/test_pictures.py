@@ -5,12 +5,12 @@ import tomllib
 from xml.etree import ElementTree
 
 from mcmrpd.ctl import dot, reports
-from mcmrpd.lab import picture
-from mcmrpd.lab.director import Director
-from mcmrpd.lab.plan import Plan
-from mcmrpd.lab.schema import Lab
+from mcmrpd.lab.output import picture
+from mcmrpd.lab.run.runner import Runner
 from mcmrpd.lab.sim.network import SimulatedNetwork
-from tests.labs import CHANNEL, ROOT, link, plan, simulate
+from mcmrpd.lab.spec.plan import Plan
+from mcmrpd.lab.spec.schema import Lab
+from tests.support.labs import CHANNEL, ROOT, link, plan, simulate
 
 ODD = 'a"]; x -> y [\\N &amp; <b>\\'
 
@@ -32,7 +32,7 @@ def drawn(graph):
 
 def played(data):
     layout = Plan(Lab.model_validate(data))
-    return picture.draw(layout, Director(layout, SimulatedNetwork(layout)).play())
+    return picture.draw(layout, Runner(layout, SimulatedNetwork(layout)).play())
 
 
 def test_each_class_has_its_colour_and_the_manuals_picture_is_current():

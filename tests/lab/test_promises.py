@@ -2,10 +2,10 @@
 
 import pytest
 
-from mcmrpd.lab.promises import check
-from mcmrpd.lab.violations import Promise
-from tests.borders import lab, streaming
-from tests.labs import CHANNEL, diamond, link, simulate
+from mcmrpd.lab.checks.promises import check
+from mcmrpd.lab.checks.violations import Promise
+from tests.support.borders import lab, streaming
+from tests.support.labs import CHANNEL, diamond, link, simulate
 
 
 @pytest.mark.parametrize(
@@ -36,12 +36,12 @@ def test_a_broken_promise_is_found(changes, promise, words):
     rig.join(group=CHANNEL, source="src")
     rig.send(group=CHANNEL, dscp="EF")
     rig.settle()
-    snapshot = rig.director.snapshot()
+    snapshot = rig.runner.snapshot()
 
     for router, change in changes.items():
         next(row for row in snapshot[router]["mroute"] if row["class"] == "gold").update(change)
 
-    found = check(rig.director.facts, snapshot)
+    found = check(rig.runner.facts, snapshot)
     assert any(each.promise is promise and words in each.text for each in found), found
 
 
@@ -78,9 +78,9 @@ def withdraw(facts, snapshot):
 def test_a_broken_promise_between_domains_is_found(change, promise, words):
     rig, _ = streaming(lab(["src a", "a b", "b z", "a c", "c z", "z rcv"]))
     rig.settle()
-    snapshot = rig.director.snapshot()
+    snapshot = rig.runner.snapshot()
 
-    change(rig.director.facts, snapshot)
+    change(rig.runner.facts, snapshot)
 
-    found = check(rig.director.facts, snapshot)
+    found = check(rig.runner.facts, snapshot)
     assert any(each.promise is promise and words in each.text for each in found), found

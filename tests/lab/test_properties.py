@@ -7,39 +7,39 @@ import pytest
 
 from mcmrpd.protocols.mcmrp.plain import PlainChannels
 from mcmrpd.protocols.mcmrp.reconcile import Reconciler
-from tests.domain_stories import DomainStory
-from tests.shared_stories import SharedStory
-from tests.stories import AggregatedStory, Story
+from tests.support.bidir_scenarios import BidirScenario
+from tests.support.domain_scenarios import DomainScenario
+from tests.support.scenarios import AggregatedScenario, Scenario
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_the_promises_hold_through_churn_and_lost_and_reordered_messages(seed):
-    Story(seed, faults=False).play()
+    Scenario(seed, faults=False).play()
 
 
 @pytest.mark.parametrize("seed", range(100, 125))
 def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
-    Story(seed).play()
+    Scenario(seed).play()
 
 
 def test_entries_left_without_a_daemon_close_no_loop_across_two_lans(monkeypatch):
-    monkeypatch.setattr("tests.stories.MOST_ROUTERS", 5)
-    Story(6500).play()
+    monkeypatch.setattr("tests.support.scenarios.MOST_ROUTERS", 5)
+    Scenario(6500).play()
 
 
 def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
     compared = 0
     for seed in range(18):
-        story = Story(seed, faults=False, bounded=False)
-        story.round()
-        graph, ids = nx.MultiDiGraph(), story.plan.router_ids
-        for port in story.plan.ports:
-            for other in story.facts.neighbors(port):
+        scenario = Scenario(seed, faults=False, bounded=False)
+        scenario.round()
+        graph, ids = nx.MultiDiGraph(), scenario.plan.router_ids
+        for port in scenario.plan.ports:
+            for other in scenario.facts.neighbors(port):
                 cost = port.link.interface_keys(port.node)["cost"]
                 graph.add_edge(str(ids[port.node]), str(ids[other.node]), weight=cost)
         upstreams = {
             (str(ids[router]), row["class"], row["source"], row["group"]): row["upstream"]
-            for router, views in story.director.snapshot().items()
+            for router, views in scenario.runner.snapshot().items()
             for row in views["mroute"]
             if row["source"] != "*" and row["path"]
         }
@@ -72,56 +72,56 @@ def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
         whole(reconciler, channel)
 
     monkeypatch.setattr(Reconciler, "reconcile", reconcile)
-    monkeypatch.setattr("tests.stories.GROUPS", ["232.1.1.1", "232.2.2.2"])
+    monkeypatch.setattr("tests.support.scenarios.GROUPS", ["232.1.1.1", "232.2.2.2"])
     for seed in range(300, 318):
-        Story(seed).play()
+        Scenario(seed).play()
     assert len(taken) > 200
 
 
 def test_a_seed_gives_the_same_run_every_time():
     logs = [], []
     for log in logs:
-        Story(7, log=log.append).play()
+        Scenario(7, log=log.append).play()
     assert logs[0] == logs[1]
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_among_100_domains_crowds_join_at_once_and_get_nothing_twice_though_messages_are_lost(seed):
-    story = DomainStory(seed, faults=False, count=100)
-    story.play()
+    scenario = DomainScenario(seed, faults=False, count=100)
+    scenario.play()
 
-    arrivals = [[each.number for each in found] for found in story.network.arrivals.values()]
+    arrivals = [[each.number for each in found] for found in scenario.network.arrivals.values()]
     assert sum(map(bool, arrivals)) > 20
     assert all(len(set(numbers)) == len(numbers) for numbers in arrivals)
 
 
 @pytest.mark.parametrize(("count", "seed"), [(100, 2), *((14, seed) for seed in range(40, 56))])
 def test_the_promises_hold_between_domains_through_withdrawals_failures_and_restarts(count, seed):
-    DomainStory(seed, count=count).play()
+    DomainScenario(seed, count=count).play()
 
 
 @pytest.mark.parametrize("seed", [*range(25), 374])
 def test_the_promises_hold_on_aggregated_trees(seed):
-    AggregatedStory(seed).play()
+    AggregatedScenario(seed).play()
 
 
 @pytest.mark.parametrize(("count", "seed"), [(40, 0), *((12, seed) for seed in range(20, 32))])
 def test_on_bidirectional_trees_the_promises_hold_and_all_values_are_the_whole_trees(count, seed):
-    story = SharedStory(seed, count=count)
-    story.play()
-    assert story.checked
+    scenario = BidirScenario(seed, count=count)
+    scenario.play()
+    assert scenario.checked
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_on_bidirectional_trees_nothing_comes_twice_through_churn_and_lost_messages(seed):
-    story = SharedStory(seed, faults=False)
-    story.play()
+    scenario = BidirScenario(seed, faults=False)
+    scenario.play()
 
-    arrivals = [[each.number for each in found] for found in story.network.arrivals.values()]
+    arrivals = [[each.number for each in found] for found in scenario.network.arrivals.values()]
     assert any(arrivals) and all(len(set(numbers)) == len(numbers) for numbers in arrivals)
 
 
 def test_a_wrong_equation_does_not_agree_with_the_whole_tree(monkeypatch):
     monkeypatch.setattr("mcmrpd.protocols.bgmp.gauge.heard_over", lambda outlook, *_: outlook)
     with pytest.raises(AssertionError, match="feasible_bps"):
-        SharedStory(20).round()
+        BidirScenario(20).round()

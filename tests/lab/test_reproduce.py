@@ -9,14 +9,14 @@ from xml.etree import ElementTree
 
 import pytest
 
-from mcmrpd.lab.baselines.joining import SourceTree
-from mcmrpd.lab.reproduce.domains import Domains
-from mcmrpd.lab.reproduce.samples import Estimate
-from mcmrpd.lab.reproduce.speakers import Speakers
+from mcmrpd.lab.experiments.domains import Domains
+from mcmrpd.lab.experiments.samples import Estimate
+from mcmrpd.lab.experiments.speakers import Speakers
+from mcmrpd.lab.models.joining import SourceTree
 from mcmrpd.lab.topologies import generation
 from mcmrpd.lab.topologies.internet import Internet
-from tests.borders import MEETING, lab, two_way
-from tests.labs import BIN, simulate
+from tests.support.borders import MEETING, lab, two_way
+from tests.support.labs import BIN, simulate
 
 
 @pytest.mark.parametrize(("runs", "t"), [(2, 12.706), (3, 4.303), (10, 2.262), (100, 1.984)])
@@ -82,7 +82,9 @@ def test_with_one_path_to_probe_the_daemons_build_pims_tree():
 
 def test_a_seed_gives_the_same_numbers_in_another_process():
     script = """if True:
-        from mcmrpd.lab.reproduce import in_tree, isp, probing
+        from mcmrpd.lab.experiments import in_tree
+        from mcmrpd.lab.experiments import isp
+        from mcmrpd.lab.experiments import probing
         from mcmrpd.lab.topologies.generation import preferential
         isp.SETTINGS["main"], isp.WATCHING = isp.Setting(settling=0), 2
         probing.GRAPHS["main"] = lambda random: preferential(random, 20)

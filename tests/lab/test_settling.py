@@ -1,8 +1,8 @@
 """What the promises' checker makes of a network that is not ready yet."""
 
-from mcmrpd.lab import promises
-from tests.borders import MEETING, lab, two_way
-from tests.labs import CHANNEL, link, plan, simulate
+from mcmrpd.lab.checks import promises
+from tests.support.borders import MEETING, lab, two_way
+from tests.support.labs import CHANNEL, link, plan, simulate
 
 
 def test_a_member_that_is_not_heard_yet_is_missed_though_its_router_has_the_branch():
@@ -12,7 +12,7 @@ def test_a_member_that_is_not_heard_yet_is_missed_though_its_router_has_the_bran
 
     rig.join("late", CHANNEL, source="src")
 
-    (violation,) = promises.check(rig.director.facts, rig.director.snapshot())
+    (violation,) = promises.check(rig.runner.facts, rig.runner.snapshot())
     assert violation.text.startswith("a-late has no branch")
     rig.settle()
 
@@ -21,7 +21,7 @@ def test_a_tree_that_appears_between_two_views_is_only_unsettled():
     rig = simulate(lab(["a b", "b rcv"], hosts="rcv", **two_way("a")))
     rig.join("rcv", MEETING)
     rig.settle()
-    snapshot = rig.director.snapshot()
+    snapshot = rig.runner.snapshot()
     snapshot["b"]["bidirectional"] = []
 
-    assert {each.promise for each in promises.check(rig.director.facts, snapshot)} == {"settles"}
+    assert {each.promise for each in promises.check(rig.runner.facts, snapshot)} == {"settles"}

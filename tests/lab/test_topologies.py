@@ -9,10 +9,10 @@ from random import Random
 import pytest
 
 from mcmrpd.config.files import ConfigError, Document
-from mcmrpd.lab import policy
-from mcmrpd.lab.plan import LabError, parse
+from mcmrpd.lab.spec import policy
+from mcmrpd.lab.spec.plan import LabError, parse
 from mcmrpd.lab.topologies import conversion, generation, reading
-from tests.labs import BIN
+from tests.support.labs import BIN
 
 GML = """graph [
   node [ id 0 label "R&D" Latitude 0 Longitude 0 ]
@@ -53,14 +53,16 @@ Edges: ( 2 )
 def read(tmp_path):
     def read(name, text, encoding="utf-8"):
         (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
-        atlas = reading.load(str(tmp_path / name))
-        return conversion.network(atlas), atlas.notes
+        topology_map = reading.load(str(tmp_path / name))
+        return conversion.network(topology_map), topology_map.notes
 
     return read
 
 
-def plan_of(atlas):
-    return parse(Document(conversion.as_text(atlas, conversion.lab(atlas)), "imported"))
+def plan_of(topology_map):
+    return parse(
+        Document(conversion.as_text(topology_map, conversion.lab(topology_map)), "imported")
+    )
 
 
 def test_gml_with_parallel_links_a_self_loop_a_repeated_label_and_a_missing_speed(read):
@@ -216,13 +218,13 @@ def test_as_relationships_become_valley_free_paths(tmp_path):
     ],
 )
 def test_real_files_load_and_become_labs(outside_data, name, nodes, links):
-    atlas = reading.load(str(outside_data / "topologies" / name))
-    assert (len(atlas.names), len(atlas.edges)) == (nodes, links)
+    topology_map = reading.load(str(outside_data / "topologies" / name))
+    assert (len(topology_map.names), len(topology_map.edges)) == (nodes, links)
     if nodes > 1000:
         with pytest.raises(LabError, match=r"3,233 nodes, and a lab may have 1,000; .* --nodes"):
-            plan_of(atlas)
-        atlas = atlas.core(nodes := 100)
-    assert (len(plan_of(atlas).lab.routers), len(atlas.parts())) == (nodes, 1)
+            plan_of(topology_map)
+        topology_map = topology_map.core(nodes := 100)
+    assert (len(plan_of(topology_map).lab.routers), len(topology_map.parts())) == (nodes, 1)
 
 
 @pytest.mark.parametrize(
@@ -235,8 +237,11 @@ def test_real_files_load_and_become_labs(outside_data, name, nodes, links):
     ],
 )
 def test_generated_graphs_are_connected_and_have_their_size(make, nodes, links):
-    atlas = make(Random(1))
-    assert ([len(part) for part in atlas.parts()], len(atlas.edges) in links) == ([nodes], True)
+    topology_map = make(Random(1))
+    assert ([len(part) for part in topology_map.parts()], len(topology_map.edges) in links) == (
+        [nodes],
+        True,
+    )
 
 
 def lab(*words):

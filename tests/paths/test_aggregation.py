@@ -6,7 +6,7 @@ from random import Random
 import networkx as nx
 import pytest
 
-from mcmrpd.lab import abilene
+from mcmrpd.lab.topologies import abilene
 from mcmrpd.model.qos import UNLIMITED, Bounds, Metrics
 from mcmrpd.paths.additive import Scale
 from mcmrpd.paths.aggregation import Forest, Tree

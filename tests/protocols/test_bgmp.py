@@ -6,8 +6,8 @@ from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.model.address import Address
 from mcmrpd.model.outlook import BLANK, MAX_NAMED
 from mcmrpd.wire import bgmp
-from tests.borders import MEETING, counted, lab, two_way
-from tests.labs import Rig, simulate
+from tests.support.borders import MEETING, counted, lab, two_way
+from tests.support.labs import Rig, simulate
 
 OTHER = "239.8.0.2"
 CLASSES = [{"name": "gold", "dscp": ["EF"], "max_delay": "50ms", "max_loss": "1%"}]

@@ -9,8 +9,8 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import Connected, Disconnected, TcpReceived
 from mcmrpd.model.exterior import Endpoint
 from mcmrpd.wire import bgp
-from tests.labs import link, plan, simulate
-from tests.wire.samples import AS_PATH, BGP, ORIGIN, REACH, ROOTS, UNREACH, B, update
+from tests.support.labs import link, plan, simulate
+from tests.support.samples import AS_PATH, BGP, ORIGIN, REACH, ROOTS, UNREACH, B, update
 from tests.wire.test_bad_input import CHANGES, SEEDED, damage
 
 ENDPOINT = Endpoint(Address.parse("10.255.0.1"), Address.parse("127.0.0.2"), 179)

@@ -7,8 +7,8 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import ControlReceived
 from mcmrpd.model.qos import PERFECT
 from mcmrpd.wire import mcmrp, packet, paqosidmr, records
-from tests.borders import counted, lab, probes, refusal, streaming
-from tests.labs import BY_PIM, CHANNEL, CLASSES, EF, GROUP, Rig, simulate
+from tests.support.borders import counted, lab, probes, refusal, streaming
+from tests.support.labs import BY_PIM, CHANNEL, CLASSES, EF, GROUP, Rig, simulate
 
 TRANSIT = ["src a", "a b", "b c", "c d", "d y", "y z", "z rcv"], "a b", "c d", "y z"
 

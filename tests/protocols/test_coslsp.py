@@ -2,11 +2,11 @@
 
 import pytest
 
-from mcmrpd.lab.sim.wires import Kind, Weather
+from mcmrpd.lab.sim.wires import Impairment, Kind
 from mcmrpd.model.events import ControlReceived
 from mcmrpd.model.network import Advertisement
 from mcmrpd.wire.coslsp import ADVERTISEMENT, Update
-from tests.labs import CHANNEL, diamond, line, link, plan, simulate
+from tests.support.labs import CHANNEL, diamond, line, link, plan, simulate
 
 
 def states(rig, router):
@@ -79,7 +79,7 @@ def test_a_stalled_router_learns_of_one_that_left_and_came_back_meanwhile():
 def test_an_advertisement_larger_than_the_mtu_is_flooded_through_heavy_loss():
     spokes = [link(f"hub s{n}", mtu=576) for n in range(40)]
     rig = simulate(plan([link("src hub"), link("s0 rcv"), *spokes], coslsp={"measure": False}))
-    rig.network.wires.weather = Weather(loss=0.2, jitter=0.01)
+    rig.network.wires.impairment = Impairment(loss=0.2, jitter=0.01)
     rig.do("down", link="hub-s39")
     rig.settle()
     assert len(rig.show("s0", "routes", class_="gold")) == 1 + 38 + 1 + 38

@@ -8,7 +8,7 @@ from mcmrpd.model.events import ControlReceived
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.wire import packet as control
 from mcmrpd.wire import records
-from tests.labs import CHANNEL, EF, GROUP, diamond, line, link, plan, simulate
+from tests.support.labs import CHANNEL, EF, GROUP, diamond, line, link, plan, simulate
 
 GOLD = {"receiver": [{"class": "gold"}]}
 

@@ -7,8 +7,8 @@ import pytest
 from mcmrpd.ctl import reports
 from mcmrpd.ctl.tables import VIEWS
 from mcmrpd.router.diagnosis import doctor
-from tests.aggregates import AGGREGATION, GROUP, entries, join, star, tree_of, two_ways
-from tests.labs import CHANNEL, EF, link, plan, simulate
+from tests.support.aggregates import AGGREGATION, GROUP, entries, join, star, tree_of, two_ways
+from tests.support.labs import CHANNEL, EF, link, plan, simulate
 
 DETOUR = link("a d", cost=20), link("d x", cost=20)
 
@@ -79,7 +79,7 @@ def test_a_group_moves_without_loss_as_members_come_and_go_and_unused_trees_are_
         rig.wait(lambda: entries(rig, "c") == [1, 1])
 
     assert rig.damage(flow, since=since) == (0, 0)
-    rig.director.leave_all()
+    rig.runner.leave_all()
     rig.settle()
     assert rig.show("m", "aggregates") == []
 

@@ -10,7 +10,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import TcpReceived
 from mcmrpd.model.exterior import Announcement
 from mcmrpd.wire import msdp
-from tests.labs import CHANNEL, GROUP, line, link, plan, simulate
+from tests.support.labs import CHANNEL, GROUP, line, link, plan, simulate
 
 QUICK = {"announce_interval": "2s", "cache_time": "7s"}
 SLOW_BEAT = {"hello_interval": "10s", "hold_time": "30s", "echo_interval": "10s", "measure": False}

@@ -4,8 +4,8 @@ import pytest
 
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.wire import paqosidmr
-from tests.borders import BAD, counted, lab, probes, refusal, streaming
-from tests.labs import CHANNEL, Rig, simulate
+from tests.support.borders import BAD, counted, lab, probes, refusal, streaming
+from tests.support.labs import CHANNEL, Rig, simulate
 
 STRICT = {"degrade": False}
 

@@ -8,9 +8,9 @@ from mcmrpd.lab.sim.wires import Kind, Packet
 from mcmrpd.model.address import Address
 from mcmrpd.wire import pim
 from mcmrpd.wire.errors import RejectedError
-from tests.borders import counted, lab, streaming
-from tests.labs import BY_PIM, CHANNEL, EF, simulate
-from tests.wire.samples import GROUP, PIM, SOURCE
+from tests.support.borders import counted, lab, streaming
+from tests.support.labs import BY_PIM, CHANNEL, EF, simulate
+from tests.support.samples import GROUP, PIM, SOURCE
 
 OURS = "10.0.2.1"
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.labs import CHANNEL, diamond, link, plan, simulate
+from tests.support.labs import CHANNEL, diamond, link, plan, simulate
 
 SILVER = {"name": "silver", "dscp": ["AF21"], "max_loss": "20%"}
 

@@ -36,10 +36,10 @@ def save(folder, name, value):
 def record_from_within(source, folder):
     """In a process that has the release's `mcmrpd` and `tests` in place of ours."""
     import surface
+    from tests.fuzzing import IGMP
 
     from mcmrpd.config.schema import load
     from mcmrpd.wire import packet, records
-    from tests.fuzzing import IGMP
     from tests.wire import samples
 
     public, private = {}, {}
@@ -88,9 +88,9 @@ def record_from_within(source, folder):
 
 
 def main():
-    from mcmrpd.lab.real.network import RealNetwork, running
-    from tests.kernel.rig import RealRig
+    from mcmrpd.lab.netns.network import RealNetwork, running
     from tests.support import monitored, release
+    from tests.support.real_rig import RealRig
 
     folder = Path(__file__).with_name(release.RELEASE)
     folder.mkdir(exist_ok=True)

@@ -10,7 +10,7 @@ from mcmrpd.lab.sim.wires import Kind, Packet
 from mcmrpd.model.address import Address
 from mcmrpd.router import requests
 from mcmrpd.router.diagnosis import doctor
-from tests.labs import CHANNEL, GROUP, diamond, line, link, plan, simulate
+from tests.support.labs import CHANNEL, GROUP, diamond, line, link, plan, simulate
 
 A, B, C, D = (f"10.255.0.{n}" for n in range(1, 5))
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from mcmrpd.ctl import reports
 from mcmrpd.ctl.tables import VIEWS
 from mcmrpd.router.diagnosis import doctor
-from tests.borders import BAD, lab, streaming
-from tests.labs import BY_PIM, CHANNEL, GROUP, simulate
+from tests.support.borders import BAD, lab, streaming
+from tests.support.labs import BY_PIM, CHANNEL, GROUP, simulate
 
 
 def transit(first=None, **config):

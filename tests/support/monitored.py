@@ -4,8 +4,8 @@ import http.client
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.borders import MEETING, two_way
-from tests.labs import CHANNEL, domains, link
+from tests.support.borders import MEETING, two_way
+from tests.support.labs import CHANNEL, domains, link
 
 _VOCABULARIES = ("reason", "result", "limit", "kind", "state", "role", "learned", "about")
 

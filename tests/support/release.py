@@ -11,7 +11,7 @@ import tarfile
 from io import BytesIO
 from pathlib import Path
 
-from mcmrpd.lab.real.daemons import Daemon
+from mcmrpd.lab.netns.daemons import Daemon
 
 RELEASE = "a981ba1"
 ROOT = Path(__file__).parents[2]

@@ -1,8 +1,15 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.fuzzing import BORDER_WAYS, SAMPLES, WAYS, BorderVictim, Victim, decode_everything
-from tests.wire.samples import PIM
+from tests.support.fuzzing import (
+    BORDER_WAYS,
+    SAMPLES,
+    WAYS,
+    BorderVictim,
+    Victim,
+    decode_everything,
+)
+from tests.support.samples import PIM
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
 

@@ -6,7 +6,7 @@ from scapy.utils import checksum
 
 from mcmrpd.wire import coslsp, mcmrp, packet, records
 from mcmrpd.wire.errors import Reason, RejectedError
-from tests.wire.samples import ADVERTISEMENT, KEY, MESSAGES, A
+from tests.support.samples import ADVERTISEMENT, KEY, MESSAGES, A
 
 HEADER = packet.Header(A, 7, 1)
 

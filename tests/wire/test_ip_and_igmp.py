@@ -6,7 +6,7 @@ from scapy.utils import checksum
 
 from mcmrpd.model.address import Address
 from mcmrpd.wire import igmp, ip
-from tests.wire.samples import GROUP, SOURCE
+from tests.support.samples import GROUP, SOURCE
 
 
 def datagram(size=11, **fields):

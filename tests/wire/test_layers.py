@@ -13,8 +13,8 @@ from scapy.utils import wrpcap
 from mcmrpd.dissect import capture, layers
 from mcmrpd.model.address import Address
 from mcmrpd.wire import coslsp, mcmrp, packet, records
-from tests.labs import BIN, tshark
-from tests.wire.samples import ADVERTISEMENT, CHANNELS, MESSAGES, A
+from tests.support.labs import BIN, tshark
+from tests.support.samples import ADVERTISEMENT, CHANNELS, MESSAGES, A
 
 HEADER = packet.Header(A, 7, 1)
 

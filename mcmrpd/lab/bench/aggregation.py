@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator
 from random import Random
 
-from mcmrpd.lab import abilene
 from mcmrpd.lab.bench.figures import Figure
 from mcmrpd.lab.rig import Keys, Rig, link, plan
 from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.topologies import abilene
 from mcmrpd.linux.process import calm_garbage_collector
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key

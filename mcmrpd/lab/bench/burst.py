@@ -6,7 +6,7 @@ import socket
 import struct
 from collections.abc import Sequence
 
-from mcmrpd.lab.real.traffic import PORT
+from mcmrpd.lab.netns.traffic import PORT
 from mcmrpd.model.address import Address
 
 _ADDRESS = struct.Struct("=H2s4s8x")  # struct sockaddr_in

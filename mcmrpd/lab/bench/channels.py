@@ -11,9 +11,9 @@ from typing import Self
 
 from mcmrpd.lab.bench.burst import Burst
 from mcmrpd.lab.bench.figures import RealRig
-from mcmrpd.lab.plan import LabError
-from mcmrpd.lab.real.namespaces import inside
-from mcmrpd.lab.real.traffic import sending_socket
+from mcmrpd.lab.netns.namespaces import inside
+from mcmrpd.lab.netns.traffic import sending_socket
+from mcmrpd.lab.spec.plan import LabError
 from mcmrpd.model.address import Address
 from mcmrpd.wire import igmp, ip
 

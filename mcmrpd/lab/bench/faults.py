@@ -7,7 +7,7 @@ from random import Random
 from mcmrpd.lab.bench.figures import Figure, RealRig, stage
 from mcmrpd.lab.bench.stream import fresh_groups, join_time
 from mcmrpd.lab.rig import CHANNEL, CLASSES, diamond, link, plan
-from mcmrpd.lab.schema import Flow
+from mcmrpd.lab.spec.schema import Flow
 
 RATE = 1000  # packets a second, so that each lost packet is a millisecond
 

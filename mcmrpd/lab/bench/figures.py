@@ -7,9 +7,9 @@ from statistics import median
 from typing import NamedTuple
 
 from mcmrpd.ctl.tables import table
-from mcmrpd.lab.plan import Plan
-from mcmrpd.lab.real.network import RealNetwork, running
+from mcmrpd.lab.netns.network import RealNetwork, running
 from mcmrpd.lab.rig import Rig
+from mcmrpd.lab.spec.plan import Plan
 
 RealRig = Rig[RealNetwork]
 

@@ -13,12 +13,12 @@ from statistics import median
 
 from mcmrpd.lab.bench.burst import Burst
 from mcmrpd.lab.bench.figures import Figure
-from mcmrpd.lab.plan import LabError
-from mcmrpd.lab.real.namespaces import inside, run
-from mcmrpd.lab.real.network import RealNetwork
-from mcmrpd.lab.real.traffic import sending_socket
+from mcmrpd.lab.netns.namespaces import inside, run
+from mcmrpd.lab.netns.network import RealNetwork
+from mcmrpd.lab.netns.traffic import sending_socket
 from mcmrpd.lab.rig import CHANNEL, Rig, link, plan
-from mcmrpd.linux.dataplane.ipmr import Table
+from mcmrpd.lab.spec.plan import LabError
+from mcmrpd.linux.dataplane.mroute.ipmr import Table
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import GUARD_TIME
 

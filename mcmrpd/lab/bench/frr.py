@@ -1,6 +1,6 @@
 """A lab's routers, running Debian's FRR (zebra, ospfd and pimd) in place of mcmrpd."""
 
-from mcmrpd.lab.real.network import RealNetwork
+from mcmrpd.lab.netns.network import RealNetwork
 
 _OSPF = """router ospf
  ospf router-id {router_id}

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 from mcmrpd.lab.bench import aggregation, faults, forwarding, paths, scale, versus
 from mcmrpd.lab.bench.figures import Figure, tabulate
-from mcmrpd.lab.plan import LabError
-from mcmrpd.lab.real import guest, programs
+from mcmrpd.lab.netns import guest, programs
+from mcmrpd.lab.spec.plan import LabError
 
 BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "joins": faults.joins,

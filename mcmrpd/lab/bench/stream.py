@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import NamedTuple, Self
 
 from mcmrpd.lab.bench.figures import RealRig
-from mcmrpd.lab.real.traffic import PORT, receiving_socket, sending_socket, set_filter
+from mcmrpd.lab.netns.traffic import PORT, receiving_socket, sending_socket, set_filter
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 

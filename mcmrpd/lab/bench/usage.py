@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from prometheus_client.samples import Sample
 
 from mcmrpd.lab.bench.figures import RealRig
-from mcmrpd.lab.real.namespaces import inside
+from mcmrpd.lab.netns.namespaces import inside
 
 _AT_REST = 10  # percent of a core
 

@@ -13,8 +13,8 @@ from mcmrpd.lab.bench.figures import Figure, RealRig
 from mcmrpd.lab.bench.frr import FrrNetwork
 from mcmrpd.lab.bench.stream import Stream, fresh_groups, join_time
 from mcmrpd.lab.bench.usage import await_rest, busiest, cpu_seconds
-from mcmrpd.lab.real.namespaces import run
-from mcmrpd.lab.real.network import RealNetwork, running
+from mcmrpd.lab.netns.namespaces import run
+from mcmrpd.lab.netns.network import RealNetwork, running
 from mcmrpd.lab.rig import Keys, Rig, diamond
 from mcmrpd.model.address import Address
 

@@ -4,11 +4,11 @@ import struct
 from functools import partial
 from random import Random
 
-from mcmrpd.lab import policy
-from mcmrpd.lab.plan import Plan, Port
-from mcmrpd.lab.policy import Way
 from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.wires import Wires
+from mcmrpd.lab.spec import policy
+from mcmrpd.lab.spec.plan import Plan, Port
+from mcmrpd.lab.spec.policy import Way
 from mcmrpd.model.actions import Connect, Disconnect, SendTcp
 from mcmrpd.model.address import Prefix
 from mcmrpd.model.events import Connected, Disconnected, Event

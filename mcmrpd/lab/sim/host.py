@@ -3,9 +3,9 @@
 from random import Random
 
 from mcmrpd.lab.network import Arrival, Arrivals
-from mcmrpd.lab.plan import Port
 from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.wires import Kind, Packet, Wires
+from mcmrpd.lab.spec.plan import Port
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.wire import igmp

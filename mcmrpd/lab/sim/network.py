@@ -8,13 +8,13 @@ from typing import Any
 
 from mcmrpd.ctl.client import ControlError, Row
 from mcmrpd.lab.network import Arrivals
-from mcmrpd.lab.plan import LabError, Plan, Port
-from mcmrpd.lab.schema import Flow
 from mcmrpd.lab.sim.bgp import Speakers
 from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.host import Host
 from mcmrpd.lab.sim.node import Node
 from mcmrpd.lab.sim.wires import Kind, Packet, Wires
+from mcmrpd.lab.spec.plan import LabError, Plan, Port
+from mcmrpd.lab.spec.schema import Flow
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.qos import MILLION

@@ -8,10 +8,10 @@ from typing import assert_never
 
 from mcmrpd.config.files import Keyring, read_keys
 from mcmrpd.config.schema import Config
-from mcmrpd.lab.plan import Plan, Port
 from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.dataplane import SimulatedPlane
 from mcmrpd.lab.sim.wires import Kind, Packet, Shaper, Wires
+from mcmrpd.lab.spec.plan import Plan, Port
 from mcmrpd.model import actions, events
 from mcmrpd.model.address import Prefix, PrefixMap
 from mcmrpd.model.forwarding import DROP_MEMORY, GUARD_TIME, Counters, Drop, Forwarding, Key

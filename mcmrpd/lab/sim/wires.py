@@ -7,9 +7,9 @@ from enum import Enum, auto
 from random import Random
 from typing import NamedTuple, Protocol
 
-from mcmrpd.lab.plan import Plan, Port
 from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.tcp import Tcp
+from mcmrpd.lab.spec.plan import Plan, Port
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import QueueCounters
 from mcmrpd.model.qos import CONTROL_DSCP, MILLION, ClassTable
@@ -39,7 +39,7 @@ class Packet(NamedTuple):
 
 
 @dataclass
-class Weather:
+class Impairment:
     """What befalls every packet but data, on every link."""
 
     loss: float = 0.0
@@ -88,7 +88,7 @@ class Wires:
         self._random = random
         self.receivers: dict[str, Callable[[Port, Packet], None]] = {}
         self.tcp = Tcp(clock)
-        self.weather = Weather()
+        self.impairment = Impairment()
         self.latency = dict.fromkeys(plan.ports, 0.0001)
         self.drops: dict[Port, float] = {}
         self.shapers: dict[Port, Queues] = {}
@@ -114,15 +114,15 @@ class Wires:
             if wait is None:
                 return
             moment += wait
-        weather = self.weather
+        impairment = self.impairment
         for other in self._others[port]:
             if next_hop is not None and next_hop != other.address:
                 continue
-            if packet.kind is Kind.DATA or not (weather.loss or weather.jitter):
+            if packet.kind is Kind.DATA or not (impairment.loss or impairment.jitter):
                 self._clock.at(moment, self._arrive, other, packet)
-            elif random.random() >= weather.loss:
+            elif random.random() >= impairment.loss:
                 self._clock.at(
-                    moment + random.random() * weather.jitter, self._arrive, other, packet
+                    moment + random.random() * impairment.jitter, self._arrive, other, packet
                 )
 
     def _arrive(self, port: Port, packet: Packet) -> None:

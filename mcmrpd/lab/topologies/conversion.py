@@ -8,9 +8,9 @@ from typing import Any
 
 import tomli_w
 
-from mcmrpd.lab.plan import LabError
-from mcmrpd.lab.topologies.atlas import Atlas, Edge, distinct
+from mcmrpd.lab.spec.plan import LabError
 from mcmrpd.lab.topologies.internet import Internet
+from mcmrpd.lab.topologies.topology import Edge, TopologyMap, distinct
 from mcmrpd.model.network import MAX_INTERFACES
 
 Keys = dict[str, Any]
@@ -22,17 +22,18 @@ _QUIET = {"hello_interval": "10s", "hold_time": "40s", "echo_interval": "5s"}
 _MANY = 50  # routers, from which the lab's timers are slowed down
 
 
-def network(atlas: Atlas) -> Keys:
+def network(topology_map: TopologyMap) -> Keys:
     """The routers, links and domains. Adds to the atlas's notes."""
-    _check_size(atlas)
-    names, scale = atlas.names, _cost_scale(atlas)
-    labels = distinct(f"{names[e.one]}-{names[e.other]}" for e in atlas.edges)
+    _check_size(topology_map)
+    names, scale = topology_map.names, _cost_scale(topology_map)
+    labels = distinct(f"{names[e.one]}-{names[e.other]}" for e in topology_map.edges)
     links = [
-        _link(atlas, edge, label, scale) for edge, label in zip(atlas.edges, labels, strict=True)
+        _link(topology_map, edge, label, scale)
+        for edge, label in zip(topology_map.edges, labels, strict=True)
     ]
     ways = [
         (label, way)
-        for e, label in zip(atlas.edges, labels, strict=True)
+        for e, label in zip(topology_map.edges, labels, strict=True)
         for way in (e.there, e.back)
         if way
     ]
@@ -42,21 +43,28 @@ def network(atlas: Atlas) -> Keys:
         "links without a delay": [n for n, way in ways if way.delay_us is None],
     }
     for what, some in found.items():
-        atlas.note(what, list(dict.fromkeys(some)))
+        topology_map.note(what, list(dict.fromkeys(some)))
     if scale != 1:
-        atlas.notes.append(f"costs are {scale:.6g} times the weights, as whole numbers from 1 up")
-    if len(parts := atlas.parts()) > 1:
-        atlas.notes.append(
+        topology_map.notes.append(
+            f"costs are {scale:.6g} times the weights, as whole numbers from 1 up"
+        )
+    if len(parts := topology_map.parts()) > 1:
+        topology_map.notes.append(
             f"{len(parts)} parts have no link between them; the hosts are in the largest"
         )
-    tables = [{"asn": asn, "routers": routers} for asn, routers in _domains(atlas).items()]
-    return {"title": atlas.title, "routers": list(names.values()), "link": links, "domain": tables}
+    tables = [{"asn": asn, "routers": routers} for asn, routers in _domains(topology_map).items()]
+    return {
+        "title": topology_map.title,
+        "routers": list(names.values()),
+        "link": links,
+        "domain": tables,
+    }
 
 
-def lab(atlas: Atlas, seed: int = 0) -> Keys:
+def lab(topology_map: TopologyMap, seed: int = 0) -> Keys:
     """One source sends two classes to some receivers, all placed by lot."""
-    data, random, names = network(atlas), Random(seed), atlas.names
-    places = _places(atlas, random)
+    data, random, names = network(topology_map), Random(seed), topology_map.names
+    places = _places(topology_map, random)
     wanted = ["source", *(f"receiver {n}" for n in range(1, len(places)))]
     source, *receivers = hosts = distinct(wanted, names.values())
     labels = distinct(hosts, [link.get("name") or "-".join(link["nodes"]) for link in data["link"]])
@@ -66,7 +74,7 @@ def lab(atlas: Atlas, seed: int = 0) -> Keys:
     ]
     speeds = [
         max(w.bandwidth_bps, _SLOWEST)
-        for e in atlas.edges
+        for e in topology_map.edges
         for w in (e.there, e.back)
         if w and w.bandwidth_bps
     ]
@@ -94,9 +102,9 @@ def lab(atlas: Atlas, seed: int = 0) -> Keys:
     }
 
 
-def as_text(atlas: Atlas, data: Keys) -> str:
+def as_text(topology_map: TopologyMap, data: Keys) -> str:
     """With the notes as comments. Long lists of tables go last, where they hide nothing."""
-    comments = "".join(f"# {_sentence(note)}\n" for note in atlas.notes)
+    comments = "".join(f"# {_sentence(note)}\n" for note in topology_map.notes)
     kept = {key: value for key, value in data.items() if value != []}
     tables = [key for key in ("flow", "event", "domain", "link") if key in kept]
     text = tomli_w.dumps({key: value for key, value in kept.items() if key not in tables})
@@ -107,33 +115,41 @@ def as_text(atlas: Atlas, data: Keys) -> str:
     return comments + text
 
 
-def _places(atlas: Atlas, random: Random) -> list[Hashable]:
+def _places(topology_map: TopologyMap, random: Random) -> list[Hashable]:
     """Of the source, and then of the receivers. Those are where policy lets it be heard."""
-    degrees = atlas.neighbors()
-    part = [node for node in atlas.parts()[0] if len(degrees[node]) < MAX_INTERFACES]
+    degrees = topology_map.neighbors()
+    part = [node for node in topology_map.parts()[0] if len(degrees[node]) < MAX_INTERFACES]
     source, *others = random.sample(part, len(part))
-    if any(edge.relation for edge in atlas.edges):
-        internet = Internet(atlas, is_valley_free=True)
+    if any(edge.relation for edge in topology_map.edges):
+        internet = Internet(topology_map, is_valley_free=True)
         barred = [
             node
             for node in others
             if not internet.route(internet.numbers[node], internet.numbers[source])
         ]
-        names = [atlas.names[node] for node in barred]
-        atlas.note("no receiver is placed where policy leaves no path to the source", names)
+        names = [topology_map.names[node] for node in barred]
+        topology_map.note("no receiver is placed where policy leaves no path to the source", names)
         others = [node for node in others if node not in barred]
     return [source, *others[:_RECEIVERS]]
 
 
-def _domains(atlas: Atlas) -> dict[int, list[str]]:
+def _domains(topology_map: TopologyMap) -> dict[int, list[str]]:
     """None, unless the routers of each can reach each other within it."""
     domains: dict[int, list[str]] = {}
-    for node, name in atlas.names.items() if atlas.asns else ():
-        domains.setdefault(atlas.asns[node], []).append(name)
-    inner = [e for e in atlas.edges if domains and atlas.asns[e.one] == atlas.asns[e.other]]
-    sizes = {atlas.asns[part[0]]: len(part) for part in Atlas.of("", {}, inner).parts()}
+    for node, name in topology_map.names.items() if topology_map.asns else ():
+        domains.setdefault(topology_map.asns[node], []).append(name)
+    inner = [
+        e
+        for e in topology_map.edges
+        if domains and topology_map.asns[e.one] == topology_map.asns[e.other]
+    ]
+    sizes = {
+        topology_map.asns[part[0]]: len(part) for part in TopologyMap.of("", {}, inner).parts()
+    }
     split = [f"AS {asn}" for asn, routers in domains.items() if sizes.get(asn, 1) < len(routers)]
-    atlas.note("all routers are in one domain, since some ASes are not connected within", split)
+    topology_map.note(
+        "all routers are in one domain, since some ASes are not connected within", split
+    )
     return {} if split else domains
 
 
@@ -147,22 +163,22 @@ def _inline(value: object) -> str:
     return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()
 
 
-def _check_size(atlas: Atlas) -> None:
-    degrees = Counter[Hashable](end for each in atlas.edges for end in each[:2])
+def _check_size(topology_map: TopologyMap) -> None:
+    degrees = Counter[Hashable](end for each in topology_map.edges for end in each[:2])
     busiest, links = degrees.most_common(1)[0]
     for count, most, what in (
-        (len(atlas.names), _MOST_ROUTERS, "nodes, and a lab may have"),
-        (len(atlas.edges), _MOST_LINKS, "links, and an imported lab may have"),
-        (links, MAX_INTERFACES, f"links at {atlas.names[busiest]}, and a router may have"),
+        (len(topology_map.names), _MOST_ROUTERS, "nodes, and a lab may have"),
+        (len(topology_map.edges), _MOST_LINKS, "links, and an imported lab may have"),
+        (links, MAX_INTERFACES, f"links at {topology_map.names[busiest]}, and a router may have"),
     ):
         if count > most:
             cure = "keep only the best connected nodes, as with --nodes 100"
-            raise LabError(f"{atlas.title} has {count:,} {what} {most:,}; {cure}")
+            raise LabError(f"{topology_map.title} has {count:,} {what} {most:,}; {cure}")
 
 
-def _cost_scale(atlas: Atlas) -> float:
+def _cost_scale(topology_map: TopologyMap) -> float:
     """The least that makes all weights whole; or else whatever fills the range of costs."""
-    weights = {w.weight for e in atlas.edges for w in (e.there, e.back) if w and w.weight}
+    weights = {w.weight for e in topology_map.edges for w in (e.there, e.back) if w and w.weight}
     for scale in (1, 2, 10, 100, 1000):
         if all(
             math.isclose(scale * w, round(scale * w)) and scale * w <= _MOST_COST for w in weights
@@ -171,8 +187,8 @@ def _cost_scale(atlas: Atlas) -> float:
     return _MOST_COST / max(weights)
 
 
-def _link(atlas: Atlas, edge: Edge, label: str, scale: float) -> Keys:
-    nodes = [atlas.names[edge.one], atlas.names[edge.other]]
+def _link(topology_map: TopologyMap, edge: Edge, label: str, scale: float) -> Keys:
+    nodes = [topology_map.names[edge.one], topology_map.names[edge.other]]
     keys: Keys = {"nodes": nodes} | ({"name": label} if label != "-".join(nodes) else {})
     writers: dict[str, Callable[[float], object]] = {
         "cost": lambda weight: max(1, round(weight * scale)),

@@ -4,10 +4,10 @@ import math
 from itertools import combinations
 from random import Random
 
-from mcmrpd.lab.topologies.atlas import Atlas, Edge
+from mcmrpd.lab.topologies.topology import Edge, TopologyMap
 
 
-def preferential(random: Random, count: int, links: float = 2) -> Atlas:
+def preferential(random: Random, count: int, links: float = 2) -> TopologyMap:
     """Barabasi and Albert's model, as in BRITE. A new node is a customer of those that it picks.
 
     `links` is how many it picks on average.
@@ -22,7 +22,7 @@ def preferential(random: Random, count: int, links: float = 2) -> Atlas:
     return _of_domains("preferential", edges)
 
 
-def waxman(random: Random, count: int, links: int = 2, beta: float = 0.2) -> Atlas:
+def waxman(random: Random, count: int, links: int = 2, beta: float = 0.2) -> TopologyMap:
     """As BRITE grows it: a new node prefers those that are near, in a square."""
     places = {node: (random.random(), random.random()) for node in range(1, count + 1)}
     edges = []
@@ -36,7 +36,7 @@ def waxman(random: Random, count: int, links: int = 2, beta: float = 0.2) -> Atl
     return _of_domains("Waxman", edges)
 
 
-def transit_stub(random: Random, clusters: int = 3, size: int = 8, stubs: int = 3) -> Atlas:
+def transit_stub(random: Random, clusters: int = 3, size: int = 8, stubs: int = 3) -> TopologyMap:
     """In the manner of GT-ITM: linked transit clusters, and stub clusters on each transit node."""
     edges: list[Edge] = []
     count = 0
@@ -46,7 +46,7 @@ def transit_stub(random: Random, clusters: int = 3, size: int = 8, stubs: int = 
         nodes, count = list(range(count + 1, count + size + 1)), count + size
         while True:
             own = [Edge(*pair) for pair in combinations(nodes, 2) if random.random() < density]
-            if [len(part) for part in Atlas.of("", {}, own).parts()] == [size]:
+            if [len(part) for part in TopologyMap.of("", {}, own).parts()] == [size]:
                 edges.extend(own)
                 return nodes
 
@@ -59,6 +59,8 @@ def transit_stub(random: Random, clusters: int = 3, size: int = 8, stubs: int = 
     return _of_domains("transit-stub", edges)
 
 
-def _of_domains(title: str, edges: list[Edge]) -> Atlas:
+def _of_domains(title: str, edges: list[Edge]) -> TopologyMap:
     asns = sorted({int(str(end)) for each in edges for end in each[:2]})
-    return Atlas.of(title, {asn: f"AS{asn}" for asn in asns}, edges, {asn: asn for asn in asns})
+    return TopologyMap.of(
+        title, {asn: f"AS{asn}" for asn in asns}, edges, {asn: asn for asn in asns}
+    )

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
-from mcmrpd.lab.extras import library
-from mcmrpd.lab.topologies.atlas import Atlas, Edge, Way, directed
+from mcmrpd.lab.topologies.extras import library
+from mcmrpd.lab.topologies.topology import Direction, Edge, TopologyMap, directed
 from mcmrpd.model.units import parse_duration_us, parse_rate_bps
 
 _EARTH_KM = 6371
@@ -24,7 +24,7 @@ _NAMED = {
 }
 
 
-def read_graphml(title: str, text: str) -> Atlas:
+def read_graphml(title: str, text: str) -> TopologyMap:
     networkx = library("networkx")
     text = re.sub(r"^\s*<\?xml.*?\?>", "", text, count=1)  # it is decoded already
     try:
@@ -34,7 +34,7 @@ def read_graphml(title: str, text: str) -> Atlas:
     return _of_graph(title, graph)
 
 
-def read_gml(title: str, text: str) -> Atlas:
+def read_gml(title: str, text: str) -> TopologyMap:
     """The Zoo's files have parallel links without saying so, and labels that repeat."""
     networkx = library("networkx")
     text = re.sub(r"(?m)^\s*multigraph\s+\d", "", text)
@@ -53,7 +53,7 @@ def read_gml(title: str, text: str) -> Atlas:
     return _of_graph(title, graph)
 
 
-def read_topohub(name: str) -> Atlas:
+def read_topohub(name: str) -> TopologyMap:
     try:
         data = library("topohub").get(name if re.fullmatch(r"[\w-]+(/[\w-]+)+", name) else "")
     except KeyError:
@@ -62,14 +62,14 @@ def read_topohub(name: str) -> Atlas:
         ) from None
     labels = {node["id"]: node.get("name") for node in data["nodes"]}
     edges = (Edge(e["source"], e["target"], _way(e, {}, {})) for e in data["edges"])
-    return Atlas.of(name.rpartition("/")[2], labels, edges)
+    return TopologyMap.of(name.rpartition("/")[2], labels, edges)
 
 
 def _ampersands(text: str) -> str:
     return re.sub(r"&(?!#?\w+;)", "&amp;", text)
 
 
-def _of_graph(title: str, graph: Any) -> Atlas:
+def _of_graph(title: str, graph: Any) -> TopologyMap:
     nodes = {node: _lowered(data) for node, data in graph.nodes(data=True)}
     labels = {node: data.get("label") or data.get("name") for node, data in nodes.items()}
     edges = []
@@ -80,14 +80,14 @@ def _of_graph(title: str, graph: Any) -> Atlas:
             raise ValueError(
                 f"the link {labels[one] or one} - {labels[other] or other}: {error}"
             ) from None
-    return (directed if graph.is_directed() else Atlas.of)(title, labels, edges)
+    return (directed if graph.is_directed() else TopologyMap.of)(title, labels, edges)
 
 
 def _lowered(data: Mapping[Hashable, Any]) -> dict[str, Any]:
     return {str(key).lower(): value for key, value in data.items() if value != ""}
 
 
-def _way(link: Mapping[str, Any], one: Mapping[str, Any], other: Mapping[str, Any]) -> Way:
+def _way(link: Mapping[str, Any], one: Mapping[str, Any], other: Mapping[str, Any]) -> Direction:
     def first(*keys: str) -> Any:
         return next((link[key] for key in keys if key in link), None)
 
@@ -97,7 +97,7 @@ def _way(link: Mapping[str, Any], one: Mapping[str, Any], other: Mapping[str, An
         first("dist") or _distance(one, other),
     )
     by_length = None if km is None else number(km) * _US_PER_KM
-    return Way(
+    return Direction(
         None if weight is None else number(weight),
         by_length if delay is None else delay_us(delay),
         _labelled_speed(str(first("linklabel", "linktype"))) if speed is None else rate_bps(speed),

@@ -2,8 +2,8 @@
 
 from functools import lru_cache
 
-from mcmrpd.lab.policy import Session, paths_to, preferences
-from mcmrpd.lab.topologies.atlas import Atlas
+from mcmrpd.lab.spec.policy import Session, paths_to, preferences
+from mcmrpd.lab.topologies.topology import TopologyMap
 from mcmrpd.model.exterior import AsPath
 
 _SMALL = 1000  # domains, up to which all paths between them fit in memory
@@ -12,14 +12,16 @@ _SMALL = 1000  # domains, up to which all paths between them fit in memory
 class Internet:
     """The largest connected part, numbered from 1 in the atlas's order. Parallel links are one."""
 
-    def __init__(self, atlas: Atlas, is_valley_free: bool = False) -> None:
-        kept = set(atlas.parts()[0])
-        numbers = {node: n for n, node in enumerate((e for e in atlas.names if e in kept), start=1)}
+    def __init__(self, topology_map: TopologyMap, is_valley_free: bool = False) -> None:
+        kept = set(topology_map.parts()[0])
+        numbers = {
+            node: n for n, node in enumerate((e for e in topology_map.names if e in kept), start=1)
+        }
         self.numbers = numbers
         self.neighbors: dict[int, list[int]] = {asn: [] for asn in numbers.values()}
         self._sessions: dict[int, list[Session]] = {asn: [] for asn in numbers.values()}
         self.links: dict[tuple[int, int], None] = {}
-        for edge in (each for each in atlas.edges if each.one in kept):
+        for edge in (each for each in topology_map.edges if each.one in kept):
             one, other = numbers[edge.one], numbers[edge.other]
             if (one, other) not in self.links and (other, one) not in self.links:
                 self.links[one, other] = None

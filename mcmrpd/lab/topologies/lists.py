@@ -7,8 +7,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TypeVar
 from unicodedata import normalize
 
-from mcmrpd.lab.topologies.atlas import Atlas, Edge, Way, directed, paired
 from mcmrpd.lab.topologies.graphs import delay_us, number, rate_bps
+from mcmrpd.lab.topologies.topology import Direction, Edge, TopologyMap, directed, paired
 
 T = TypeVar("T")
 Lines = Iterable[tuple[int, str]]
@@ -36,7 +36,7 @@ def _each(lines: Lines, read: Callable[[str], T], form: str) -> Iterator[T]:
             raise ValueError(f"line {at}: {cause}") from None
 
 
-def read_caida(title: str, text: str) -> Atlas:
+def read_caida(title: str, text: str) -> TopologyMap:
     def read(line: str) -> Edge:
         one, other, kind = (word.strip() for word in line.split("|")[:3])
         if kind not in _RELATIONS:
@@ -47,7 +47,7 @@ def read_caida(title: str, text: str) -> Atlas:
 
     edges = list(_each(lines_of(text), read, "701|3356|0"))
     asns: dict[Hashable, int] = {end: int(str(end)) for each in edges for end in each[:2]}
-    return Atlas.of(title, {asn: f"AS{asn}" for asn in asns}, edges, asns)
+    return TopologyMap.of(title, {asn: f"AS{asn}" for asn in asns}, edges, asns)
 
 
 def _asn(word: str) -> int:
@@ -56,7 +56,7 @@ def _asn(word: str) -> int:
     return int(word)
 
 
-def read_brite(title: str, text: str) -> Atlas:
+def read_brite(title: str, text: str) -> TopologyMap:
     """Delays are in ms, and bandwidths in Mbit/s. AS n is the lab's AS n + 1."""
     sections: dict[str, list[tuple[int, str]]] = {}
     counts, name = {}, ""
@@ -78,7 +78,9 @@ def read_brite(title: str, text: str) -> Atlas:
         _, one, other, _, delay, speed, *rest = line.split()
         if not {int(one), int(other)} <= asns.keys():
             raise ValueError(f"{one} or {other} is not among the nodes")
-        way = Way(None, None if delay.startswith("-") else delay_us(delay), 1e6 * number(speed))
+        way = Direction(
+            None, None if delay.startswith("-") else delay_us(delay), 1e6 * number(speed)
+        )
         return Edge(int(one), int(other), way), rest[-1:] == ["D"]
 
     asns: dict[Hashable, int] = dict(
@@ -90,12 +92,12 @@ def read_brite(title: str, text: str) -> Atlas:
     links = [edge for edge, is_arc in edges if not is_arc]
     links += paired(edge for edge, is_arc in edges if is_arc)[0]
     has_domains = len(set(asns.values())) > 1 and min(asns.values()) > 0
-    return Atlas.of(
+    return TopologyMap.of(
         title, {node: f"n{node}" for node in asns}, links, asns if has_domains else None
     )
 
 
-def read_rocketfuel(title: str, weights: str, latencies: str) -> Atlas:
+def read_rocketfuel(title: str, weights: str, latencies: str) -> TopologyMap:
     """Either text may be empty. Each direction has a line of its own, and latencies are in ms."""
 
     def figures(text: str, what: str) -> dict[tuple[str, str], float]:
@@ -110,14 +112,14 @@ def read_rocketfuel(title: str, weights: str, latencies: str) -> Atlas:
 
     costs, delays = figures(weights, "weights"), figures(latencies, "latencies")
     arcs = [
-        Edge(*ends, Way(costs.get(ends), 1000 * delays[ends] if ends in delays else None))
+        Edge(*ends, Direction(costs.get(ends), 1000 * delays[ends] if ends in delays else None))
         for ends in {**costs, **delays}
     ]
     labels: dict[Hashable, object] = {n: str(n).replace("+", " ") for e in arcs for n in e[:2]}
     return directed(title, labels, arcs)
 
 
-def read_edges(title: str, text: str) -> Atlas:
+def read_edges(title: str, text: str) -> TopologyMap:
     """Two nodes, then perhaps a cost, a delay and a bandwidth; or in the order of a header."""
     lines = lines_of(normalize("NFC", re.sub(r"\Asep=.\r?(?=\n)", "", text)))
     delimiter = next(
@@ -150,16 +152,24 @@ def read_edges(title: str, text: str) -> Atlas:
             raise IndexError
         given = (words[n] if n is not None and n < len(words) else "" for n in columns)
         figures = zip(given, (number, delay_us, rate_bps), strict=True)
-        return Edge(one, other, Way(*(None if w in _BLANK else parse(w) for w, parse in figures)))
+        return Edge(
+            one, other, Direction(*(None if w in _BLANK else parse(w) for w, parse in figures))
+        )
 
     links, _ = paired(_each(lines[has_header:], read, "paris london 10 5ms 1Gbit"))
-    atlas = Atlas.of(title, {}, links)
-    twice = [f"{atlas.names[e.one]}-{atlas.names[e.other]}" for e in atlas.edges if e.back]
-    atlas.note("opposite lines taken as the two directions of one link", twice)
+    topology_map = TopologyMap.of(title, {}, links)
+    twice = [
+        f"{topology_map.names[e.one]}-{topology_map.names[e.other]}"
+        for e in topology_map.edges
+        if e.back
+    ]
+    topology_map.note("opposite lines taken as the two directions of one link", twice)
     unread = [word for n, word in enumerate(head) if word and n not in (*ends, *columns)]
-    atlas.note("columns left out, as only a cost, a delay and a bandwidth are read", unread)
-    atlas.note("names that are nearly alike, and are different nodes", _alike(atlas.names.values()))
-    return atlas
+    topology_map.note("columns left out, as only a cost, a delay and a bandwidth are read", unread)
+    topology_map.note(
+        "names that are nearly alike, and are different nodes", _alike(topology_map.names.values())
+    )
+    return topology_map
 
 
 def _alike(names: Iterable[str]) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mcmrpd.config.files import ConfigError, decode_text
 from mcmrpd.lab.topologies import graphs, lists
-from mcmrpd.lab.topologies.atlas import Atlas
+from mcmrpd.lab.topologies.topology import TopologyMap
 
 _MAX_SIZE = 64 << 20
 _ROCKETFUEL = re.compile(r"(weights|latencies)(?=\.intra)")
@@ -22,23 +22,25 @@ _READERS = {
 FORMATS = (*_READERS, "rocketfuel")
 
 
-def load(source: str, kind: str | None = None) -> Atlas:
+def load(source: str, kind: str | None = None) -> TopologyMap:
     """A file, or else a name in topohub. Raises ConfigError."""
     path = Path(source)
     try:
-        atlas = _read(path, kind) if path.exists() or kind else graphs.read_topohub(source)
+        topology_map = _read(path, kind) if path.exists() or kind else graphs.read_topohub(source)
     except ValueError as error:
         raise ConfigError(f"{source}: {error}") from None
     except (OSError, EOFError, zlib.error) as error:
         raise ConfigError(f"{source}: {getattr(error, 'strerror', None) or error}") from None
-    if not atlas.edges:
+    if not topology_map.edges:
         raise ConfigError(f"{source}: it has no link between two nodes")
-    for name in (each for each in atlas.names.values() if "\N{REPLACEMENT CHARACTER}" in each):
+    for name in (
+        each for each in topology_map.names.values() if "\N{REPLACEMENT CHARACTER}" in each
+    ):
         raise ConfigError(f"{source}: {name!r} has a character that is not UTF-8; save it as UTF-8")
-    return atlas
+    return topology_map
 
 
-def _read(path: Path, kind: str | None) -> Atlas:
+def _read(path: Path, kind: str | None) -> TopologyMap:
     text, title = _text(path), path.name.partition(".")[0]
     kind = kind or _kind_of(path, text)
     if kind != "rocketfuel":

@@ -1,1 +1,0 @@
-"""Models of the protocols that ours are compared with. They have no messages, only outcomes."""

@@ -1,0 +1,78 @@
+"""The flow model in place of data packets, where there would be too many to simulate.
+
+The daemons still measure for themselves: their queues count what the model says, and their probes
+are lost and delayed as that says. A trickle of real packets stands for each stream.
+"""
+
+from collections.abc import Mapping
+from random import Random
+
+from mcmrpd.lab.checks.ground_truth import GroundTruth
+from mcmrpd.lab.checks.walk import Copy, Walker
+from mcmrpd.lab.models import fluid
+from mcmrpd.lab.sim.clock import Clock
+from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.sim.wires import QUEUE_PACKETS, Packet
+from mcmrpd.model.forwarding import QueueCounters
+from mcmrpd.model.qos import ClassTable
+
+_TRICKLE = 2  # packets a second
+
+
+class _FluidQueues:
+    def __init__(self, classes: ClassTable, packet_bits: int, clock: Clock, random: Random) -> None:
+        self._classes = classes
+        self._packet_bits = packet_bits
+        self._clock = clock
+        self._random = random
+        self._queues: list[fluid.Queue] = []
+        self._bits = [[0.0, 0.0] for _ in classes.numbers]  # carried, and dropped
+        self._counted_at = clock.now
+
+    @property
+    def counters(self) -> list[QueueCounters]:
+        self.set_queues(self._queues)
+        each = self._packet_bits
+        return [QueueCounters(int(a / 8), int(a / each), int(b / each)) for a, b in self._bits]
+
+    def set_queues(self, queues: list[fluid.Queue]) -> None:
+        seconds, self._counted_at = self._clock.now - self._counted_at, self._clock.now
+        for bits, (offered, carried) in zip(self._bits, self._queues, strict=False):
+            bits[0] += carried * seconds
+            bits[1] += (offered - carried) * seconds
+        self._queues = queues
+
+    def wait(self, packet: Packet, now: float) -> float | None:
+        queue = self._queues[self._classes.of_dscp[packet.dscp]] if self._queues else None
+        if queue is None or queue.loss < 1e-4:
+            return 0.0
+        is_lost = self._random.random() < queue.loss
+        return None if is_lost else QUEUE_PACKETS * self._packet_bits / queue.carried_bps
+
+
+class Flows:
+    """All flows of the lab have packets of one size."""
+
+    def __init__(self, network: SimulatedNetwork, facts: GroundTruth, random: Random) -> None:
+        self._network = network
+        self._facts = facts
+        self._flows = flows = facts.plan.lab.flows
+        bits, wires = 8 * (flows[0].size + fluid.HEADERS), network.wires
+        self._shapers = {
+            port: _FluidQueues(facts.configs[port.node].class_table, bits, network.clock, random)
+            for port in wires.shapers
+        }
+        wires.shapers.update(self._shapers)
+        for flow in flows:
+            network.send(flow.model_copy(update={"rate": _TRICKLE}), network.now(), 10**6)
+
+    def step(self, seconds: float) -> tuple[Mapping[str, list[Copy]], fluid.Load]:
+        """Go on for that long, with the load that the kernels' entries give now."""
+        network, show = self._network, {"command": "show", "view": "mroute"}
+        walker = Walker(self._facts, {r: {"mroute": network.ask(r, show)} for r in network.nodes})
+        trees = {flow.name: list(walker.walk(flow)) for flow in self._flows}
+        load = fluid.solve(self._facts, self._flows, trees)
+        for port, shaper in self._shapers.items():
+            shaper.set_queues(load.queues.get(port, []))
+        network.run_until(network.now() + seconds)
+        return trees, load

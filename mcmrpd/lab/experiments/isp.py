@@ -1,0 +1,189 @@
+"""MCMRP against PIM-SM on an ISP's network: the cost of the trees, and the loss in each class."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
+from random import Random
+from statistics import fmean
+from typing import Any
+
+from mcmrpd.lab.checks.ground_truth import GroundTruth
+from mcmrpd.lab.checks.walk import Copy
+from mcmrpd.lab.experiments import plots
+from mcmrpd.lab.experiments.flows import Flows
+from mcmrpd.lab.experiments.samples import (
+    MAIN,
+    Claim,
+    Experiment,
+    Job,
+    Sample,
+    Samples,
+    all_of,
+    fewer,
+)
+from mcmrpd.lab.experiments.scenario import (
+    CLASSES,
+    JOINS,
+    STEP,
+    SWITCHES,
+    WATCHING,
+    Scenario,
+    Setting,
+    by_class,
+    losses,
+)
+from mcmrpd.lab.models import fluid
+from mcmrpd.lab.models.comparison import between_routers, copy_for
+from mcmrpd.lab.models.pim import Pim, cost_of
+from mcmrpd.lab.run.runner import Runner
+from mcmrpd.lab.sim.network import SimulatedNetwork
+
+OURS, PIM = "MCMRP", "PIM-SM"
+END = JOINS + SWITCHES + 1  # as an x: the time that is watched, after the last step
+ALIKE = "nobody asks for another class"  # so both protocols carry the same packets
+SETTINGS = {
+    MAIN: Setting(),
+    "a source fills 30% of a link": Setting(load=0.3),
+    "a source fills 60% of a link": Setting(load=0.6),
+    "bounds of 0, 5 and 20%": Setting(bounds=(0, 5, 20)),
+    ALIKE: Setting(wishes=False),
+    "no bounds": Setting(bounds=None),
+    "watched after a minute": Setting(settling=60),
+}
+_JOINING = 0.25  # of a step: until the new branches are there
+_START = 3  # seconds for the routers to find each other
+
+Trees = Mapping[str, Sequence[Copy]]  # by flow
+
+
+def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str, float]]]:
+    """Each protocol's measures after each step, and their means over the time that is watched."""
+    network = SimulatedNetwork(scenario.plan, seed, start_spread=0)
+    runner = Runner(scenario.plan, network)
+    network.run_until(_START)
+    facts = runner.facts
+    flows, pim = Flows(network, facts, Random(seed)), Pim(facts)
+    for number, events in enumerate(scenario.steps(), start=1):
+        for event in events:
+            runner.apply(event)
+        network.run_until(network.now() + _JOINING)
+        switched, shared = scenario.members(number)
+        trees, load = flows.step(STEP - _JOINING)
+        yield OURS, number, _measures(facts, trees, load, switched + shared)
+        theirs = {
+            f.name: pim.copies(f, switched, shared, scenario.rp) for f in facts.plan.lab.flows
+        }
+        last = _measures(
+            facts, theirs, fluid.solve(facts, facts.plan.lab.flows, theirs), switched + shared
+        )
+        yield PIM, number, last
+    yield PIM, END, last
+    seconds = [flows.step(1) for _ in range(scenario.setting.settling + WATCHING)]
+    yield OURS, END, _watch(facts, seconds[-WATCHING:], scenario.receivers)
+
+
+def _watch(
+    facts: GroundTruth, seconds: Sequence[tuple[Trees, fluid.Load]], members: list[str]
+) -> dict[str, float]:
+    """The means, and how many of the members' paths change from one second to the next."""
+    each = [_measures(facts, *second, members) for second in seconds]
+    means = {name: fmean(e[name] for e in each if name in e) for name in each[-1]}
+    paths = [
+        [
+            copy.routers if (copy := copy_for(facts, copies, host)) else []
+            for copies in trees.values()
+            for host in members
+        ]
+        for trees, _ in seconds
+    ]
+    moves = (
+        a != b for before, after in pairwise(paths) for a, b in zip(before, after, strict=True)
+    )
+    return means | {"moves": 100 * fmean(moves)}
+
+
+def _measures(
+    facts: GroundTruth, trees: Trees, load: fluid.Load, members: list[str]
+) -> dict[str, float]:
+    """The cost is the paper's: each copy of a packet counts with the cost of its link."""
+    copies = [each for tree in trees.values() for each in between_routers(facts, tree)]
+    return {
+        "cost": sum(cost_of(facts, each.sender) for each in copies),
+        "copies": len(copies),
+        "links": len({each.sender.link.label for each in copies}),
+        **by_class(losses(facts, trees, load, members)),
+    }
+
+
+def _run(setting: str, seed: int, run: int) -> list[Sample]:
+    scenario = Scenario(f"isp {seed} {run}", SETTINGS[setting])
+    return [
+        Sample(setting, protocol, measure, x, run, value)
+        for protocol, x, measures in simulate(scenario, run)
+        for measure, value in measures.items()
+    ]
+
+
+def _jobs(runs: int, seed: int, _: str | None) -> Iterator[Job]:
+    for setting in SETTINGS:
+        by = {MAIN: 1, ALIKE: 2}.get(setting, 5)
+        yield from (partial(_run, setting, seed, run) for run in fewer(runs, by))
+
+
+def _claims(samples: Samples) -> Iterator[Claim]:
+    def less(paper: str, measure: str, x: int, unit: str = "") -> Claim:
+        ours, theirs = samples.get(OURS, measure, x), samples.get(PIM, measure, x)
+        text = f"{ours:{unit}} against {theirs:{unit}}, a difference of {ours - theirs}"
+        return Claim(paper, text, (ours - theirs).estimate.verdict(most=0))
+
+    for when, x in (("the shared trees", JOINS), ("after the switches", END)):
+        yield less(f"Cheaper than PIM-SM: {when}", "cost", x)
+        yield less(f"No more links: {when}", "links", x)
+    for name in CLASSES:
+        yield less(f"Fewer drops than PIM-SM in {name}", f"loss in {name}", END, "%")
+    first, second, third = (samples.get(OURS, f"loss in {name}", END) for name in CLASSES)
+    steps = second - first, third - second
+    yield Claim(
+        "Class 1 drops least, and class 3 most",
+        f"class 2 less class 1 is {steps[0]} points, and class 3 less class 2 is {steps[1]}",
+        all_of(*(each.estimate.verdict(least=0) for each in steps)),
+    )
+
+
+def _table(samples: Samples) -> Iterator[dict[str, str]]:
+    for setting in samples.settings:
+        ours, theirs = (partial(samples.get, each, x=END, setting=setting) for each in (OURS, PIM))
+        yield {
+            "setting": setting,
+            "runs": str(len(ours("cost"))),
+            "cost, of PIM's": f"{ours('cost').percent_of(theirs('cost')):%}",
+            "copies, of PIM's": f"{ours('copies').percent_of(theirs('copies')):%}",
+            **{f"loss in {name}": f"{ours(f'loss in {name}'):%}" for name in CLASSES},
+            "loss in all": f"{ours('loss'):%}",
+            "points over PIM's": f"{ours('loss') - theirs('loss')}",
+            "paths moving each second": f"{ours('moves'):%}",
+        }
+
+
+def _draw(samples: Samples, figure: Any) -> None:
+    cost, links, *drops = figure.subplots(1, 4)
+    across = "step: 9 joins, 8 switches, the end"
+    for axes, measure, up in (
+        (cost, "cost", "copies times their links' costs"),
+        (links, "links", "links in use"),
+    ):
+        plots.curves(axes, {each: samples.curve(each, measure) for each in (OURS, PIM)}, across, up)
+        axes.set_xticks([1, JOINS, END])
+    drops[1].sharey(drops[0])
+    for axes, setting, name in zip(
+        drops, (MAIN, ALIKE), ("the paper's scenario", ALIKE), strict=True
+    ):
+        groups = {
+            each: {n: samples.get(each, f"loss in {n}", END, setting).estimate for n in CLASSES}
+            for each in (OURS, PIM)
+        }
+        plots.bars(axes, groups, "loss at the end (%)")
+        axes.set_xlabel(name)
+
+
+EXPERIMENT = Experiment("MCMRP on an ISP's network", 30, _jobs, _claims, _table, _draw)

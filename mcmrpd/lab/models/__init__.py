@@ -1,0 +1,1 @@
+"""Models that compute an outcome without messages: fluid traffic, PIM-SM, QoSMIC and flooding."""

@@ -1,0 +1,164 @@
+"""Senders and receivers: ordinary UDP sockets in the lab's namespaces, served by one thread."""
+
+import heapq
+import os
+import select
+import selectors
+import socket
+import struct
+import threading
+import time
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+
+from mcmrpd.lab.netns.namespaces import inside
+from mcmrpd.lab.network import Arrival, Arrivals
+from mcmrpd.lab.spec.schema import Flow
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import SourceFilter
+
+PORT = 19253
+_PAYLOAD = struct.Struct("!II")  # flow, number
+_IP_MSFILTER, _IP_MULTICAST_ALL, _SO_RCVBUFFORCE = 41, 49, 33
+_IP_ADD_SOURCE_MEMBERSHIP = 39
+
+
+@dataclass
+class _Sender:
+    handle: socket.socket
+    flow: Flow
+    identity: int
+    destination: Address
+    start: float
+    count: int
+    number: int = 0
+
+
+def sending_socket(namespace: str, address: Address, tos: int) -> socket.socket:
+    with inside(namespace):
+        handle = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    handle.bind((str(address), 0))
+    handle.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
+    handle.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 64)
+    return handle
+
+
+def receiving_socket(namespace: str, address: Address) -> socket.socket:
+    with inside(namespace):
+        handle = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    handle.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    handle.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 8 << 20)
+    handle.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+    handle.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+    handle.bind((str(address), PORT))
+    return handle
+
+
+def set_filter(
+    handle: socket.socket, group: Address, interface: Address, wanted: SourceFilter, is_new: bool
+) -> None:
+    """The kernel of the host does the IGMP."""
+    request, sources = group + interface, sorted(wanted.sources)
+    if is_new and wanted.exclude:
+        handle.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    elif is_new:
+        handle.setsockopt(socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request + sources[0])
+    if not is_new or len(sources) > (not wanted.exclude):
+        mode = struct.pack("II", not wanted.exclude, len(sources))
+        handle.setsockopt(socket.IPPROTO_IP, _IP_MSFILTER, request + mode + b"".join(sources))
+
+
+class Traffic:
+    def __init__(self) -> None:
+        self.arrivals: Arrivals = defaultdict(list)
+        self.sent: dict[str, int] = {}
+        self._flows: list[str] = []
+        self._receivers: dict[tuple[str, Address], socket.socket] = {}
+        self._due: list[tuple[float, int, _Sender]] = []
+        self._order = count()
+        self._selector = selectors.EpollSelector()
+        self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)  # wakes the thread
+        self._lock = threading.Lock()
+        self._is_open = True
+        self._thread = threading.Thread(target=self._run, name="traffic", daemon=True)
+        self._thread.start()
+
+    def send(
+        self, handle: socket.socket, flow: Flow, destination: Address, start: float, packets: int
+    ) -> None:
+        handle.setblocking(False)
+        with self._lock:
+            self._flows.append(flow.name)
+            self.sent[flow.name] = 0
+            sender = _Sender(handle, flow, len(self._flows) - 1, destination, start, packets)
+            heapq.heappush(self._due, (start, next(self._order), sender))
+        os.eventfd_write(self._bell, 1)
+
+    def stop_sending(self, flow: str) -> int:
+        """Give the number of packets that it has sent."""
+        with self._lock:
+            for _, _, sender in self._due:
+                if sender.flow.name == flow:
+                    sender.count = sender.number
+            return self.sent[flow]
+
+    def receive(self, node: str, namespace: str, address: Address) -> tuple[socket.socket, bool]:
+        """The node's socket for this group or address, and whether it is new."""
+        is_new = (node, address) not in self._receivers
+        if is_new:
+            handle = self._receivers[node, address] = receiving_socket(namespace, address)
+            handle.setblocking(False)
+            with self._lock:
+                self._selector.register(handle, selectors.EVENT_READ, (node, handle))
+        return self._receivers[node, address], is_new
+
+    def stop_receiving(self, node: str, address: Address) -> None:
+        if handle := self._receivers.pop((node, address), None):
+            with self._lock:
+                self._read(node, handle)
+                self._selector.unregister(handle)
+                handle.close()
+
+    def close(self) -> None:
+        self._is_open = False
+        os.eventfd_write(self._bell, 1)
+        self._thread.join()
+        os.close(self._bell)
+        for handle in (*self._receivers.values(), *(sender.handle for _, _, sender in self._due)):
+            handle.close()
+        self._selector.close()
+
+    def _run(self) -> None:
+        while self._is_open:
+            with self._lock:
+                now = time.monotonic()
+                while self._due and self._due[0][0] <= now:
+                    self._send_one(heapq.heappop(self._due)[2])
+                for key, _ in self._selector.select(0):
+                    self._read(*key.data)
+                nap = max(0.0, self._due[0][0] - time.monotonic()) if self._due else None
+            if self._bell in select.select([self._selector.fileno(), self._bell], [], [], nap)[0]:
+                os.eventfd_read(self._bell)
+
+    def _send_one(self, sender: _Sender) -> None:
+        if sender.number >= sender.count:
+            sender.handle.close()
+            return
+        payload = _PAYLOAD.pack(sender.identity, sender.number).ljust(sender.flow.size, b"\xa5")
+        with suppress(OSError):  # its link is down, and the packet counts as lost
+            sender.handle.sendto(payload, (str(sender.destination), PORT))
+        sender.number += 1
+        self.sent[sender.flow.name] = sender.number
+        moment = sender.start + sender.number / sender.flow.rate
+        heapq.heappush(self._due, (moment, next(self._order), sender))
+
+    def _read(self, node: str, handle: socket.socket) -> None:
+        with suppress(BlockingIOError):
+            while True:
+                payload, ancillary, _, _ = handle.recvmsg(_PAYLOAD.size, 64)
+                identity, number = _PAYLOAD.unpack(payload.ljust(_PAYLOAD.size, b"\xff"))
+                if identity < len(self._flows):
+                    arrival = Arrival(number, ancillary[0][2][0] >> 2, time.monotonic())
+                    self.arrivals[node, self._flows[identity]].append(arrival)

@@ -1,0 +1,1 @@
+"""What a lab gives out: its report, its picture, and its export to containerlab."""

@@ -1,0 +1,97 @@
+"""A lab's network as a containerlab topology. Its flows, events and expectations stay behind.
+
+containerlab adds links after a container has started, keeps eth0 for itself, and gives a Linux
+node no addresses. So the daemons wait for their interfaces, and `exec` lines do the rest.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+import yaml
+
+from mcmrpd.lab.spec.plan import LabError, Plan, Port, slug
+
+DEFAULT_IMAGE = "mcmrpd:latest"
+_ETC = "/etc/mcmrpd"
+_IDLE = {"entrypoint": "sleep", "cmd": "infinity"}
+_HEADING = "# Written by `mcmrp-lab export containerlab`.\n"
+
+
+def export(plan: Plan, name: str, image: str, directory: Path, force: bool) -> list[Path]:
+    """Gives the files written, the topology first. Writes none if one is in the way."""
+    if plan.lab.domains:
+        raise LabError("a lab with domains cannot be exported: the image has no BGP daemon")
+    files = {directory / f: text for f, text in _Topology(plan, image).files(_plain(name)).items()}
+    for path, text in files.items():
+        if not force and path.exists() and path.read_bytes() != text.encode():
+            raise LabError(f"{path} exists and differs; --force replaces it")
+    directory.mkdir(parents=True, exist_ok=True)
+    for path, text in files.items():
+        path.write_bytes(text.encode())
+    return list(files)
+
+
+def _plain(name: str) -> str:
+    """It becomes part of a host name, so it begins and ends with a letter or a digit."""
+    return slug(name).strip("_-") or "x"
+
+
+class _Topology:
+    def __init__(self, plan: Plan, image: str) -> None:
+        self._plan = plan
+        self._image = image
+        self._names: dict[str, str] = {}
+        for node in plan.slugs:
+            self._names[node] = self._fresh_name(node)
+
+    def files(self, name: str) -> dict[str, str]:
+        plan, configurations = self._plan, {}
+        nodes = {self._names[host]: self._host(plan.host(host)) for host in plan.lab.hosts}
+        for router in plan.lab.routers:
+            file, data = f"{self._names[router]}.toml", plan.config_data(router)
+            binds = [f"{file}:{_ETC}/mcmrpd.toml:ro"]
+            if "key_file" in data:
+                binds.append(f"{os.path.abspath(data['key_file'])}:{_ETC}/keys:ro")
+                data["key_file"] = "keys"
+            data["metrics"] = {"listen": "0.0.0.0:19253", **data.get("metrics", {})}
+            configurations[file] = _HEADING + tomli_w.dumps(data)
+            commands = [f"ip address add {plan.router_ids[router]}/32 dev lo"]
+            commands += map(self._address, plan.ports_of[router])
+            nodes[self._names[router]] = {"binds": binds, "exec": commands}
+        links = [link for ports in plan.ports_on.values() for link in self._links(ports, nodes)]
+        defaults = {"kind": "linux", "image": self._image}
+        data = {"name": name, "topology": {"defaults": defaults, "nodes": nodes, "links": links}}
+        return {
+            f"{name}.clab.yml": _HEADING + yaml.safe_dump(data, sort_keys=False)
+        } | configurations
+
+    def _fresh_name(self, wanted: str) -> str:
+        return slug(_plain(wanted), self._names.values())
+
+    def _interface(self, port: Port) -> str:
+        return port.name if port.node in self._plan.router_ids else "eth1"
+
+    def _address(self, port: Port) -> str:
+        return f"ip address add {port.address}/{port.subnet.length} dev {self._interface(port)}"
+
+    def _host(self, port: Port) -> dict[str, Any]:
+        gateway = self._plan.ports_on[port.link.label][0].address
+        routes = [f"ip route add 10.0.0.0/8 via {gateway}", "ip route add 224.0.0.0/4 dev eth1"]
+        return {**_IDLE, "exec": [self._address(port), *routes]}
+
+    def _links(self, ports: list[Port], nodes: dict[str, Any]) -> list[dict[str, Any]]:
+        """A LAN is a node with a bridge in it: containerlab's own bridges live on the host."""
+        link = ports[0].link
+        ends = [f"{self._names[port.node]}:{self._interface(port)}" for port in ports]
+        if len(ports) == 2 and not link.snooping:
+            return [{"endpoints": ends, "mtu": link.mtu}]
+        switch = self._names[f"\0{link.label}"] = self._fresh_name(f"lan-{link.label}")
+        commands = [f"ip link add name br0 up type bridge mcast_snooping {link.snooping:d}"]
+        commands += [f"ip link set dev eth{n} master br0" for n in range(1, len(ends) + 1)]
+        nodes[switch] = {**_IDLE, "exec": commands}
+        return [
+            {"endpoints": [end, f"{switch}:eth{number}"], "mtu": link.mtu}
+            for number, end in enumerate(ends, start=1)
+        ]

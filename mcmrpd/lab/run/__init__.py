@@ -1,0 +1,1 @@
+"""Making things happen in a lab: its scenario, or traffic by hand."""

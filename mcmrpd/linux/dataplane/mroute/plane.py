@@ -1,0 +1,326 @@
+"""The mroute data plane: the kernel's own multicast routing, with a table for each class."""
+
+import logging
+import selectors
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from mcmrpd.linux.dataplane.base import Totals
+from mcmrpd.linux.dataplane.mroute import ipmr, loop, nft_rules
+from mcmrpd.linux.dataplane.mroute.libnftables import PacketLog
+from mcmrpd.linux.dataplane.mroute.nft_rules import Element, NftRules
+from mcmrpd.linux.errors import KernelError, attempting
+from mcmrpd.linux.journal import Journal
+from mcmrpd.linux.links import Device
+from mcmrpd.linux.netlink import Netlink
+from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.address import Address, PrefixMap
+from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
+from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key, Notify, Origin
+from mcmrpd.model.network import homes
+from mcmrpd.model.qos import MAX_CLASSES, ClassTable
+
+_QUEUE_TIME = 11.0  # the kernel keeps packets without an entry for 10 s
+
+log = logging.getLogger(__name__)
+
+
+class Numbers(NamedTuple):
+    first_table: int
+    rule_priority: int
+    mark_shift: int
+
+
+class MroutePlane:
+    name = "mroute"
+    can_label = can_go_both_ways = False
+
+    def __init__(
+        self, netlink: Netlink, journal: Journal, numbers: Numbers, classes: ClassTable
+    ) -> None:
+        self._netlink = netlink
+        self._journal = journal
+        self._numbers = numbers
+        self._classes = classes
+        with attempting("set up the mroute data plane"):
+            self._tables = [ipmr.Table(numbers.first_table + klass) for klass in classes.numbers]
+            self._log = PacketLog(numbers.first_table & 0xFFFF)
+            self._nft_rules = NftRules(numbers.first_table & 0xFFFF, numbers.mark_shift)
+        self._readable = selectors.EpollSelector()
+        for handle in (self._log.socket, *(table.socket for table in self._tables)):
+            self._readable.register(handle, selectors.EVENT_READ)
+
+        # What the kernel cannot tell the next daemon: our numbering, and who makes copies.
+        saved = journal.plane if journal.plane.get("classes") == classes.names else {}
+        self._vifs: dict[int, int] = dict(saved.get("vifs", []))  # by interface index
+        self._loop: tuple[int, int] = tuple(saved.get("loop", (0, 0)))
+        self._copies = {
+            _parse(key): (origin, iif, tuple(to))
+            for key, origin, iif, to in saved.get("copies", [])
+        }
+        self.adopted = dict(self.entries()) if saved else {}
+        self._forwardings = dict(self.adopted)
+        self._elements: dict[Key, tuple[Element, ...]] = {}
+        self._homes: PrefixMap[int] = PrefixMap()
+        self._missed: dict[Key, float] = {}
+        self._retired = [(0, 0, 0, 0)] * len(classes)
+        self._is_installed = False
+
+    @property
+    def can_copy(self) -> bool:
+        return self._loop[1] in self._vifs
+
+    def configure(self, classes: ClassTable, notices_per_second: int) -> None:
+        self._classes = classes
+        self._nft_rules.configure(classes, notices_per_second)
+
+    def set_markings(self, markings: Mapping[int, Sequence[int]]) -> None:
+        self._nft_rules.markings = markings
+
+    def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
+        """The private pair takes a place in the tables only while there is one to spare."""
+        with attempting("set up the mroute data plane"):
+            if not self._is_installed:
+                self._install()
+            indexes = [device.index for device in devices]
+            placed = sorted(
+                [*indexes, self._loop[1]], key=lambda i: i not in self._vifs or i == self._loop[1]
+            )
+            self._place(placed[: ipmr.MAX_VIFS])
+            subnets = homes(router_id, [device.interface for device in devices if device.works])
+            before, self._homes = self._homes, PrefixMap(subnets)
+            self._nft_rules.set_links(subnets, [d.name for d in devices if d.mac], self._loop)
+            self._sift(list(self._forwardings) if self._homes != before else ())
+
+    def attach(self, device: Device) -> None:
+        if device.index not in self._vifs:
+            raise KernelError(
+                f"cannot route on {device.name}: mroute holds {ipmr.MAX_VIFS} interfaces"
+            )
+
+    def set_entries(self, changes: Iterable[SetEntry]) -> None:
+        """An entry is in its table before the sieve lets its packets through."""
+        self._read_misses()
+        keys, copies = [], dict(self._copies)
+        for key, forwarding in changes:
+            keys.append(key)
+            self._copies.pop(key, None)
+            if forwarding is None:
+                self._forwardings.pop(key, None)
+            else:
+                self._forwardings[key] = forwarding
+                if forwarding.copy_to or forwarding.origin is Origin.REMARKED:
+                    self._copies[key] = (forwarding.origin, forwarding.iif, forwarding.copy_to)
+            self._write(key, forwarding)
+        self._sift(keys)
+        if copies != self._copies:
+            self._save()
+
+    def attend(self) -> None:
+        """The kernel cannot know a packet again, so this plane has no guard to lift."""
+
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]:
+        found = {}
+        for table, channel, iif, outputs in ipmr.dump(self._netlink):
+            key = Key(table - self._numbers.first_table, *channel)
+            if key.klass in self._classes.numbers:
+                oifs = tuple(sorted(set(outputs) - {iif}))
+                origin, iif, copy_to = self._copies.get(key, (Origin.TREE, iif, ()))
+                notify = Notify.FLOW if key.source else Notify.NOTHING
+                found[key] = Forwarding(iif, oifs, Origin(origin), copy_to, notify)
+        for key, forwarding in found.items():
+            shared = key.source and found.get(key._replace(source=None))
+            is_like_shared = (
+                shared and shared.iif == forwarding.iif and set(forwarding.oifs) < set(shared.oifs)
+            )
+            if is_like_shared and key not in self._copies:
+                found[key] = forwarding._replace(origin=Origin.DERIVED)
+        return iter(found.items())
+
+    def counters(self, key: Key) -> Counters:
+        return self._tables[key.klass].counters(key[1:])
+
+    def totals(self, klass: int) -> Totals:
+        """The kernel counts no drops by table."""
+        counted = [self._tables[klass].vif_counters(vif) for vif in self._vifs.values()]
+        in_packets, in_bytes, out_packets, out_bytes = _sums([self._retired[klass], *counted])
+        return Totals(in_packets, in_bytes, out_packets, out_bytes, {}, 0)
+
+    def drops(self) -> list[Drop]:
+        return [
+            Drop(Key(klass, source, group), "ttl_expired", index)
+            for klass in self._classes.numbers
+            for source, group, index in self._nft_rules.expired(klass)
+        ]
+
+    def damage(self) -> list[str]:
+        return [f"the nftables table {nft_rules.TABLE} is gone"] * (not self._nft_rules.is_there())
+
+    def fileno(self) -> int:
+        return self._readable.fileno()
+
+    def read_notices(self) -> list[Event]:
+        self._read_misses()
+        events: list[Event] = []
+        settled = []
+        for kind, packet in self._log.read():
+            source, group = Address(packet[12:16]), Address(packet[16:20])
+            key = Key(self._classes.of_dscp[packet[1] >> 2], source, group)
+            entry = self._forwardings.get(key)
+            if kind == nft_rules.THRESHOLD:
+                if entry is None or entry.watch_after:
+                    events.append(ThresholdPassed(key))
+                else:
+                    settled.append(key)
+            elif kind == nft_rules.NEW:
+                events.append(SourceSeen(key, packet, forwarded=False))
+            else:
+                enclosed = b"" if entry and entry.notify is not Notify.PACKETS else packet
+                entry = entry or self._forwardings.get(key._replace(source=None))
+                forwarded = bool(
+                    entry and (entry.oifs or entry.copy_to) and not self._is_copy_root(key, entry)
+                )
+                events.append(SourceSeen(key, enclosed, forwarded))
+        if settled:
+            self._sift(settled, is_noisy=True)
+        return events
+
+    async def remove(self) -> None:
+        self._nft_rules.remove()
+        _remove_rules(self._netlink, self._numbers)
+        for table in self._tables:
+            table.close()
+        loop.remove(self._netlink)
+
+    def _install(self) -> None:
+        self._is_installed = True
+        if not self._vifs:
+            for table in self._tables:
+                table.flush()
+        self._loop = loop.create(self._netlink)
+        ipmr.set_rules(self._netlink, *_rules(self._numbers, len(self._tables)), add=True)
+        if not all([table.keep() for table in self._tables]):  # noqa: C419 - each must be tried
+            log.info("start: without systemd's descriptor store, mroute forwards only while we run")
+        if self.adopted and not self._tables[0].was_kept:
+            log.warning("restart: nothing was forwarded while there was no daemon; going on now")
+
+    def _place(self, indexes: list[int]) -> None:
+        before = dict(self._vifs)
+        for index in self._vifs.keys() - set(indexes):
+            vif = self._vifs.pop(index)
+            for klass, table in enumerate(self._tables):
+                self._retired[klass] = _sums([self._retired[klass], table.vif_counters(vif)])
+                table.remove_vif(vif)
+        for index in indexes:
+            if index not in self._vifs:
+                self._vifs[index] = min(set(range(ipmr.MAX_VIFS)) - set(self._vifs.values()))
+        if self._vifs != before:
+            self._save()
+            # First without the new ones: their numbers may have been another interface's.
+            for key, forwarding in (
+                self._forwardings.items() if before.keys() - self._vifs.keys() else ()
+            ):
+                self._write(key, forwarding)
+            for index in self._vifs.keys() - before.keys():
+                for table in self._tables:
+                    table.add_vif(self._vifs[index], index)
+            for key, forwarding in self._forwardings.items():
+                self._write(key, forwarding)
+
+    def _write(self, key: Key, forwarding: Forwarding | None) -> None:
+        """An entry with no input, such as a shared tree's at the RP, is not the kernel's affair."""
+        table, channel, vifs = self._tables[key.klass], key[1:], self._vifs
+        iif = forwarding and (
+            self._loop[1] if self._is_copy_root(key, forwarding) else forwarding.iif
+        )
+        if forwarding is None or iif not in vifs:
+            table.remove_entry(channel)
+            return
+        if self._missed.pop(key, None):
+            table.set_entry(channel, vifs[iif], ())  # or the kernel would send what it queued, late
+        table.set_entry(channel, vifs[iif], [vifs[i] for i in forwarding.oifs if i in vifs])
+
+    def _is_copy_root(self, key: Key, forwarding: Forwarding) -> bool:
+        if forwarding.origin is not Origin.REMARKED or key.source is None:
+            return False
+        siblings = (self._forwardings.get(key._replace(klass=k)) for k in self._classes.numbers)
+        return bool(forwarding.notify) or any(
+            each and key.klass in each.copy_to for each in siblings
+        )
+
+    def _sift(self, keys: Iterable[Key], is_noisy: bool = False) -> None:
+        """A flow from elsewhere is hushed only once it has made a needless noise."""
+        removed: list[Element] = []
+        added: list[Element] = []
+        for key in dict.fromkeys(keys):
+            before, forwarding = self._elements.pop(key, ()), self._forwardings.get(key)
+            now = self._elements_of(key, forwarding, is_noisy) if forwarding else ()
+            if now:
+                self._elements[key] = now
+            removed += [element for element in before if element not in now]
+            added += [element for element in now if element not in before]
+        self._nft_rules.change(removed, added)
+
+    def _elements_of(self, key: Key, forwarding: Forwarding, is_noisy: bool) -> tuple[Element, ...]:
+        klass, source, group = key
+        if source is None:
+            names = [
+                f"shared_{klass}",
+                *[f"watched_{klass}_{forwarding.watch_after}"] * bool(forwarding.watch_after),
+            ]
+            return tuple((name, f"{group} . {forwarding.iif}") for name in names if forwarding.iif)
+        if not is_noisy and self._homes.lookup(source) is None:
+            return ()
+        names = [f"loud_{klass}" if forwarding.notify and not is_noisy else f"quiet_{klass}"]
+        names += [f"copy_{klass}_{target}" for target in forwarding.copy_to]
+        return tuple((name, f"{source} . {group}") for name in names)
+
+    def _read_misses(self) -> None:
+        now = time.monotonic()
+        for klass, table in enumerate(self._tables):
+            for channel in table.misses():
+                self._missed.pop(Key(klass, *channel), None)
+                self._missed[Key(klass, *channel)] = now
+        while self._missed and self._missed[oldest := next(iter(self._missed))] < now - _QUEUE_TIME:
+            del self._missed[oldest]
+
+    def _save(self) -> None:
+        self._journal.plane = {
+            "name": self.name,
+            "classes": self._classes.names,
+            "vifs": list(self._vifs.items()),
+            "loop": self._loop,
+            "copies": [
+                ((k.klass, str(k.source), str(k.group)), *rest) for k, rest in self._copies.items()
+            ],
+        }
+        self._journal.save()
+
+
+def remove_leftovers(netlink: Netlink, numbers: Numbers, class_count: int) -> None:
+    """Of an earlier daemon that used this plane, for one that does not."""
+    NftRules(0, 0).remove()
+    _remove_rules(netlink, numbers)
+    for klass in range(class_count):
+        ipmr.Table(numbers.first_table + klass).close()
+    loop.remove(netlink)
+
+
+def _rules(numbers: Numbers, class_count: int) -> tuple[int, int, dict[int, int]]:
+    shift = numbers.mark_shift
+    tables = {klass + 1 << shift: numbers.first_table + klass for klass in range(class_count)}
+    return numbers.rule_priority, 15 << shift, tables
+
+
+def _remove_rules(netlink: Netlink, numbers: Numbers) -> None:
+    ipmr.set_rules(netlink, *_rules(numbers, MAX_CLASSES), add=False)
+
+
+def _parse(saved: Sequence[str]) -> Key:
+    return Key(int(saved[0]), Address.parse(saved[1]), Address.parse(saved[2]))
+
+
+def _sums(rows: Iterable[tuple[int, int, int, int]]) -> tuple[int, int, int, int]:
+    a, b, c, d = map(sum, zip(*rows, strict=True))
+    return a, b, c, d

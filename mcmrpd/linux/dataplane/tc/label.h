@@ -1,0 +1,77 @@
+/* Aggregated trees.
+ *
+ * On an aggregated tree a packet is as it was, but its Ethernet destination is 03:4d and then the
+ * tree's label. So it does not grow, and every queue still sees its DSCP. */
+
+#pragma once
+#include "replicate.h"
+
+INLINE u32 label_of(skb_t *skb)
+{
+	struct label_mac mac;
+	if (bpf_skb_load_bytes(skb, 0, &mac, sizeof(mac)) || mac.prefix != swap16(LABELLED))
+		return 0;
+	return swap32(mac.label) | FIRST_LABEL;
+}
+
+INLINE int address_to(skb_t *skb, u32 group)
+{
+	u32 low = swap32(group);
+	u8 mac[6] = {0x01, 0x00, 0x5e, low >> 16 & 0x7f, low >> 8, low};
+	return bpf_skb_store_bytes(skb, 0, mac, sizeof(mac), 0);
+}
+
+INLINE struct entry *tree_of(u32 label, u32 klass)
+{
+	struct key key = {swap32(label), swap32(TREE_GROUP), klass};
+	return bpf_map_lookup_elem(&entries, &key);
+}
+
+/* At the root. */
+VERIFIED_ONCE int send_labelled(skb_t *skb, u32 label, u32 klass, u32 length)
+{
+	const struct entry *tree = tree_of(label, klass);
+	struct label_mac mac = {swap16(LABELLED), swap32(label)};
+	if (!tree || bpf_skb_store_bytes(skb, 0, &mac, sizeof(mac), 0))
+		return 0;
+	struct job job = {klass, length};
+	count_for(tree, length);
+	send_to_ports(skb, &job, tree->oifs[0], tree->oifs[1]);
+	return 0;
+}
+
+/* Below the root: on down the tree. If our own members get the packet by this tree, the answer is
+ * DELIVER, and the packet is as it came but for the label. */
+VERIFIED_ONCE int follow_tree(skb_t *skb, u32 label, u32 klass)
+{
+	const struct settings *config = element(&settings, 0);
+	struct totals *total = element(&totals, klass);
+	const struct entry *tree = tree_of(label, klass);
+	struct ip ip;
+	if (!config || !total || bpf_skb_load_bytes(skb, ETHERNET, &ip, sizeof(ip)))
+		return TC_ACT_SHOT;
+	if (!tree || tree->iif != skb->ifindex) {
+		tree ? total->wrong_iif++ : total->no_entry++;
+		return TC_ACT_SHOT;
+	}
+	struct key key = {ip.source, ip.group, klass};
+	const struct entry *own = bpf_map_lookup_elem(&entries, &key);
+	struct job job = {klass, swap16(ip.length), .arrival = skb->ifindex, .is_last = 1};
+	if (own && (own->iif == label || own->also_iif == label))
+		job.is_last = 0;
+	count(tree, total, job.length);
+
+	u16 word = swap16(ip.ttl << 8 | ip.protocol);
+	set_word(&ip, 4, swap16((ip.ttl - 1) << 8 | ip.protocol));
+	if (bpf_skb_store_bytes(skb, ETHERNET, &ip, sizeof(ip), 0))
+		return TC_ACT_SHOT;
+	set_tag(skb, config, TAG_DONE);
+	int verdict = send_to_ports(skb, &job, tree->oifs[0], tree->oifs[1]);
+	if (job.is_last)
+		return verdict;
+	set_tag(skb, config, 0);
+	set_word(&ip, 4, word);
+	if (bpf_skb_store_bytes(skb, ETHERNET, &ip, sizeof(ip), 0) || address_to(skb, ip.group))
+		return TC_ACT_SHOT;
+	return DELIVER;
+}

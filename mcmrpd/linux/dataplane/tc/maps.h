@@ -1,0 +1,155 @@
+/* The maps that forward.c shares with the daemon, and the kernel helpers that it calls.
+ * tc.py mirrors these layouts. Change LAYOUT there with them, so that a new daemon does not
+ * adopt maps that it would misread. */
+
+#include <linux/bpf.h>
+#include <linux/pkt_cls.h>
+
+typedef __u8 u8;
+typedef __u16 u16;
+typedef __u32 u32;
+typedef __u64 u64;
+
+#define MAX_CLASSES 8
+#define MAX_PORTS 128
+#define LOOPBACK 1
+#define MAX_LABELS 8
+#define FIRST_LABEL 0x80000000u /* see model/forwarding.py */
+#define TREE_GROUP 0xe0000000u
+
+struct settings {
+	u32 identity; /* of the layout and the classes; for the daemon */
+	u32 mark_shift;
+	u32 upcalls_per_second; /* for each port */
+	u8 class_of[64];
+	u8 dscp_of[MAX_CLASSES];
+	u32 has_borders; /* there is something in `borders` */
+	u64 attended_until_ns; /* see Attend in model/actions.py */
+};
+
+/* Addresses are in network byte order. A source of 0 is the shared tree's. */
+struct key {
+	u32 source, group, klass;
+};
+
+enum { NOTIFY_NOTHING, NOTIFY_FLOW, NOTIFY_PACKETS };
+
+struct entry {
+	u64 oifs[MAX_PORTS / 64]; /* a bit for each port */
+	u64 more_iifs[MAX_PORTS / 64];
+	u32 iif, also_iif;
+	u32 watch_after;
+	u8 copy_to; /* a bit for each class */
+	u8 notify, local, deduplicate;
+	u8 origin, padding[7];
+	u32 labels[MAX_LABELS]; /* the aggregated trees to put it on; then zeros */
+	u64 guard_until_ns; /* see GUARD_TIME in model/forwarding.py */
+	u32 slot;           /* in `counters`, which so survive a rewrite of the entry */
+};
+
+struct counters {
+	u64 packets, bytes, wrong_iif;
+};
+
+struct port {
+	u32 ifindex, mtu;
+	u8 mac[6], padding[2];
+};
+
+/* For each DSCP that comes in from another domain: ours. */
+struct markings {
+	u8 dscp[64];
+};
+
+struct prefix {
+	u32 length, address;
+};
+
+/* Where a source on one of our own subnets lives. */
+struct home {
+	u32 ifindex, port;
+	u32 is_ours; /* the address is this router's */
+};
+
+struct totals {
+	u64 in_packets, in_bytes, out_packets, out_bytes;
+	u64 no_entry, wrong_iif, ttl_expired, too_big, duplicate, upcall_suppressed;
+};
+
+enum { NO_ENTRY, WRONG_IIF, TTL_EXPIRED, TOO_BIG };
+
+struct drop_key {
+	struct key key;
+	u32 reason, ifindex;
+};
+
+struct window {
+	u64 start_ns;
+	u32 upcalls, packets;
+};
+
+/* Enough of a packet to know it again when it comes by another way. */
+struct fingerprint {
+	struct key key;
+	u16 id, fragment, length, padding;
+	u8 payload[36];
+};
+
+struct sighting {
+	u64 at_ns;
+	u32 arrival, ttl;
+};
+
+enum { UPCALL_SOURCE, UPCALL_THRESHOLD };
+
+struct upcall {
+	struct key key;
+	u16 length; /* of the packet that follows */
+	u8 kind, forwarded;
+};
+
+#define SECTION(name) __attribute__((section(name), used))
+#define MAP(name, kind, key_type, value_type, size, flags) \
+	struct {                                           \
+		int (*type)[BPF_MAP_TYPE_##kind];          \
+		key_type *key;                             \
+		value_type *value;                         \
+		int (*max_entries)[size];                  \
+		int (*map_flags)[flags];                   \
+	} name SECTION(".maps")
+
+MAP(settings, ARRAY, u32, struct settings, 1, 0);
+MAP(entries, HASH, struct key, struct entry, 1, BPF_F_NO_PREALLOC); /* the daemon sizes these two */
+MAP(counters, ARRAY, u32, struct counters, 1, 0);
+MAP(ports, ARRAY, u32, struct port, MAX_PORTS, 0);
+MAP(borders, HASH, u32, struct markings, MAX_PORTS, BPF_F_NO_PREALLOC); /* by ifindex */
+MAP(homes, LPM_TRIE, struct prefix, struct home, 16384, BPF_F_NO_PREALLOC);
+MAP(totals, PERCPU_ARRAY, u32, struct totals, MAX_CLASSES, 0);
+MAP(flows, LRU_HASH, struct key, struct window, 32768, 0);
+MAP(budgets, ARRAY, u32, struct window, MAX_PORTS + 1, 0); /* the last: not from one of our own */
+MAP(drops, LRU_HASH, struct drop_key, u64, 1024, 0); /* when last, for `mcmrpctl explain` */
+MAP(seen, LRU_HASH, struct fingerprint, struct sighting, 32768, 0);
+
+struct {
+	int (*type)[BPF_MAP_TYPE_RINGBUF];
+	int (*max_entries)[1 << 20];
+} notices SECTION(".maps"); /* the upcalls; a restarted daemon finds each map by its name */
+
+typedef struct __sk_buff skb_t;
+
+#define HELPER(result, name, ...) \
+	static result (*const bpf_##name)(__VA_ARGS__) = (void *)BPF_FUNC_##name
+
+HELPER(void *, map_lookup_elem, void *map, const void *key);
+HELPER(long, map_update_elem, void *map, const void *key, const void *value, u64 flags);
+HELPER(u64, ktime_get_ns, void);
+HELPER(u64, ktime_get_coarse_ns, void);
+HELPER(void *, ringbuf_reserve, void *ring, u64 size, u64 flags);
+HELPER(void, ringbuf_submit, void *data, u64 flags);
+HELPER(long, skb_load_bytes, const skb_t *, u32 offset, void *to, u64 length);
+HELPER(long, skb_store_bytes, skb_t *, u32 offset, const void *from, u32 length, u64 flags);
+HELPER(long, skb_change_head, skb_t *, u32 length, u64 flags);
+HELPER(long, skb_change_tail, skb_t *, u32 length, u64 flags);
+HELPER(long, skb_adjust_room, skb_t *, int difference, u32 mode, u64 flags);
+HELPER(long, clone_redirect, skb_t *, u32 ifindex, u64 flags);
+HELPER(long, redirect, u32 ifindex, u64 flags);

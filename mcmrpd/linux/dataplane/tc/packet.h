@@ -1,0 +1,96 @@
+/* What every job needs: the IP header, the tags in the packet's mark, and the verifier's aids. */
+
+#pragma once
+#include "maps.h"
+
+#define INLINE static inline __attribute__((always_inline))
+/* The verifier checks a global function once, by itself, and not at each call. */
+#define VERIFIED_ONCE __attribute__((noinline))
+#define OPAQUE(value) asm volatile("" : "+r"(value))
+
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+#define swap16 __builtin_bswap16
+#define swap32 __builtin_bswap32
+#else
+#define swap16(x) (x)
+#define swap32(x) (x)
+#endif
+
+#define PASS TC_ACT_UNSPEC
+#define CONSUMED TC_ACT_STOLEN
+#define ETHERNET 14
+#define PROTOCOL_IP 0x0800
+#define PROTOCOL_IGMP 2
+#define PROTOCOL_UDP 17
+#define DONT_FRAGMENT 0x4000
+#define MORE_FRAGMENTS 0x2000
+#define PACKET_OTHERHOST 3
+#define PACKET_LOOPBACK 5
+#define SECOND 1000000000
+#define PACKET_UPCALLS 256 /* of one flow in one second */
+#define MAX_FRAGMENTS 128
+#define LABELLED 0x034d
+#define DELIVER (-2) /* in place of a verdict */
+
+/* Four bits of the mark are ours. Unicast classes use the low values; these are set on a copy for
+ * the next of our hooks that it meets, which clears them. sockets.py sets two of them as well. */
+enum { TAG_LOOP_BACK = 13, TAG_CUT = 14, TAG_DONE = 15 };
+
+struct label_mac {
+	u16 prefix;
+	u32 label;
+} __attribute__((packed));
+
+struct ip {
+	u8 version_length, tos;
+	u16 length, id, fragment;
+	u8 ttl, protocol;
+	u16 checksum;
+	u32 source, group;
+};
+
+INLINE void *element(void *array, u32 index)
+{
+	return bpf_map_lookup_elem(array, &index);
+}
+
+INLINE void set_tag(skb_t *skb, const struct settings *config, u32 tag)
+{
+	u32 shift = config->mark_shift & 31;
+	skb->mark = (skb->mark & ~(15u << shift)) | tag << shift;
+}
+
+INLINE u32 take_tag(skb_t *skb, const struct settings *config)
+{
+	u32 tag = skb->mark >> (config->mark_shift & 31) & 15;
+	if (tag < TAG_LOOP_BACK)
+		return 0;
+	set_tag(skb, config, 0);
+	return tag;
+}
+
+INLINE u16 fold(u32 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+/* Change one 16-bit word of the header, and its checksum with it (RFC 1624). */
+INLINE void set_word(struct ip *ip, int word, u16 value)
+{
+	u16 old;
+	__builtin_memcpy(&old, (u16 *)ip + word, 2);
+	__builtin_memcpy((u16 *)ip + word, &value, 2);
+	ip->checksum = ~fold((u16)~ip->checksum + (u16)~old + value);
+}
+
+/* A read of any length up to `room`, put so that the verifier of Linux 6.1 can follow it. */
+INLINE long load_some(skb_t *skb, u32 offset, void *to, u64 length, const u32 room)
+{
+	u64 last = length - 1;
+	OPAQUE(last);
+	if (last >= room)
+		return -1;
+	OPAQUE(last);
+	return bpf_skb_load_bytes(skb, offset, to, last + 1);
+}

@@ -1,0 +1,343 @@
+"""The tc data plane: the daemon's side of forward.c."""
+
+import logging
+import os
+import struct
+import time
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from mcmrpd.linux import supervisor
+from mcmrpd.linux.dataplane.base import Totals
+from mcmrpd.linux.dataplane.tc.hooks import Hooks
+from mcmrpd.linux.dataplane.tc.libbpf import Map, Program, Ring
+from mcmrpd.linux.errors import KernelError, attempting
+from mcmrpd.linux.links import Device
+from mcmrpd.linux.process import missing_capabilities, require_capabilities
+from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.address import Address, Prefix, PrefixMap
+from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
+from mcmrpd.model.forwarding import (
+    DROP_MEMORY,
+    FIRST_LABEL,
+    GUARD_TIME,
+    MAX_LABELS,
+    MAX_TREES,
+    Counters,
+    Drop,
+    Forwarding,
+    Key,
+    Notify,
+    Origin,
+)
+from mcmrpd.model.network import MAX_INTERFACES, homes
+from mcmrpd.model.qos import MAX_CLASSES, ClassTable
+
+PROGRAM = Path(__file__).with_name("forward.o")
+
+# The structures of maps.h
+LAYOUT = 4
+_U32 = struct.Struct("=I")
+_SETTINGS = struct.Struct("=III64s8s")  # then a _U32, has_borders, and a _U64, attended_until_ns
+_KEY = struct.Struct("=4s4sI")
+_ENTRY = struct.Struct(f"=4QIIIBBBBB7x{MAX_LABELS}I")  # then a _U64, the guard's end, and a _SLOT
+_U64 = struct.Struct("=Q")
+_SLOT = struct.Struct("=I4x")
+_COUNTERS = struct.Struct("=QQQ")
+_PORT = struct.Struct("=II6s2x")
+_PREFIX = struct.Struct("=I4s")
+_HOME = struct.Struct("=III")
+_TOTALS = struct.Struct("=10Q")
+_DROP = struct.Struct("=4s4sIII")
+_NOTICE = struct.Struct("=4s4sIHBB")
+_DROP_REASONS = ("no_entry", "wrong_iif", "ttl_expired", "too_big", "duplicate")
+_ONLY = _U32.pack(0)  # the key of the settings
+_NO_SOURCE = bytes(4)
+_NOTICE_THRESHOLD = 1
+
+_NOTICES_PER_TURN = 128
+_PARCEL = "tc-maps"
+
+log = logging.getLogger(__name__)
+
+
+class TcPlane:
+    name = "tc"
+    can_copy = can_label = can_go_both_ways = True
+
+    def __init__(
+        self,
+        hooks: Hooks,
+        indexes: Iterable[int],
+        classes: ClassTable,
+        max_entries: int,
+        mark_shift: int,
+    ) -> None:
+        """`indexes` are all devices that an earlier daemon's filters may still be on."""
+        self._hooks = hooks
+        self._mark_shift = mark_shift
+        self._identity = zlib.crc32(repr((LAYOUT, classes.names, max_entries)).encode())
+        if missing_capabilities("CAP_SYS_ADMIN"):
+            require_capabilities("CAP_BPF", "CAP_PERFMON")
+        if not PROGRAM.exists():
+            raise KernelError(f"{PROGRAM} is missing; install mcmrpd with pip, which compiles it")
+        inherited = self._inherit(indexes)
+        with attempting("load the eBPF program of the tc data plane"):
+            sizes = dict.fromkeys(("entries", "counters"), max_entries + MAX_TREES)
+            self._program = program = Program(PROGRAM, sizes, inherited)
+            self._entries, self._counters = program.map("entries"), program.map("counters")
+            self._ports, self._homes = program.map("ports"), program.map("homes")
+            self._settings, self._totals = program.map("settings"), program.map("totals")
+            self._notices, self._drops = program.map("notices"), program.map("drops")
+            self._borders = program.map("borders")
+            self._ring = Ring(self._notices)
+
+        ports = [_PORT.unpack(self._ports[_U32.pack(n)])[0] for n in range(MAX_INTERFACES)]
+        self._port_of: dict[int, int] = {index: n for n, index in enumerate(ports) if index}
+        self._last_port = max(self._port_of.values(), default=-1)
+        self._attached: dict[int, str] = {}  # with their names
+        self._home_values = {key: self._homes[key] for key in self._homes}
+        self._slots = {
+            key: _SLOT.unpack(self._entries[key][-_SLOT.size :])[0] for key in self._entries
+        }
+        self._fresh_slot = max(self._slots.values(), default=-1) + 1
+        self._free_slots = sorted(set(range(self._fresh_slot)) - set(self._slots.values()))
+        self._is_reused = bool(inherited)
+        self._is_kept = False  # by the supervisor, if there is one
+        self.adopted = dict(self.entries())
+        while self.read_notices():  # too old to act on
+            pass
+
+    def configure(self, classes: ClassTable, notices_per_second: int) -> None:
+        markings = bytes(classes.marking(klass) for klass in classes.numbers)
+        described = _SETTINGS.pack(
+            self._identity, self._mark_shift, notices_per_second, bytes(classes.of_dscp), markings
+        )
+        self._settings[_ONLY] = described + self._settings[_ONLY][_SETTINGS.size :]
+
+    def attend(self) -> None:
+        self._settings[_ONLY] = self._settings[_ONLY][: -_U64.size] + _after_guard_time()
+
+    def set_markings(self, markings: Mapping[int, Sequence[int]]) -> None:
+        wanted = {_U32.pack(index): bytes(ours) for index, ours in markings.items()}
+        for key in set(self._borders) - wanted.keys():
+            del self._borders[key]
+        for key, ours in wanted.items():
+            self._borders[key] = ours
+        old = self._settings[_ONLY]
+        self._settings[_ONLY] = old[: _SETTINGS.size] + _U32.pack(bool(wanted)) + old[-_U64.size :]
+
+    def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
+        if not self._is_kept:
+            supervisor.store_parcel(_PARCEL, self._program.map_descriptors())
+            self._is_kept = True
+        indexes = {device.index for device in devices}
+        for index in (self._hooks.inherited | self._port_of.keys()) - indexes:
+            self._release(index)
+        for device in devices:
+            port = self._port_of.get(device.index)
+            port = self._port_of[device.index] = self._next_port() if port is None else port
+            described = _PORT.pack(device.index, device.interface.mtu, device.mac or bytes(6))
+            self._ports[_U32.pack(port)] = described
+        with attempting("tell the data plane our subnets"):
+            self._set_homes(router_id, devices)
+
+    def attach(self, device: Device) -> None:
+        if device.index not in self._attached:
+            with attempting(f"attach the eBPF program to {device.name}"):
+                self._hooks.attach(device, self._program)
+        self._attached[device.index] = device.name
+
+    def set_entries(self, changes: Iterable[SetEntry]) -> None:
+        guard_until, slots = _after_guard_time(), self._slots
+        latest = {_KEY.pack(s or _NO_SOURCE, g, klass): to for (klass, s, g), to in changes}
+        for key in [key for key, forwarding in latest.items() if forwarding is None]:
+            self._remove(key)
+        written: dict[bytes, bytes] = {}
+        described: dict[Forwarding, bytes] = {}  # most are alike
+        for key, forwarding in latest.items():
+            if forwarding is not None:
+                value = described.get(forwarding)
+                if value is None:
+                    value = described[forwarding] = self._describe(forwarding) + guard_until
+                slot = slots.get(key)
+                if slot is None:
+                    slot = slots[key] = self._new_slot()
+                written[key] = value + _SLOT.pack(slot)
+        self._entries.update(written)
+
+    def entries(self) -> Iterator[tuple[Key, Forwarding]]:
+        for key in list(self._slots):
+            with suppress(FileNotFoundError):
+                yield _unpack(*_KEY.unpack(key)), self._read_entry(key)
+
+    def counters(self, key: Key) -> Counters:
+        slot = self._slots.get(_pack(key))
+        return (
+            Counters()
+            if slot is None
+            else Counters(*_COUNTERS.unpack(self._counters[_U32.pack(slot)]))
+        )
+
+    def totals(self, klass: int) -> Totals:
+        per_cpu = _TOTALS.iter_unpack(self._totals.per_cpu(_U32.pack(klass)))
+        in_packets, in_bytes, out_packets, out_bytes, *drops, suppressed = map(
+            sum, zip(*per_cpu, strict=True)
+        )
+        dropped = dict(zip(_DROP_REASONS, drops, strict=True))
+        return Totals(in_packets, in_bytes, out_packets, out_bytes, dropped, suppressed)
+
+    def drops(self) -> list[Drop]:
+        found, since = [], (time.monotonic() - DROP_MEMORY) * 1e9
+        for key in set(islice(self._drops, self._drops.capacity)):  # it changes as we read
+            with suppress(FileNotFoundError):
+                if _U64.unpack(self._drops[key])[0] > since:
+                    *flow, reason, index = _DROP.unpack(key)
+                    found.append(Drop(_unpack(*flow), _DROP_REASONS[reason], index))
+        return found
+
+    def damage(self) -> list[str]:
+        gone = [name for index, name in self._attached.items() if not self._hooks.are_on(index)]
+        return [f"our tc filter on {name} is gone" for name in gone]
+
+    def fileno(self) -> int:
+        return self._notices.descriptor
+
+    def read_notices(self) -> list[Event]:
+        events: list[Event] = []
+        for sample in self._ring.read(_NOTICES_PER_TURN):
+            source, group, klass, length, kind, forwarded = _NOTICE.unpack_from(sample)
+            key, packet = (
+                _unpack(source, group, klass),
+                sample[_NOTICE.size : _NOTICE.size + length],
+            )
+            if kind == _NOTICE_THRESHOLD:
+                events.append(ThresholdPassed(key))
+            else:
+                events.append(SourceSeen(key, packet, bool(forwarded)))
+        return events
+
+    async def remove(self) -> None:
+        forget_maps()
+        for index in self._hooks.inherited | self._port_of.keys():
+            self._release(index)
+
+    def _inherit(self, indexes: Iterable[int]) -> dict[str, Map]:
+        """The earlier daemon's maps, if they mean what ours would."""
+        maps = {each.name: each for each in map(Map, supervisor.take_parcel(_PARCEL))}
+        try:
+            maps = maps or self._hooks.find_inherited(indexes)
+        except PermissionError:
+            needs = "systemd's descriptor store or CAP_SYS_ADMIN"
+            log.warning("restart: adopting the kernel's entries needs %s; rebuilding", needs)
+            return {}
+        if "settings" in maps and maps["settings"][_ONLY][:4] == _U32.pack(self._identity):
+            return maps
+        if maps:
+            log.warning("restart: the kernel's entries are for other classes or limits; rebuilding")
+        for each in maps.values():
+            os.close(each.descriptor)
+        return {}
+
+    def _describe(self, forwarding: Forwarding) -> bytes:
+        labels = [each for each in forwarding.oifs if each >= FIRST_LABEL]
+        return _ENTRY.pack(
+            *(*self._bits(forwarding.oifs), *self._bits(forwarding.more_iifs)),
+            *(forwarding.iif, forwarding.also_iif, forwarding.watch_after),
+            sum(1 << klass for klass in forwarding.copy_to),
+            *(forwarding.notify, forwarding.local, forwarding.deduplicate, forwarding.origin),
+            *labels,
+            *[0] * (MAX_LABELS - len(labels)),
+        )
+
+    def _bits(self, indexes: Iterable[int]) -> tuple[int, int]:
+        bits = sum(1 << self._port_of[index] for index in indexes if index in self._port_of)
+        return bits & 2**64 - 1, bits >> 64
+
+    def _indexes(self, low: int, high: int) -> list[int]:
+        return sorted(index for index, n in self._port_of.items() if (high << 64 | low) >> n & 1)
+
+    def _remove(self, key: bytes) -> None:
+        if key in self._slots:
+            self._free_slots.append(self._slots.pop(key))
+            del self._entries[key]
+
+    def _read_entry(self, key: bytes) -> Forwarding:
+        fields = _ENTRY.unpack_from(self._entries[key])
+        oifs, more_iifs = self._indexes(*fields[:2]), self._indexes(*fields[2:4])
+        iif, also_iif, watch_after, copy_to, notify, local, deduplicate, origin, *labels = fields[
+            4:
+        ]
+        return Forwarding(
+            iif=iif,
+            oifs=tuple(sorted([*oifs, *filter(None, labels)])),
+            origin=Origin(origin),
+            copy_to=tuple(klass for klass in range(MAX_CLASSES) if copy_to >> klass & 1),
+            notify=Notify(notify),
+            watch_after=watch_after,
+            local=bool(local),
+            deduplicate=bool(deduplicate),
+            also_iif=also_iif,
+            more_iifs=tuple(more_iifs),
+        )
+
+    def _new_slot(self) -> int:
+        if self._free_slots:
+            slot = self._free_slots.pop()
+        else:
+            slot, self._fresh_slot = self._fresh_slot, self._fresh_slot + 1
+            if not self._is_reused:
+                return slot
+        self._counters[_U32.pack(slot)] = bytes(_COUNTERS.size)
+        return slot
+
+    def _next_port(self) -> int:
+        """Round robin, because entries name a port for a moment after its device has gone."""
+        used = set(self._port_of.values())
+        turns = ((self._last_port + step) % MAX_INTERFACES for step in range(1, MAX_INTERFACES + 1))
+        self._last_port = next(port for port in turns if port not in used)
+        return self._last_port
+
+    def _release(self, index: int) -> None:
+        if index in self._port_of:
+            self._ports[_U32.pack(self._port_of.pop(index))] = bytes(_PORT.size)
+        self._attached.pop(index, None)
+        self._hooks.detach(index)
+
+    def _set_homes(self, router_id: Address, devices: Sequence[Device]) -> None:
+        interfaces = [device.interface for device in devices if device.works]
+        subnets = homes(router_id, interfaces)
+        found = {prefix: (index, False) for prefix, index in subnets}
+        home_of = PrefixMap(subnets).lookup
+        for address in (router_id, *(a for each in interfaces for a, _ in each.attachments)):
+            if index := home_of(address):
+                found[Prefix.of(address)] = (index, True)
+        wanted = {
+            _PREFIX.pack(prefix.length, prefix.network): _HOME.pack(
+                index, self._port_of.get(index, MAX_INTERFACES), is_ours
+            )
+            for prefix, (index, is_ours) in found.items()
+        }
+        for key in self._home_values.keys() - wanted.keys():
+            del self._homes[key], self._home_values[key]
+        for key, value in wanted.items() - self._home_values.items():
+            self._homes[key] = self._home_values[key] = value
+
+
+def forget_maps() -> None:
+    supervisor.discard(_PARCEL)
+
+
+def _after_guard_time() -> bytes:
+    return _U64.pack(int((time.monotonic() + GUARD_TIME) * 1e9))
+
+
+def _pack(key: Key) -> bytes:
+    return _KEY.pack(key.source or _NO_SOURCE, key.group, key.klass)
+
+
+def _unpack(source: bytes, group: bytes, klass: int) -> Key:
+    return Key(klass, None if source == _NO_SOURCE else Address(source), Address(group))

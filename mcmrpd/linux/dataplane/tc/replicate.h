@@ -1,0 +1,83 @@
+/* Copying a packet to the ports of an outgoing list, and counting it. */
+
+#pragma once
+#include "fragment.h"
+#include "upcall.h"
+
+struct job {
+	u32 klass, length;
+	u32 arrival, home; /* no copy goes to these interfaces */
+	u32 local, is_last; /* the last copy may be the packet itself */
+};
+
+VERIFIED_ONCE int send_to_port(skb_t *skb, const struct job *job, u32 number, u32 is_last)
+{
+	if (!job)
+		return CONSUMED;
+	const struct port *port = element(&ports, number);
+	struct totals *total = element(&totals, job->klass);
+	if (!port || !total || !port->ifindex || port->ifindex == job->arrival ||
+	    port->ifindex == job->home || bpf_skb_store_bytes(skb, 6, port->mac, 6, 0))
+		return CONSUMED;
+	if (job->local)
+		bpf_clone_redirect(skb, port->ifindex, BPF_F_INGRESS);
+
+	int verdict = CONSUMED;
+	/* A run of datagrams that the kernel will segment is as big as one of them. */
+	u32 size = skb->gso_size ? skb->gso_size + sizeof(struct ip) + 8 : job->length;
+	if (size > port->mtu) {
+		if (skb->gso_size || !send_fragments(skb, port->ifindex, port->mtu)) {
+			total->too_big++;
+			note_drop(skb, ETHERNET, job->klass, TOO_BIG, port->ifindex);
+			return CONSUMED;
+		}
+	} else if (is_last) {
+		verdict = bpf_redirect(port->ifindex, 0);
+	} else {
+		bpf_clone_redirect(skb, port->ifindex, 0);
+	}
+	total->out_packets++;
+	total->out_bytes += job->length;
+	return verdict;
+}
+
+/* The lowest of 128, which are shifted down by one. */
+INLINE u64 take_bit(u64 *low, u64 *high)
+{
+	u64 bit = *low & 1;
+	*low = *low >> 1 | *high << 63;
+	*high >>= 1;
+	OPAQUE(*low);
+	OPAQUE(*high);
+	return bit;
+}
+
+VERIFIED_ONCE int send_to_ports(skb_t *skb, const struct job *job, u64 low, u64 high)
+{
+	if (!job)
+		return CONSUMED;
+	for (u32 number = 0; number < MAX_PORTS && (low | high); number++) {
+		if (!take_bit(&low, &high))
+			continue;
+		if (!(low | high))
+			return send_to_port(skb, job, number, job->is_last);
+		send_to_port(skb, job, number, 0);
+	}
+	return CONSUMED;
+}
+
+INLINE void count_for(const struct entry *entry, u32 length)
+{
+	struct counters *counted = element(&counters, entry->slot);
+	if (counted) {
+		__sync_fetch_and_add(&counted->packets, 1);
+		__sync_fetch_and_add(&counted->bytes, length);
+	}
+}
+
+INLINE void count(const struct entry *entry, struct totals *total, u32 length)
+{
+	count_for(entry, length);
+	total->in_packets++;
+	total->in_bytes += length;
+}

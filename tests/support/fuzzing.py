@@ -1,0 +1,152 @@
+"""Bytes from the wire, into every decoder and on into a running router.
+
+Hypothesis drives these targets in the tests. For a longer run with atheris: `make fuzz`.
+"""
+
+from contextlib import suppress
+
+from mcmrpd.model.events import ControlReceived, IgmpReceived, PimReceived
+from mcmrpd.router.exterior import bidirectional
+from mcmrpd.wire import bgp, coslsp, igmp, ip, msdp, packet, pim, records
+from mcmrpd.wire.errors import RejectedError
+from mcmrpd.wire.mcmrp import Envelope
+from tests.support.borders import two_way
+from tests.support.labs import BY_PIM, domains, line, link, simulate
+from tests.support.samples import BGP, DATA, GROUP, MESSAGES, MSDP, PIM, SHARED, SOURCE
+
+RECORDS = [records.encode(message) for message in MESSAGES]
+IGMP = [
+    igmp.encode_query(igmp.Query(3, GROUP, 1, (SOURCE,), False, 2, 125)),
+    igmp.encode_query(igmp.Query(2, GROUP, 1)),
+    igmp.encode_report(igmp.Report(2, (igmp.Record(igmp.RecordType.IS_EXCLUDE, GROUP),))),
+    *(igmp.encode_report(igmp.Report(3, ((kind, GROUP, (SOURCE,)),))) for kind in igmp.RecordType),
+]
+SAMPLES = [*RECORDS, *IGMP, DATA, *BGP, *MSDP, *PIM]
+
+
+def with_checksum(data, at):
+    data = data.ljust(at + 2, b"\0")
+    return (
+        data[:at] + ip.checksum(data[:at] + bytes(2) + data[at + 2 :]).to_bytes(2) + data[at + 2 :]
+    )
+
+
+def first(codec, data, *more):
+    size = codec.measure(data)
+    return codec.decode(data[:size], *more) if size and size <= len(data) else None
+
+
+def decode_everything(data):
+    """A decoder may reject, and must not fail in any other way."""
+    decoders = [
+        lambda: packet.decode(data, []),
+        lambda: packet.decode(with_checksum(b"\x01\x00\x00\x00" + data, 2), []),
+        lambda: packet.decode(with_checksum(b"\x01\x01\x00\x00" + data, 2), [b"key"]),
+        lambda: [records.decode(*record) for record in records.split(data)[0]],
+        lambda: coslsp.ADVERTISEMENT.decode(data),
+        lambda: igmp.decode(with_checksum(data, 2)),
+        lambda: pim.decode(with_checksum(data, 2)),
+        lambda: first(bgp, data, True),
+        lambda: first(bgp, b"\xff" * 16 + len(data).to_bytes(2) + data[18:], len(data) % 2),
+        lambda: first(msdp, data),
+        lambda: first(msdp, data[:1] + len(data).to_bytes(2) + data[3:]),
+        lambda: ip.fragments(ip.forwarded(with_checksum(data[:20], 10) + data[20:]) or b"", 68),
+    ]
+    for decode in decoders:
+        with suppress(RejectedError):
+            decode()
+
+
+def as_record(data):
+    return data[:2].ljust(2) + len(data[4:]).to_bytes(2) + data[4:]
+
+
+class Victim:
+    """Router b, in a working network, hears whatever a neighbour with the key might say."""
+
+    def __init__(self):
+        self.rig = rig = simulate(line(rp="b"))
+        rig.join()
+        rig.send(rate=1)
+        self.node, self.liar = rig.network.nodes["b"], rig.network.nodes["a"]
+        self.port = rig.plan.port("b", "a-b")
+        self.counter = 1 << 32
+
+    def hear(self, way, data):
+        router, liar, now = self.node.router, self.liar.router, self.rig.network.now()
+        self.counter += 1
+        header = packet.Header(liar.context.router_id, liar.context.epoch, self.counter)
+        adjacencies = liar.coslsp.adjacencies
+        neighbor = next(iter(adjacencies.neighbors.values()), None)
+        if way == "igmp":
+            router.handle(IgmpReceived(self.port.index, SOURCE, with_checksum(data, 2)), now)
+        elif way == "stream" and neighbor is not None:
+            neighbor.stream.write(as_record(data))
+            adjacencies.write(neighbor, coslsp.Synchronized())
+        else:
+            if way == "routed":
+                data = records.encode(Envelope(router.context.epoch)) + data
+            elif neighbor is not None:
+                data = data.replace((11).to_bytes(8), neighbor.session.peer_token.to_bytes(8))
+            router.handle(
+                ControlReceived(self.port.index, 255, packet.encode(header, data, [])), now
+            )
+        self.node.wake()
+        self.liar.wake()
+        self.rig.network.run_until(now + 0.02)
+
+    def look(self):
+        for view in ("mroute", "routes", "links", "lsdb", "igmp", "wishes", "sources", "neighbors"):
+            self.rig.show("b", view)
+
+
+class BorderVictim:
+    """Router b, in transit, hears whatever its peers a and p, or its own router c, might say."""
+
+    def __init__(self):
+        links = [link("src a"), link("a b"), link("b c"), link("c d"), link("b p", border=BY_PIM)]
+        each = ("a", "b c", "d", "p")
+        self.rig = rig = simulate(domains([*links, link("d rcv")], *each, **two_way("a")))
+        rig.join()
+        rig.join(group=str(SHARED))
+        rig.send(rate=1, dscp="EF")
+        rig.pause(0.5)
+        self.nodes = rig.network.nodes
+
+    def hear(self, way, data):
+        rig, router = self.rig, self.nodes["b"].router
+        if way == "pim":
+            port = rig.plan.port("b", "b-p")
+            heard = PimReceived(port.index, rig.plan.borders[port].address, with_checksum(data, 2))
+            router.handle(heard, rig.network.now())
+        elif way == "peer":
+            neighborhood = self.nodes["a"].router.exterior.borders.neighborhood
+            for neighbor in neighborhood.adjacencies.neighbors.values():
+                neighbor.stream.write(as_record(data))
+                neighborhood.adjacencies.write(neighbor, coslsp.Synchronized())
+        else:
+            with suppress(RejectedError):
+                ((code, body),), _ = records.split(as_record(data))
+                if message := records.decode(code, body):
+                    self.nodes["c"].router.to_router(router.context.router_id, message)
+        for node in self.nodes.values():
+            node.wake()
+        rig.pause(0.02)
+
+    def look(self):
+        self.rig.pause(3)
+        for router in "abcd":
+            for view in (
+                "mroute",
+                "peers",
+                "branches",
+                "entrances",
+                "searches",
+                "probes",
+                *bidirectional.VIEWS,
+            ):
+                self.rig.show(router, view)
+
+
+BORDER_WAYS = ("peer", "pim", "own")
+WAYS = ("igmp", "stream", "routed", "direct")

@@ -1,0 +1,35 @@
+"""What the tests that run labs share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from mcmrpd.lab.rig import CHANNEL, CLASSES, GROUP, Rig, diamond, domains, line, link, plan
+from mcmrpd.lab.sim.network import SimulatedNetwork
+
+# Passed on.
+__all__ = ["CHANNEL", "CLASSES", "GROUP", "Rig", "diamond", "domains", "line", "link", "plan"]
+
+ROOT = Path(__file__).parents[2]
+BIN = Path(sys.executable).parent
+EF = 46
+# The one with stock FRR needs a kernel with mroute: tests/kernel/test_borders.py plays it.
+OWN_LABS = sorted(set(ROOT.glob("labs/*.toml")) - {ROOT / "labs/pim-border.toml"})
+BY_PIM = {"protocol": "pim"}
+
+
+def simulate(plan, seed=0, log=None):
+    rig = Rig(plan, SimulatedNetwork(plan, seed, log))
+    rig.settle()
+    return rig
+
+
+def tshark(file, *words):
+    script = f"lua_script:{ROOT / 'etc/mcmrpd.lua'}"
+    done = subprocess.run(
+        ["tshark", "-X", script, "-r", file, *words], capture_output=True, text=True
+    )
+    assert (done.returncode, "Lua:" in done.stderr or "Lua Error" in done.stdout) == (0, False), (
+        done.stderr
+    )
+    return done.stdout

@@ -1,0 +1,366 @@
+"""Random networks with random stories, for the simulator's property tests.
+
+python -m tests.support.scenarios COUNT [FIRST]    plays that many seeds, on every core
+python -m tests.support.scenarios 1 SEED --verbose    replays one, with its lab and its logs
+
+With --aggregated, the groups are on aggregated trees.
+"""
+
+import gc
+import os
+import sys
+import time
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from random import Random
+
+import tomli_w
+
+from mcmrpd.lab.checks.walk import Walker
+from mcmrpd.lab.run.runner import Runner
+from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.sim.wires import Impairment, Kind
+from mcmrpd.lab.spec.plan import Plan
+from mcmrpd.lab.spec.schema import Event, Lab
+from mcmrpd.model.forwarding import Forwarding, Key
+
+MOST_ROUTERS = int(os.environ.get("ROUTERS", 8))
+ANY_SOURCE_GROUPS = ["239.1.1.1", "239.2.2.2"]
+GROUPS = [*ANY_SOURCE_GROUPS, "232.1.1.1"]
+SLOW_BEAT = {"hello_interval": "3s", "hold_time": "10s", "echo_interval": "2s"}  # saves time
+CLASSES = [
+    {"name": "gold", "dscp": ["EF"], "max_loss": "1%", "max_delay": "25ms"},
+    {"name": "silver", "dscp": ["AF21"], "max_loss": "4%"},
+    {"name": "best-effort"},
+]
+
+
+def random_lab(random, bounded=True):
+    routers = [f"r{n}" for n in range(random.randint(2, MOST_ROUTERS))]
+    random.shuffle(routers)
+    groups = [[routers[n], random.choice(routers[:n])] for n in range(1, len(routers))]
+    groups += [random.sample(routers, 2) for _ in range(random.randint(0, 3))]
+    if len(routers) >= 4:
+        groups += [
+            random.sample(routers, random.randint(3, 4)) for _ in range(random.randint(0, 2))
+        ]
+    links = [
+        {
+            "nodes": nodes,
+            "cost": [random.randint(1, 12) for _ in nodes],
+            "loss": [random.choice(["0%", "0%", "0%", "0.6%", "3%"]) for _ in nodes],
+            "delay": [random.choice(["0ms", "1ms", "8ms", "20ms"]) for _ in nodes],
+        }
+        for nodes in groups
+    ]
+    hosts = [f"h{n}" for n in range(random.randint(2, 6))]
+    for host in hosts:
+        chance = random.random()
+        if chance < 0.3:
+            link = random.choice(links)
+            for key in ("cost", "loss", "delay"):
+                link.get(key, []).extend(link.get(key, [])[:1])
+            link["nodes"].append(host)
+        elif chance < 0.45:
+            links.append({"nodes": [*random.sample(routers, 2), host], "passive": True})
+        else:
+            links.append({"nodes": [random.choice(routers), host]})
+
+    classes = CLASSES[random.randint(0, 2) :]
+    if not bounded:
+        classes = [{key: each[key] for key in ("name", "dscp") if key in each} for each in classes]
+    names = [each["name"] for each in classes]
+    overrides = {}
+    for router in routers:
+        if random.random() < 0.25:
+            wish = {"groups": random.choice(GROUPS), "class": random.choice(names)}
+            overrides.setdefault(router, {})["receiver"] = [wish]
+        if random.random() < 0.15:
+            overrides.setdefault(router, {})["source"] = [{"grant": random.sample(names, 1)}]
+    return {
+        "routers": sorted(routers),
+        "hosts": hosts,
+        "config": {
+            "class": classes,
+            "rp": [{"address": name} for name in random.sample(routers, random.randint(1, 2))],
+            "igmp": {"query_interval": "4s", "response_interval": "1s"},
+            # Lost control messages would be measured as loss, and rightly move the trees.
+            "coslsp": {"measure": False, "restart_grace": "6s", **SLOW_BEAT},
+            "mcmrp": {
+                "switch_after": random.choice([1, 5, "never"]),
+                "refresh_interval": "3s",
+                "source_timeout": "3s",
+            },
+        },
+        "router": overrides,
+        "link": [{"name": f"l{n}", **link} for n, link in enumerate(links)],
+        "flow": [
+            {
+                "name": f"f{n}",
+                "from": random.choice(hosts[:3]),
+                "group": random.choice(GROUPS),
+                "dscp": random.choice(["EF", "AF21", "BE", "BE"]),
+                "rate": 5,
+            }
+            for n in range(random.randint(1, 4))
+        ],
+    }
+
+
+class Scenario:
+    """Churn and faults in bad weather. Afterwards the network must keep all five promises."""
+
+    def __init__(self, seed, faults=True, bounded=True, log=None):
+        self.random = random = Random(seed)
+        self.faults = faults
+        self.log = log or (lambda text: None)
+        data = self.make_lab(bounded)
+        self.log(tomli_w.dumps(data))
+        self.plan = Plan(Lab.model_validate(data))
+        self.lab = self.plan.lab
+        self.network = SimulatedNetwork(self.plan, seed, log)
+        self.runner = Runner(self.plan, self.network)
+        self.facts = self.runner.facts
+        self.started = {}
+        self.looped = []
+        for port in self.plan.ports:
+            self.network.wires.latency[port] = random.uniform(0.0001, 0.003)
+        for router in self.lab.routers:
+            self._watch_for_loops(router)
+
+    def make_lab(self, bounded):
+        return random_lab(self.random, bounded)
+
+    def play(self):
+        self.round()
+        self.end()
+
+    def round(self):
+        random, wires = self.random, self.network.wires
+        wires.impairment = Impairment(random.choice([0, 0.1, 0.25]), random.choice([0, 0.02, 0.15]))
+        self.log(f"--- {wires.impairment}")
+        for _ in range(random.randint(6, 24)):
+            is_fault = self.faults and random.random() < 0.3
+            (self._fault if is_fault else self._churn)()
+            self._pass(random.choice([0, 0.001, 0.02, 0.3, 1]))
+        for router in sorted(self._unattended()):
+            self._do(do="thaw" if self.network.nodes[router].router else "start", node=router)
+        wires.impairment = Impairment()
+        self._pass(5)  # a member whose reports were lost answers the next query
+        self._settle()
+        self._count_packets()
+
+    def end(self, patience=40):
+        self.runner.leave_all()
+        self._settle()
+        self.network.wires.drops.update((self.plan.host(host), 1) for host in self.lab.hosts)
+        deadline = self.network.now() + patience
+        while left := [name for name, node in self.network.nodes.items() if _has_state(node)]:
+            assert self.network.now() < deadline, f"state remains on {left}"
+            self._pass(1)
+
+    def _unattended(self):
+        """The routers whose kernel forwards without a daemon."""
+        nodes = self.network.nodes
+        absent = set(self.lab.routers) - self.facts.running
+        return [r for r in absent if nodes[r].router or nodes[r].routes or nodes[r].plane.entries]
+
+    def _churn(self):
+        random, lab = self.random, self.lab
+        waiting = [flow for flow in lab.flows if flow.name not in self.started]
+        flow, chance = random.choice(lab.flows), random.random()
+        group, source = str(flow.group), flow.source
+        if group in ANY_SOURCE_GROUPS and random.random() < 0.7:
+            source = None
+        if waiting and chance < 0.3:
+            self._start(waiting[0])
+        elif chance < 0.75:
+            block = flow.source if source is None and random.random() < 0.15 else None
+            self._do(
+                do="join", node=random.choice(lab.hosts), group=group, source=source, block=block
+            )
+        elif chance < 0.87:
+            self._do(do="leave", node=random.choice(lab.hosts), group=group, source=source)
+        elif self.facts.running:
+            router = random.choice(sorted(self.facts.running))
+            wish = random.choice(self.facts.configs[router].class_table.names)
+            self._do(do="join", node=router, group=group, source=source, **{"class": wish})
+
+    def _start(self, flow):
+        self.log(f"{self.network.now():9.4f} {flow.name} starts")
+        self.started[flow.name] = self.network.now()
+        self.facts.flows.append(flow)
+        self.network.send(flow, self.network.now(), 10_000)
+
+    def _fault(self):
+        random, facts = self.random, self.facts
+        link, router = random.choice(self.lab.links), random.choice(self.lab.routers)
+        port = random.choice(self.plan.ports_on[link.label])
+        chance = random.random()
+        if chance < 0.3:
+            port = random.choice(sorted(facts.down, key=lambda p: p.index) or [port])
+            port = port if random.random() < 0.6 else random.choice(self.plan.ports)
+            self._do(
+                do="up" if port in facts.down else "down", link=port.link.label, node=port.node
+            )
+        elif chance < 0.4 and len(link.nodes) == 2 and set(link.nodes) <= set(self.lab.routers):
+            self._do(do="drop", link=link.label, share="0%" if facts.drops.get(port) else "100%")
+        elif chance < 0.5:
+            self._partition()
+        elif router not in facts.running:
+            self._do(do="thaw" if self.network.nodes[router].router else "start", node=router)
+        else:
+            what = random.choice(["kill", "kill", "stop", "freeze"])
+            self._do(do=what, node=router)
+            if what != "freeze" and random.random() < 0.6:
+                self._pass(random.choice([0.1, 1, 8]))
+                self._do(do="start", node=router)
+
+    def _partition(self):
+        """Cut the network in two, or heal whatever is cut."""
+        side = set(self.random.sample(self.lab.routers, len(self.lab.routers) // 2))
+        cut = sorted(self.facts.down, key=lambda port: port.index)
+        for port in cut:
+            self._do(do="up", link=port.link.label, node=port.node)
+        for port in [] if cut else self.plan.ports:
+            if port.node in side and set(port.link.nodes) & set(self.lab.routers) - side:
+                self._do(do="down", link=port.link.label, node=port.node)
+
+    def _do(self, **keys):
+        keys = {key: value for key, value in keys.items() if value is not None}
+        self.log(f"{self.network.now():9.4f} EVENT {keys}")
+        self.runner.apply(Event.model_validate(keys))
+
+    def _pass(self, seconds):
+        self.network.run_until(self.network.now() + seconds)
+
+    def _settle(self):
+        violations = self.runner.settle()
+        assert not violations, violations
+        assert not self.looped, f"packets looped: {self.looped[:3]}"
+
+    def _count_packets(self):
+        """What the checker reads from the tables must be what the hosts then count."""
+        walker = Walker(self.facts, self.runner.snapshot())
+        start, outputs = self.network.now(), self._outputs()
+        hosts = [host for host in self.lab.hosts if not self._lacks_querier(host)]
+        changes = 0
+        for _ in range(30):
+            self._pass(0.05)
+            before, outputs = outputs, self._outputs()
+            changes += before != outputs
+        # A source that has gone quiet may still expire, or a member whose leave was lost.
+        assert changes <= 3, f"the trees do not keep still at {self.network.now()}"
+        for flow in self.facts.flows:
+            copies = [copy.sender.link for copy in walker.walk(flow)]
+            begun, source = self.started[flow.name], self.plan.host(flow.source).address
+            for host in hosts:
+                wanted, port = self.facts.members.get((host, flow.group)), self.plan.host(host)
+                if wanted and wanted.wants(source) and self.facts.works(port):
+                    got = self.runner.delivery(host, flow, start + 0.2 - begun, start + 1.2 - begun)
+                    expected = got.sent * copies.count(port.link)
+                    assert got.received + got.doubled == expected, (host, flow.name, got, start)
+
+    def _lacks_querier(self, host):
+        """Until another router takes over, a member whose last report was lost may expire."""
+        ports = self.facts.routers_on(self.plan.host(host).link.label)
+        show = {"command": "show", "view": "interfaces"}
+        return bool(ports) and not any(
+            row.get("querier") == str(port.address)
+            for port in ports
+            for row in self.network.ask(port.node, show)
+        )
+
+    def _outputs(self):
+        """Where each router sends each flow. Refused wishes are put again, in other classes."""
+        classes = self.plan.configs["r0"].class_table
+        keys = [
+            Key(classes.of_dscp[flow.dscp], self.plan.host(flow.source).address, flow.group)
+            for flow in self.facts.flows
+        ]
+        tables = [node.plane.entries for node in self.network.nodes.values()]
+        return [
+            (table.get(key) or table.get(key._replace(source=None)) or Forwarding(0)).oifs
+            for table in tables
+            for key in keys
+        ]
+
+    def _watch_for_loops(self, router):
+        """A packet may pass a router twice, to the RP and back, and no more."""
+        receivers, most_hops = self.network.wires.receivers, min(2 * len(self.lab.routers), 50)
+        receive = receivers[router]
+
+        def watched(port, packet):
+            if packet.kind is Kind.DATA and packet.ttl < 64 - most_hops:
+                self.looped.append((round(self.network.now(), 3), router, packet.payload[4:]))
+            receive(port, packet)
+
+        receivers[router] = watched
+
+
+class AggregatedScenario(Scenario):
+    """The same, with more source-specific groups, on shared trees."""
+
+    def make_lab(self, bounded):
+        random, data = self.random, random_lab(self.random, bounded)
+        waste = random.choice(["0%", "30%", "100%"])
+        table = {"manager": random.choice(data["routers"]), "groups": "232.0.0.0/8", "waste": waste}
+        flows = [
+            {**random.choice(data["flow"]), "name": f"g{n}", "group": f"232.1.1.{n}"}
+            for n in range(1, 5)
+        ]
+        return data | {"config": data["config"] | {"aggregation": table}, "flow": flows}
+
+    def end(self):
+        """Only the manager removes its trees, so it must be there, and reach every router."""
+        for port in sorted(self.facts.down, key=lambda each: each.index):
+            self._do(do="up", link=port.link.label, node=port.node)
+        for port in list(self.facts.drops):
+            self._do(do="drop", link=port.link.label, share="0%")
+        for router in sorted(set(self.lab.routers) - self.facts.running):
+            self._do(do="start", node=router)
+        super().end()
+
+
+def _has_state(node):
+    if node.router is None:
+        return bool(node.plane.entries)
+    border = node.router.exterior.paqosidmr
+    edge, manager = node.router.mqma.edge, node.router.mqma.manager
+    tables = [border.board.entrances, border.searches.by_key, border.probing.awaited]
+    tables += [edge.sources, edge.orders, edge.rides, node.router.mcmrp.rides.seats]
+    bgmp = node.router.exterior.bgmp
+    tables += [bgmp.trees.by_group, bgmp.roster.others, bgmp.gauge.ledger.loads]
+    tables += [manager.groups, manager.plantation.plants] if manager else []
+    return any((node.plane.entries, node.router.mcmrp.table.size, list(border.crossings), *tables))
+
+
+def _failure(kind, seed):
+    try:
+        kind(seed).play()
+    except Exception:
+        return f"seed {seed}: {traceback.format_exc(limit=-1).splitlines()[-1][:400]}"
+    return None
+
+
+def main(kind):
+    count, first, *_ = (*(int(word) for word in sys.argv[1:] if word.isdigit()), 0)
+    if "--verbose" in sys.argv:
+        kind(first, log=print).play()
+        return 0
+    gc.freeze()
+    gc.set_threshold(200_000)
+    start, failed = time.monotonic(), 0
+    with ProcessPoolExecutor() as pool:
+        for failure in filter(None, pool.map(partial(_failure, kind), range(first, first + count))):
+            print(failure, flush=True)
+            failed += 1
+    print(
+        f"{count - failed} of {count} seeds kept every promise, in {time.monotonic() - start:.0f} s"
+    )
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(AggregatedScenario if "--aggregated" in sys.argv else Scenario))
