@@ -9,7 +9,7 @@ GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 REAL := tests/deploy tests/kernel
 export PYTHON
 
-.PHONY: demo lab test test-tools test-simulated test-real test-packaging lint bench reproduce soak fuzz clean
+.PHONY: demo lab check test test-quick test-tools test-simulated test-real test-packaging lint bench reproduce soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab run labs/demo.toml
@@ -18,6 +18,12 @@ lab: $(VENV)/installed
 	@test -n "$(LAB)" || { echo "usage: make lab LAB=labs/NAME.toml" >&2; exit 2; }
 	@if grep -qs '^ *stock *= *true' "$(LAB)"; then tools/need $(GUEST); fi
 	@$(BIN)/mcmrp-lab run "$(LAB)"
+
+check: $(VENV)/dev-installed
+	@$(MAKE) --no-print-directory --output-sync -j2 lint test-quick
+
+test-quick: $(VENV)/dev-installed
+	$(BIN)/pytest --numprocesses 2 -m 'not slow and not packaging' $(addprefix --ignore=,$(REAL))
 
 # The simulated half takes what CPU the real half leaves. The guest runs apart from the other real
 # tests, whose daemons would starve it.
@@ -33,6 +39,7 @@ test-simulated: test-tools $(VENV)/dev-installed
 	nice -n 19 $(BIN)/pytest --numprocesses 2 $(addprefix --ignore=,$(REAL))
 
 test-real: test-tools $(VENV)/dev-installed
+	$(BIN)/python -m tests.support.release
 	$(BIN)/pytest tests/kernel/test_guest.py
 	$(BIN)/pytest --numprocesses 5 --dist worksteal --ignore=tests/kernel/test_guest.py $(REAL)
 

@@ -10,6 +10,7 @@ from mcmrpd.config.values import Table
 from mcmrpd.lab.run.runner import Runner
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.lab.spec.plan import parse
+from mcmrpd.renamed import KEY_NAMES
 from mcmrpd.wire import records
 from tests.support.labs import ROOT
 
@@ -62,7 +63,11 @@ def test_every_configuration_key_is_described(module, name):
     tables = [each for each in Table.__subclasses__() if each.__module__ == module.__name__]
     tables += [child for each in tables for child in each.__subclasses__()]
     tables = [each for each in tables if each.__module__ == module.__name__]
-    keys = {field.alias or key for each in tables for key, field in each.model_fields.items()}
+    keys = {
+        field.alias or KEY_NAMES.get(key, key)
+        for each in tables
+        for key, field in each.model_fields.items()
+    }
     quoted = " ".join(re.findall("`(.+?)`", page(name)))
     assert keys and keys - set(re.findall(r"\w+", quoted)) == set()
 
@@ -75,3 +80,15 @@ def test_every_record_is_specified_under_its_number():
     assert {int(code): name.replace("-", "").lower() for code, name in rows.items()} == {
         code: kind.__name__.lower() for code, (kind, _) in records.MESSAGES.items()
     }
+
+
+@pytest.mark.parametrize(
+    "file", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda f: f.name
+)
+def test_every_link_leads_to_a_file_and_a_heading(file):
+    for path, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", file.read_text()):
+        target = file.parent / path if path else file
+        assert target.exists(), path
+        if heading:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in titles]

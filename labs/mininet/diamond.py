@@ -23,7 +23,7 @@ def build(megabits: float | None) -> Mininet:
     Mininet.inited = True  # or it raises the limits of the whole machine, which we do not need
     net = Mininet(controller=None, link=TCLink if megabits else Link)
     for number in range(1, 5):
-        toml = GOLD + LOSSY * (number == 2)
+        toml = GOLD + LOSSY if number == 2 else GOLD
         net.addHost(f"r{number}", cls=Mcmrpd, ip=None, router_id=f"10.255.0.{number}", toml=toml)
     net.addHost("h1", ip=None, defaultRoute="via 10.0.1.1")
     net.addHost("h2", ip=None, defaultRoute="via 10.0.6.1")

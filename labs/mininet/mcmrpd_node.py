@@ -28,7 +28,9 @@ class Mcmrpd(Node):
         if router_id:
             self._run("ip", "address", "add", f"{router_id}/32", "dev", "lo")
             lines.append(f"router_id = {json.dumps(router_id)}")
-        lines += [toml, '[[interface]]\nname = "*"' * ("[[interface]]" not in toml)]
+        lines.append(toml)
+        if "[[interface]]" not in toml:
+            lines.append('[[interface]]\nname = "*"')
         file = self.directory / "mcmrpd.toml"
         file.write_text("\n".join(lines), encoding="utf-8")
         with self.log.open("wb") as log:

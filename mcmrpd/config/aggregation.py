@@ -2,24 +2,14 @@
 
 from pydantic import Field
 
-from mcmrpd.config.values import (
-    DelayUs,
-    FractionPpm,
-    Groups,
-    Name,
-    OneOrMore,
-    RateBps,
-    Table,
-    Unicast,
-    written,
-)
+from mcmrpd.config import values
 from mcmrpd.model.qos import UNBOUNDED, Bounds
 
 
-class Bounded(Table):
-    max_loss: FractionPpm | None = None
-    max_delay: DelayUs | None = None
-    min_bandwidth: RateBps | None = None
+class Bounded(values.Table):
+    max_loss: values.FractionPpm | None = None
+    max_delay: values.DelayUs | None = None
+    min_bandwidth: values.RateBps | None = None
 
     @property
     def bounds(self) -> Bounds:
@@ -28,12 +18,12 @@ class Bounded(Table):
 
 
 class Range(Bounded):
-    groups: Groups
-    classes: OneOrMore[Name] | None = Field(None, alias="class")
+    groups: values.Groups
+    classes: values.OneOrMore[values.Name] | None = Field(None, alias="class")
 
 
-class Aggregation(Table):
-    manager: Unicast
-    groups: OneOrMore[Groups]
-    waste: FractionPpm = written("20%")
+class Aggregation(values.Table):
+    manager: values.Unicast
+    groups: values.OneOrMore[values.Groups]
+    waste: values.FractionPpm = values.written("20%")
     ranges: list[Range] = Field([], alias="range", max_length=1024)

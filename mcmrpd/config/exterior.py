@@ -15,6 +15,7 @@ from mcmrpd.config.values import (
     Table,
     Unicast,
     parse_address,
+    renamed_key,
     seconds,
     written,
 )
@@ -57,7 +58,7 @@ class RootDomain(Table):
 
 class Filter(Table):
     allow: bool
-    way: Literal["in", "out", "both"] = "both"
+    way: Literal["in", "out", "both"] = renamed_key("way", "both")
     groups: Groups = written("224.0.0.0/4")
     sources: Sources | None = None
 

@@ -28,25 +28,18 @@ from mcmrpd.config.values import (
     check_path,
     nearest,
     parse_address,
+    renamed_key,
     seconds,
     written,
 )
+from mcmrpd.model import qos
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import PRIVATE_INTERFACES
-from mcmrpd.model.qos import (
-    MAX_CLASSES,
-    MILLION,
-    UNLIMITED,
-    ClassTable,
-    Metrics,
-    TrafficClass,
-    format_dscp,
-)
 
 DEFAULT_PATH = Path("/etc/mcmrpd/mcmrpd.toml")
 DEFAULT_CLASS = "best-effort"
 _NEVER_MATCHED = ("lo", *PRIVATE_INTERFACES)
-_SMALLEST_SHARE = MILLION // 100
+_SMALLEST_SHARE = qos.MILLION // 100
 _LAST_PRIORITY = 7  # HTB has 8, and the first is for control traffic
 
 
@@ -74,7 +67,7 @@ def _parse_listen(value: object) -> tuple[str, int] | None:
     return str(parse_address(host)), int(port)
 
 
-def _parse_switch_after(value: object) -> int:
+def _parse_threshold(value: object) -> int:
     if value == "never":
         return 0
     if type(value) is int and 0 <= value < 2**32:
@@ -114,12 +107,12 @@ class Interface(Declared):
     igmp_version: int = Field(3, ge=1, le=3)
     classes: dict[str, Declared] = Field({}, alias="class")
 
-    def metrics(self, class_name: str) -> Metrics:
+    def metrics(self, class_name: str) -> qos.Metrics:
         own = self.classes.get(class_name, self)
-        return Metrics(
+        return qos.Metrics(
             (self.delay if own.delay is None else own.delay) or 0,
             (self.loss if own.loss is None else own.loss) or 0,
-            min(own.bandwidth or UNLIMITED, self.bandwidth or UNLIMITED),
+            min(own.bandwidth or qos.UNLIMITED, self.bandwidth or qos.UNLIMITED),
         )
 
 
@@ -168,8 +161,8 @@ class Coslsp(Table):
 
 
 class Mcmrp(Table):
-    source_specific: OneOrMore[Groups] = written("232.0.0.0/8")
-    switch_after: Annotated[int, PlainValidator(_parse_switch_after)] = 10
+    source_specific: OneOrMore[Groups] = renamed_key("source_specific", "232.0.0.0/8")
+    switch_after: Annotated[int, PlainValidator(_parse_threshold)] = renamed_key("switch_after", 10)
     refresh_interval: Annotated[float, seconds("1s", "1h")] = written("30s")
     source_timeout: Annotated[float, seconds("1s", "24h")] = written("210s")
 
@@ -199,11 +192,11 @@ class Limits(Table):
     groups_per_interface: int = Field(131_072, ge=1)
     sources_per_interface: int = Field(262_144, ge=1)
     sources_per_group: int = Field(4096, ge=1)
-    entries: int = Field(524_288, ge=MAX_CLASSES, le=1 << 24)
+    entries: int = Field(524_288, ge=qos.MAX_CLASSES, le=1 << 24)
     neighbors_per_interface: int = Field(64, ge=2, le=1024)
     routers: int = Field(4096, ge=2)
     packets_per_second: int = Field(20_000, ge=100)
-    notices_per_second: int = Field(5000, ge=1, le=10**6)
+    notices_per_second: int = renamed_key("notices_per_second", 5000, ge=1, le=10**6)
     registers_per_second: int = Field(2000, ge=1)
     bgp_paths: int = Field(262_144, ge=1)
     announcements: int = Field(131_072, ge=1)
@@ -258,22 +251,15 @@ class Config(Table):
         return {each.name: each for each in self.interfaces}
 
     @cached_property
-    def class_table(self) -> ClassTable:
+    def class_table(self) -> qos.ClassTable:
         classes = self._with_default_class()
         unshared = sum(each.share is None for each in classes)
-        rest = (MILLION - sum(each.share or 0 for each in classes)) // max(unshared, 1)
-        return ClassTable(
-            [
-                TrafficClass(
-                    c.name,
-                    tuple(c.dscp),
-                    c.bounds,
-                    c.share or rest,
-                    c.priority or min(n, _LAST_PRIORITY),
-                )
-                for n, c in enumerate(classes, start=1)
-            ]
-        )
+        rest = (qos.MILLION - sum(each.share or 0 for each in classes)) // max(unshared, 1)
+        found = []
+        for n, c in enumerate(classes, start=1):
+            share, priority = c.share or rest, c.priority or min(n, _LAST_PRIORITY)
+            found.append(qos.TrafficClass(c.name, tuple(c.dscp), c.bounds, share, priority))
+        return qos.ClassTable(found)
 
     def _with_default_class(self) -> list[Class]:
         if all(each.dscp for each in self.classes):
@@ -298,7 +284,7 @@ class Config(Table):
         specific = self.mcmrp.source_specific
         for groups in self.aggregation.groups if self.aggregation else ():
             if not any(e.length <= groups.length and e.covers(groups.network) for e in specific):
-                cause = f"{groups} is not source-specific; see mcmrp.source_specific"
+                cause = f"{groups} is not source-specific; see mcmrp.ssm_range"
                 raise MistakeError(("aggregation", "groups"), cause)
         for number, each in enumerate(self.bidirectional.ranges):
             for other in specific:
@@ -342,8 +328,8 @@ class Config(Table):
         owners: dict[int, str] = {}
         for number, each in enumerate(classes):
             place = ("class", min(number, len(self.classes) - 1))
-            if number >= MAX_CLASSES:
-                cause = f"there can be {MAX_CLASSES} classes, counting the one with no dscp"
+            if number >= qos.MAX_CLASSES:
+                cause = f"there can be {qos.MAX_CLASSES} classes, counting the one with no dscp"
                 raise MistakeError(place, cause)
             for other in classes[:number]:
                 if other.name == each.name:
@@ -356,16 +342,13 @@ class Config(Table):
                     raise MistakeError(place, cause)
             for dscp in each.dscp:
                 if owners.setdefault(dscp, each.name) != each.name:
-                    cause = f"{format_dscp(dscp)} is in class {owners[dscp]!r} already"
+                    cause = f"{qos.format_dscp(dscp)} is in class {owners[dscp]!r} already"
                     raise MistakeError((*place, "dscp"), cause)
         if len(owners) == 64:
             raise MistakeError(("class",), "leave a DSCP for the class that takes the rest")
         shares = [each.share_ppm for each in self.class_table.classes]
-        if (
-            sum(shares) > MILLION
-            or min(shares) < _SMALLEST_SHARE
-            or any(c.share == 0 for c in classes)
-        ):
+        is_starved = min(shares) < _SMALLEST_SHARE or any(c.share == 0 for c in classes)
+        if is_starved or sum(shares) > qos.MILLION:
             raise MistakeError(("class",), "shares must leave each class 1%, and not exceed 100%")
 
     def _check_class_references(self) -> None:

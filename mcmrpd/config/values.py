@@ -5,18 +5,12 @@ import ipaddress
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    PlainValidator,
-    model_validator,
-)
+import pydantic
 
 from mcmrpd.model import units
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.qos import parse_dscp
+from mcmrpd.renamed import KEY_NAMES
 
 T = TypeVar("T")
 Place = tuple[str | int, ...]
@@ -38,17 +32,31 @@ def nearest(word: str, choices: list[str], what: str) -> str:
     return f"the {what} are {', '.join(choices)}" if choices else f"there are no {what}"
 
 
-class Table(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, defer_build=True, validate_default=True)
+class Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(
+        strict=True, frozen=True, defer_build=True, validate_default=True
+    )
 
-    @model_validator(mode="before")
+    @pydantic.model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, data: Any) -> Any:
-        known = [field.alias or name for name, field in cls.model_fields.items()]
+        fields = cls.model_fields.items()
+        aliased = [name for name, field in fields if field.validation_alias]
+        renamed = {name: KEY_NAMES[name] for name in aliased if name in KEY_NAMES}
+        known = [renamed.get(name) or field.alias or name for name, field in fields]
         for key in data if isinstance(data, dict) else ():
-            if key not in known:
+            if key in renamed and renamed[key] in data:
+                raise MistakeError((key,), f"is the old name of {renamed[key]}; write only that")
+            if key not in known and key not in renamed:
                 raise MistakeError((key,), f"unknown key; {nearest(key, known, 'keys here')}")
         return data
+
+
+def renamed_key(name: str, default: Any, **limits: Any) -> Any:
+    """A field that files call by a new name, or by its old one. Python keeps the old."""
+    return pydantic.Field(
+        default, validation_alias=pydantic.AliasChoices(KEY_NAMES[name], name), **limits
+    )
 
 
 def written(text: str) -> Any:
@@ -115,28 +123,30 @@ def check_path(path: str) -> str:
 
 def _between(
     parse: Callable[[object], int], least: str, most: str, scale: float = 1
-) -> PlainValidator:
+) -> pydantic.PlainValidator:
     def validate(value: object) -> float:
         number = parse(value)
         if not parse(least) <= number <= parse(most):
             raise ValueError(f"{value!r} is not between {least} and {most}")
         return number if scale == 1 else number / scale
 
-    return PlainValidator(validate)
+    return pydantic.PlainValidator(validate)
 
 
-def seconds(least: str, most: str) -> PlainValidator:
+def seconds(least: str, most: str) -> pydantic.PlainValidator:
     return _between(units.parse_duration_us, least, most, scale=1e6)
 
 
-Unicast = Annotated[Address, PlainValidator(parse_unicast)]
-Group = Annotated[Address, PlainValidator(parse_group)]
-Groups = Annotated[Prefix, PlainValidator(_parse_groups)]
-Sources = Annotated[Prefix, PlainValidator(_parse_prefix)]
-Name = Annotated[str, AfterValidator(_check_name)]
-FileName = Annotated[str, AfterValidator(check_path)]
-Dscp = Annotated[int, PlainValidator(parse_dscp)]
+Unicast = Annotated[Address, pydantic.PlainValidator(parse_unicast)]
+Group = Annotated[Address, pydantic.PlainValidator(parse_group)]
+Groups = Annotated[Prefix, pydantic.PlainValidator(_parse_groups)]
+Sources = Annotated[Prefix, pydantic.PlainValidator(_parse_prefix)]
+Name = Annotated[str, pydantic.AfterValidator(_check_name)]
+FileName = Annotated[str, pydantic.AfterValidator(check_path)]
+Dscp = Annotated[int, pydantic.PlainValidator(parse_dscp)]
 DelayUs = Annotated[int, _between(units.parse_duration_us, "0s", "60s")]
 RateBps = Annotated[int, _between(units.parse_rate_bps, "8kbit", "10Tbit")]
-FractionPpm = Annotated[int, PlainValidator(units.parse_fraction_ppm)]
-OneOrMore = Annotated[list[T], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
+FractionPpm = Annotated[int, pydantic.PlainValidator(units.parse_fraction_ppm)]
+OneOrMore = Annotated[
+    list[T], pydantic.BeforeValidator(lambda v: v if isinstance(v, list) else [v])
+]

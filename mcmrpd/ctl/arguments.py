@@ -8,16 +8,8 @@ from contextlib import suppress
 from mcmrpd import __version__
 from mcmrpd.ctl.client import DEFAULT_SOCKET, ControlError, ask
 from mcmrpd.ctl.tables import VIEWS
+from mcmrpd.renamed import VIEW_NAMES
 
-_AT_BORDERS = ("announcements", "entrances", "branches", "searches", "probes")
-_BY_ENTRY = ("joins", "wishes", "mroute", "sources", "aggregates", "matches", *_AT_BORDERS)
-_BY_SENDER = ("admissions", "senders")
-_BOTH_WAYS = ("bidirectional", "targets", "offers", *_BY_SENDER)
-_FILTERS = {
-    "class": (*_BY_ENTRY, *_BOTH_WAYS, "links", "routes", "kernel"),
-    "source": (*_BY_ENTRY, *_BY_SENDER, "igmp", "mrib"),
-    "group": (*_BY_ENTRY, *_BOTH_WAYS, "igmp", "rp", "grib"),
-}
 # Where completion finds the values of an argument: a view, and its field.
 _KNOWN = {
     "class": ("classes", "name"),
@@ -87,11 +79,10 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_views(show: argparse.ArgumentParser) -> None:
     views = show.add_subparsers(dest="view", required=True, metavar="VIEW")
-    summaries = {name: summary for name, (summary, _) in VIEWS.items()}
-    summaries["tree"] = "a group's trees through the whole domain, class by class"
-    for name, summary in summaries.items():
-        view = views.add_parser(name, help=summary, description=f"Show {summary}.")
-        for option in (option for option, views_with in _FILTERS.items() if name in views_with):
+    for name, (summary, _, filters) in VIEWS.items():
+        aliases = [old for old, new in VIEW_NAMES.items() if new == name]
+        view = views.add_parser(name, aliases=aliases, help=summary, description=f"Show {summary}.")
+        for option in filters.split():
             _add(view, f"--{option}", f"only what concerns this {option}")
         forms = view.add_mutually_exclusive_group()
         _add_json(forms)

@@ -5,6 +5,8 @@ import socket
 from collections.abc import Iterator
 from typing import Any
 
+from mcmrpd.renamed import VIEW_NAMES
+
 DEFAULT_SOCKET = "/run/mcmrpd/mcmrpd.sock"
 
 Row = dict[str, Any]
@@ -20,6 +22,9 @@ class UnreachableError(ControlError):
 
 def ask(path: str, request: dict[str, Any], timeout: float = 30.0) -> Iterator[Row]:
     """The rows of the answer. Nothing is sent until the first is asked for."""
+    for old, new in VIEW_NAMES.items():
+        if request.get("view") == new:
+            request = {**request, "view": old}  # the daemon may not have been upgraded yet
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(timeout)

@@ -12,6 +12,7 @@ from functools import partial
 from mcmrpd.ctl import arguments, reports
 from mcmrpd.ctl.client import ControlError, Row, UnreachableError, ask
 from mcmrpd.ctl.tables import VIEWS, print_any_text, table
+from mcmrpd.renamed import VIEW_NAMES
 
 _FIELDS = ("command", "view", "group", "source", "interface", "class")
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
@@ -21,8 +22,9 @@ _REPORTS: dict[str, Callable[[Sequence[Row]], str]] = {
     "trace": reports.trace,
     "tree": reports.trees,
     "doctor": reports.findings,
-    **{name: partial(table, fields.split()) for name, (_, fields) in VIEWS.items()},
+    **{name: partial(table, each.columns.split()) for name, each in VIEWS.items() if each.columns},
 }
+_REPORTS |= {old: _REPORTS[new] for old, new in VIEW_NAMES.items()}
 
 
 def main() -> int:

@@ -29,7 +29,9 @@ def explanation(rows: Sequence[Row]) -> str:
 
 
 def trace(rows: Sequence[Row]) -> str:
-    fields = _TRACE.split() + ["bandwidth_bps"] * any(row["bandwidth_bps"] for row in rows)
+    fields = _TRACE.split()
+    if any(row["bandwidth_bps"] for row in rows):
+        fields.append("bandwidth_bps")
     if len({row["asn"] for row in rows}) > 1:
         fields.insert(1, "asn")
     return "\n\n".join(
@@ -96,8 +98,9 @@ def _wrapped(sentence: str, indent: str) -> str:
 
 
 def _router(row: Row) -> str:
-    notes = [row["state"]] * (row["state"] != "branch")
-    notes += [f"{row['packets']} packets"] * (row["packets"] is not None)
+    notes = [] if row["state"] == "branch" else [row["state"]]
+    if row["packets"] is not None:
+        notes.append(f"{row['packets']} packets")
     return f"{row['router']}  ({', '.join([*notes, *row['breaches']])})"
 
 

@@ -12,7 +12,7 @@ from mcmrpd.config.files import ConfigError, read_keys
 from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.linux import supervisor, tuning
 from mcmrpd.linux.process import missing_capabilities
-from mcmrpd.router.diagnosis.doctor import Finding, editing
+from mcmrpd.management.diagnosis.doctor import Finding, editing
 
 _OLDEST_KERNEL = (6, 1)
 _SHORTEST_SECRET = 16
@@ -26,7 +26,8 @@ async def examine(kernel: Kernel, config_file: Path) -> list[Finding]:
         found.append(Finding("kernel", "problem", text, restart))
     is_tc = kernel.dataplane.name == "tc"
     if not supervisor.is_present() and (not is_tc or missing_capabilities("CAP_SYS_ADMIN")):
-        text = "a restart interrupts traffic without systemd" + " or CAP_SYS_ADMIN" * is_tc
+        needs = "systemd or CAP_SYS_ADMIN" if is_tc else "systemd"
+        text = f"a restart interrupts traffic without {needs}"
         command = "mcmrpctl detach; systemctl enable --now mcmrpd"
         found.append(Finding("privileges", "warning", text, command))
     return found

@@ -12,11 +12,9 @@ from mcmrpd.daemon.driver import Driver
 from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.daemon.pacing import paced
 from mcmrpd.linux.errors import KernelError
-from mcmrpd.router import requests
-from mcmrpd.router.diagnosis import doctor
-from mcmrpd.router.diagnosis.subject import Pause
-from mcmrpd.router.requests import RequestError
-from mcmrpd.router.views import Row
+from mcmrpd.management import requests
+from mcmrpd.management.diagnosis import doctor
+from mcmrpd.management.rows import Pause, RequestError, Row
 
 log = logging.getLogger(__name__)
 

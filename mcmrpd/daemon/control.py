@@ -12,7 +12,7 @@ from typing import Self
 from mcmrpd.daemon.clients import Clients
 from mcmrpd.daemon.commands import Commands
 from mcmrpd.linux.errors import KernelError, attempting
-from mcmrpd.router.requests import RequestError
+from mcmrpd.management.rows import RequestError
 
 _MAX_REQUEST = 1 << 16
 _MAX_CLIENTS = 32
@@ -23,7 +23,7 @@ class ControlServer:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.commands: Commands | None = None
-        self.excuse = "starting"  # while there are no commands
+        self.unavailable_reason = "starting"  # while there are no commands
         self._clients = Clients("control", _ANSWER_TIME, self._serve)
         self._server: asyncio.Server
 
@@ -74,7 +74,7 @@ class ControlServer:
                 f"a request is one line of JSON, up to {_MAX_REQUEST} bytes"
             ) from None
         if self.commands is None:
-            raise RequestError(f"the daemon is {self.excuse}")
+            raise RequestError(f"the daemon is {self.unavailable_reason}")
         lines = []
         async for row in self.commands.execute(request):
             lines.append(_line({"row": row}))

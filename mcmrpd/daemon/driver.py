@@ -68,8 +68,8 @@ class Driver:
                 case actions.SendRouted():
                     kernel.routes.flush()
                     kernel.sockets.send(action)
-                case actions.Attend():
-                    kernel.dataplane.attend()
+                case actions.Heartbeat():
+                    kernel.dataplane.heartbeat()
                 case actions.SetRoute():
                     kernel.routes.set(action.klass, action.prefix, action.next_hop)
                 case actions.RoutesComplete():

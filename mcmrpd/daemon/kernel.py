@@ -24,7 +24,7 @@ from mcmrpd.model.events import Event, InterfacesChanged, QueuesRead
 from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key
 from mcmrpd.model.network import MAX_INTERFACES
 from mcmrpd.router.core import listed
-from mcmrpd.router.exterior.settings import markings
+from mcmrpd.router.interdomain_settings import markings
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ class Kernel:
             ("bidirectional", config.bidirectional.ranges, self.dataplane.can_go_both_ways),
         ):
             if is_used and not is_able:
-                why = f"; tc is not to be had: {self.why_not_tc}" * bool(self.why_not_tc)
+                why = f"; tc is not to be had: {self.why_not_tc}" if self.why_not_tc else ""
                 raise KernelError(f"[{name}] needs the tc data plane, and this is mroute{why}")
         await self._policy.install(config.class_table)
         self.config = config
@@ -108,7 +108,7 @@ class Kernel:
 
     def listen(self) -> None:
         self._watch(self.sockets.routed.fileno(), self.sockets.read_routed)
-        self._watch(self.dataplane.fileno(), lambda: iter(self.dataplane.read_notices()))
+        self._watch(self.dataplane.fileno(), lambda: iter(self.dataplane.read_upcalls()))
 
     def follow_devices(self, router_id: Address, keep: Config | None = None) -> None:
         """A listed device is ours from when it exists, so that it is ready when it comes up.
@@ -140,7 +140,7 @@ class Kernel:
         if errors:
             raise next(iter(errors.values()))
 
-    def surroundings(self) -> InterfacesChanged:
+    def interfaces_event(self) -> InterfacesChanged:
         """What the router may work with."""
         usable = tuple(each for each in self.links.working() if each.index not in self._unusable)
         return InterfacesChanged(usable, self.dataplane.can_copy)

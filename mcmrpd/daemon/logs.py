@@ -4,27 +4,23 @@ import logging
 import sys
 import time
 
-_BURST, _PER_SECOND = 50, 2.0
+from mcmrpd.runtime.log import BURST, DEBUG_FACTOR, PER_SECOND, LogLimit
 
 
 class RateLimiter(logging.Filter):
-    """A line's topic is what stands before its first colon."""
+    """A line's topic is what stands before its first colon. Errors always pass."""
 
-    def __init__(self) -> None:
+    def __init__(self, factor: int = 1) -> None:
         super().__init__()
-        self._topics: dict[str, tuple[float, float, int]] = {}  # allowance, as of when, lines held
+        self._limit = LogLimit(BURST * factor, PER_SECOND * factor)
 
     def filter(self, record: logging.LogRecord) -> bool:
-        text, now = record.getMessage(), time.monotonic()
+        text = record.getMessage()
         topic = text.partition(":")[0]
-        allowance, then, held = self._topics.get(topic, (_BURST, now, 0))
-        allowance = min(_BURST, allowance + (now - then) * _PER_SECOND)
-        if allowance < 1 and record.levelno < logging.ERROR:
-            self._topics[topic] = (allowance, now, held + 1)
+        if record.levelno < logging.ERROR and not self._limit.allow(topic, time.monotonic()):
             return False
-        self._topics[topic] = (allowance - 1, now, 0)
-        if held:
-            record.msg, record.args = f"{text} ({held} lines like this were left out)", ()
+        if count := self._limit.left_out.pop(topic, 0):
+            record.msg, record.args = f"{text} ({count} lines like this were left out)", ()
         return True
 
 
@@ -32,7 +28,7 @@ def set_up(level: str) -> None:
     handler = logging.StreamHandler(sys.stderr)
     layout = "%(asctime)s.%(msecs)03d %(levelname)s %(message)s"
     handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
-    handler.addFilter(RateLimiter())
+    handler.addFilter(RateLimiter(DEBUG_FACTOR if level == "debug" else 1))
     logging.getLogger().addHandler(handler)
     logging.getLogger("mcmrpd").setLevel(level.upper())
     logging.getLogger("pyroute2").setLevel(logging.ERROR)

@@ -29,7 +29,7 @@ def main(words: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("--config", type=Path, default=DEFAULT_PATH, metavar="FILE", help="default: %(default)s")
     add("--check", action="store_true", help="check the configuration and exit; needs no root")
-    add("--log-level", choices=("info", "warning", "error"), default="info")
+    add("--log-level", choices=("debug", "info", "warning", "error"), default="info")
     add("--version", action="version", version=f"%(prog)s {__version__}")
     arguments = parser.parse_args(words)
     logs.set_up(arguments.log_level)

@@ -20,15 +20,9 @@ from mcmrpd.daemon.control import ControlServer
 from mcmrpd.daemon.driver import Driver
 from mcmrpd.daemon.exporter import MetricsServer
 from mcmrpd.daemon.kernel import Kernel
-from mcmrpd.linux import supervisor
+from mcmrpd.linux import process, supervisor
 from mcmrpd.linux.errors import KernelError
 from mcmrpd.linux.links import Links
-from mcmrpd.linux.process import (
-    calm_garbage_collector,
-    lock_namespace,
-    raise_file_limit,
-    require_capabilities,
-)
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import EntriesAdopted, Event
 from mcmrpd.router.core import Router
@@ -76,8 +70,8 @@ class Service:
 
     async def run(self) -> None:
         """An error that nobody expected ends the daemon as a crash would: still forwarding."""
-        require_capabilities("CAP_NET_ADMIN", "CAP_NET_RAW")
-        raise_file_limit()
+        process.require_capabilities("CAP_NET_ADMIN", "CAP_NET_RAW")
+        process.raise_file_limit()
         self._loop.set_exception_handler(self._on_unexpected_error)
         for number in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(number, self.end, Ending.WITHDRAW)
@@ -85,7 +79,7 @@ class Service:
         self._loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
         async with AsyncExitStack() as stack:
             stack.enter_context(closing(self._iproute))
-            stack.enter_context(lock_namespace())
+            stack.enter_context(process.lock_namespace())
             await self._links.read_all()
             self._refuse_foreign_router_id()
             self._kernel = Kernel(self._config, self._iproute, self._links, self._on_events)
@@ -132,7 +126,7 @@ class Service:
             router.reconfigure(config, keys, self._loop.time())
             driver.perform(router.take_actions())  # its goodbyes, while their sockets are open
             self._kernel.follow_devices(router.context.router_id)
-            driver.feed([self._kernel.surroundings()])
+            driver.feed([self._kernel.interfaces_event()])
             await self._kernel.tend_queues()
 
     def _refuse_foreign_router_id(self) -> None:
@@ -152,10 +146,12 @@ class Service:
             if router_id := choose_router_id(self._config, self._links.working()):
                 return router_id
             awaited = self._config.router_id or "an address on lo or on a listed interface"
-            if self._control.excuse != (excuse := f"waiting for {awaited}, as the router id"):
-                self._control.excuse = excuse
-                log.warning("start: %s", excuse)
-                supervisor.report(excuse, is_ready=True)
+            if self._control.unavailable_reason != (
+                unavailable_reason := f"waiting for {awaited}, as the router id"
+            ):
+                self._control.unavailable_reason = unavailable_reason
+                log.warning("start: %s", unavailable_reason)
+                supervisor.report(unavailable_reason, is_ready=True)
             self._links_changed.clear()
             await self._links_changed.wait()
         return None
@@ -170,12 +166,14 @@ class Service:
                     await kernel.remove()
                 raise
             router = Router(self._config, router_id, self._keys, SystemRandom(), self._loop.time())
+            if log.isEnabledFor(logging.DEBUG):
+                router.context.start_debugging()
             self._driver = driver = Driver(router, kernel)
         adopted, kernel.dataplane.adopted = kernel.dataplane.adopted, {}
         log.info("start: mcmrpd %s as %s, on %s", __version__, router_id, kernel.dataplane.name)
         if self._config.key_file is None:
             log.warning("start: no key_file, so control messages are not authenticated")
-        driver.feed([kernel.surroundings()])
+        driver.feed([kernel.interfaces_event()])
         if adopted:
             log.info("start: adopted %d entries from the kernel", len(adopted))
             driver.feed([EntriesAdopted(adopted)])
@@ -185,13 +183,13 @@ class Service:
         )
         self._metrics.report_on(driver, kernel)
         self._spawn(self._tend_queues(router))
-        calm_garbage_collector()
+        process.calm_garbage_collector()
         supervisor.report(f"routing as {router_id}, on {kernel.dataplane.name}", is_ready=True)
 
     async def _stop(self, ending: Ending) -> None:
         await self._cancel_tasks()
         driver, self._driver, self._control.commands = self._driver, None, None
-        self._control.excuse = "stopping"
+        self._control.unavailable_reason = "stopping"
         if driver is not None:
             driver.stop()
             if ending is Ending.WITHDRAW:
@@ -212,7 +210,7 @@ class Service:
                 self._kernel.follow_devices(self._driver.router.context.router_id)
             except KernelError as error:  # most likely the device has gone again
                 log.warning("interface: %s", error)
-            self._driver.feed([self._kernel.surroundings()])
+            self._driver.feed([self._kernel.interfaces_event()])
 
     async def _tend_queues(self, router: Router) -> None:
         while True:

@@ -18,97 +18,100 @@ from mcmrpd.dissect.parts import (
     words,
 )
 
-_HITCHES = words("none no-route policy not-bidirectional off-tree limit")
+_REASONS = words("none no-route policy not-bidirectional off-tree limit")
 
 
-class Gate(Part):
+class BorderHop(Part):
     fields_desc = [f.IntField("asn", 0), AddressField("address"), f.LongField("seal", 0)]
 
 
-class Applicant(Part):
+class Originator(Part):
     fields_desc = [
         *(f.IntField("asn", 0), AddressField("router")),
         *(f.IntField("number", 0), AddressField("address")),
     ]
 
 
-class Room(Part):
+class Residual(Part):
     fields_desc = [
         *(f.SignedLongField("bps", 2**63 - 1), f.IntField("asn", 0), AddressField("router", "*")),
         *(f.IntField("to_asn", 0), *flags("is_capped")),
     ]
 
 
-class Reach(Part):
+class WorstPath(Part):
     fields_desc = [part("metrics", Metrics), *numbers(f.IntField, "farthest lossiest thinnest")]
 
 
 class Sender(Part):
     fields_desc = [
         *(AddressField("source"), f.LongField("rate_bps", 0)),
-        *(part("reach", Reach), part("spare", Room), *flags("comes")),
+        *(part("reach", WorstPath), part("spare", Residual), *flags("comes")),
     ]
 
 
-class Asker(Part):
-    fields_desc = [AddressField("source"), part("reach", Reach), part("feasible", Room)]
+class SourceMembers(Part):
+    fields_desc = [AddressField("source"), part("reach", WorstPath), part("feasible", Residual)]
 
 
-class Outlook(Part):
+class TargetQos(Part):
     fields_desc = [
         *numbers(f.LongField, "received_bps offered_bps"),
-        *(part("feasible", Room), part("spare", Room)),
-        *(part("inward", Reach), part("outward", Reach)),
-        *(*listed("senders", Sender), *listed("askers", Asker)),
+        *(part("feasible", Residual), part("spare", Residual)),
+        *(part("inward", WorstPath), part("outward", WorstPath)),
+        *(*listed("senders", Sender), *listed("askers", SourceMembers)),
     ]
 
 
-def _quest() -> list[Any]:
-    return [AddressField("group"), part("applicant", Applicant)]
+def _originator() -> list[Any]:
+    return [AddressField("group"), part("applicant", Originator)]
 
 
 def _refresh() -> list[Any]:
     return [AddressField("group"), f.ShortField("hold_s", 35)]
 
 
-class Presence(Packet):
+class GroupLsa(Packet):
+    name = "Presence"  # in `decode`, and for `haslayer`
     fields_desc = [
         *(*page(), AddressField("group"), *flags("needs_tree has_targets is_anchor")),
-        *(*domains("as_path"), *flags("is_counted"), part("outlook", Outlook)),
-        *(*listed("plan", Gate), *numbers(f.IntField, "plan_number plan_for")),
+        *(*domains("as_path"), *flags("is_counted"), part("outlook", TargetQos)),
+        *(*listed("plan", BorderHop), *numbers(f.IntField, "plan_number plan_for")),
         *flags("is_withdrawn"),
     ]
 
 
 class TreeRequest(Packet):
     fields_desc = [
-        *(
-            *_quest(),
-            AddressField("source", "*"),
-            *numbers(f.ByteField, "search_ttl choice hops_left"),
-        ),
-        *(*flags("is_relayed"), *listed("trail", Gate)),
+        *(*_originator(), AddressField("source", "*")),
+        *numbers(f.ByteField, "search_ttl choice hops_left"),
+        *(*flags("is_relayed"), *listed("trail", BorderHop)),
     ]
 
 
 class TreeSearch(Packet):
-    fields_desc = [*_quest(), f.ByteField("ttl", 2)]
+    fields_desc = [*_originator(), f.ByteField("ttl", 2)]
 
 
 class TreeOffer(Packet):
     fields_desc = [
-        *(*_quest(), f.IntField("asn", 0), f.ByteEnumField("hitch", 0, _HITCHES)),
-        *(*flags("is_default"), *listed("ahead", Gate), *listed("way", Gate)),
-        part("outlook", Outlook),
+        *(*_originator(), f.IntField("asn", 0), f.ByteEnumField("hitch", 0, _REASONS)),
+        *(*flags("is_default"), *listed("ahead", BorderHop), *listed("way", BorderHop)),
+        part("outlook", TargetQos),
     ]
 
 
 class TreeJoin(Packet):
-    fields_desc = [*_refresh(), *flags("is_new"), *listed("way", Gate), part("outlook", Outlook)]
+    fields_desc = [
+        *_refresh(),
+        *flags("is_new"),
+        *listed("way", BorderHop),
+        part("outlook", TargetQos),
+    ]
 
 
 class TreeUpdate(Packet):
-    fields_desc = [*_refresh(), *domains("as_path"), part("outlook", Outlook)]
+    fields_desc = [*_refresh(), *domains("as_path"), part("outlook", TargetQos)]
 
 
 class TreePrune(Packet):
@@ -116,16 +119,8 @@ class TreePrune(Packet):
 
 
 class TreeRevoke(Packet):
-    fields_desc = [AddressField("group"), f.ByteEnumField("hitch", 0, _HITCHES)]
+    fields_desc = [AddressField("group"), f.ByteEnumField("hitch", 0, _REASONS)]
 
 
-MESSAGES = (
-    Presence,
-    TreeRequest,
-    TreeSearch,
-    TreeOffer,
-    TreeJoin,
-    TreeUpdate,
-    TreePrune,
-    TreeRevoke,
-)
+_JOINING = (TreeRequest, TreeSearch, TreeOffer)
+MESSAGES = (GroupLsa, *_JOINING, TreeJoin, TreeUpdate, TreePrune, TreeRevoke)

@@ -86,7 +86,9 @@ def _message(record: Packet) -> Row:
         return {"type": "unknown", "code": record.type, "size": record.size}
     if kind is None or (kind.fields_desc and not isinstance(record.payload, kind)):
         return {"type": "malformed", "bytes": bytes(record)[:32].hex()}
-    name = re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower()
+    name = re.sub(
+        r"\B([A-Z])", r"_\1", record.payload.name if kind.fields_desc else kind.__name__
+    ).lower()
     return {"type": name, **(_fields(record.payload) if kind.fields_desc else {})}
 
 

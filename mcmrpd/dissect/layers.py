@@ -270,7 +270,7 @@ class Record(Packet):
     """Its payload is the message."""
 
     fields_desc = [
-        f.ShortEnumField("type", 0, {code: kind.__name__ for code, kind in MESSAGES.items()}),
+        f.ShortEnumField("type", 0, {code: kind().name for code, kind in MESSAGES.items()}),
         f.LenField("size", None),
     ]
 
@@ -290,7 +290,7 @@ class Control(Packet):
     ]
 
     def records_size(self) -> int:
-        return len(self.original) - 25 - _MAC_SIZE * bool(self.flags & SIGNED)
+        return len(self.original) - 25 - (_MAC_SIZE if self.flags & SIGNED else 0)
 
     def post_build(self, data: bytes, rest: bytes) -> bytes:
         if self.chksum is None:

@@ -21,7 +21,7 @@ from mcmrpd.dissect.parts import (
     words,
 )
 
-_FATES = words(
+_RESULTS = words(
     "no-answer chosen not-chosen taken-over bounds loop in-tree policy no-route failed-before "
     "other-class limit"
 )
@@ -31,18 +31,18 @@ def _tree() -> list[Any]:
     return [f.ByteField("dscp", 0), AddressField("source"), AddressField("group")]
 
 
-def _fate() -> Any:
-    return f.ByteEnumField("fate", 0, _FATES)
+def _result() -> Any:
+    return f.ByteEnumField("fate", 0, _RESULTS)
 
 
-class Step(Part):
+class RecordedHop(Part):
     fields_desc = [
         *(f.IntField("asn", 0), AddressField("router")),
         *(f.IntField("link", 0), f.ByteField("dscp", 0), f.LongField("seal", 0)),
     ]
 
 
-class Quest(Part):
+class Requester(Part):
     fields_desc = [
         *(f.IntField("asn", 0), AddressField("router"), f.IntField("number", 0)),
         *(AddressField("address"), f.LongField("max_delay_us", 2**63 - 1)),
@@ -52,7 +52,7 @@ class Quest(Part):
 
 
 class Outcome(Part):
-    fields_desc = [*domains("as_path"), _fate(), f.IntField("asn", 0), part("metrics", Metrics)]
+    fields_desc = [*domains("as_path"), _result(), f.IntField("asn", 0), part("metrics", Metrics)]
 
 
 class BorderPeer(Part):
@@ -64,7 +64,7 @@ class BorderPeer(Part):
     ]
 
 
-class Posting(Part):
+class IngressRecord(Part):
     fields_desc = [
         *key(),
         *domains("as_path"),
@@ -74,8 +74,9 @@ class Posting(Part):
     ]
 
 
-class Bulletin(Packet):
-    fields_desc = [*page(), *listed("peers", BorderPeer), *listed("postings", Posting)]
+class BorderLsa(Packet):
+    name = "Bulletin"  # in `decode`, and for `haslayer`
+    fields_desc = [*page(), *listed("peers", BorderPeer), *listed("postings", IngressRecord)]
 
 
 class BorderOpen(Packet):
@@ -84,23 +85,23 @@ class BorderOpen(Packet):
 
 class BorderJoinRequest(Packet):
     fields_desc = [
-        *(*_tree(), part("quest", Quest), f.ByteField("tries", 3), *flags("at_once")),
-        *(*domains("tried"), *listed("trail", Step)),
+        *(*_tree(), part("quest", Requester), f.ByteField("tries", 3), *flags("at_once")),
+        *(*domains("tried"), *listed("trail", RecordedHop)),
     ]
 
 
 class JoinAnswer(Packet):
     fields_desc = [
-        *(*_tree(), part("quest", Quest), f.IntField("probe", 0)),
+        *(*_tree(), part("quest", Requester), f.IntField("probe", 0)),
         *(*domains("as_path"), *domains("ahead"), AddressField("peer", "*")),
-        *(part("metrics", Metrics), *domains("replacing"), *listed("trail", Step)),
+        *(part("metrics", Metrics), *domains("replacing"), *listed("trail", RecordedHop)),
     ]
 
 
 class AnswerNack(Packet):
     fields_desc = [
-        *(f.IntField("probe", 0), _fate(), f.IntField("asn", 0)),
-        *(part("metrics", Metrics), *listed("trail", Step)),
+        *(f.IntField("probe", 0), _result(), f.IntField("asn", 0)),
+        *(part("metrics", Metrics), *listed("trail", RecordedHop)),
     ]
 
 
@@ -108,14 +109,14 @@ class AnswerAck(Packet):
     fields_desc = [
         *(*_tree(), *numbers(f.IntField, "probe asn"), AddressField("address")),
         *(part("metrics", Metrics), *domains("replacing"), *flags("builds")),
-        *listed("trail", Step),
+        *listed("trail", RecordedHop),
     ]
 
 
 class JoinReport(Packet):
     fields_desc = [
         *(f.IntField("number", 0), *listed("outcomes", Outcome)),
-        *(f.ByteField("total", 0), *listed("trail", Step)),
+        *(f.ByteField("total", 0), *listed("trail", RecordedHop)),
     ]
 
 
@@ -139,27 +140,28 @@ class BorderPrune(Packet):
 
 
 class BorderRevoke(Packet):
-    fields_desc = [*_tree(), _fate()]
+    fields_desc = [*_tree(), _result()]
 
 
 class BorderTrace(Packet):
-    fields_desc = [*_tree(), f.IntField("number", 0), *listed("trail", Step)]
+    fields_desc = [*_tree(), f.IntField("number", 0), *listed("trail", RecordedHop)]
 
 
 class BorderTraceReply(Packet):
     fields_desc = [
         *(*numbers(f.IntField, "number asn"), AddressField("router")),
         *(*flags("has_branch is_root by_pim"), part("metrics", Metrics)),
-        *(f.LongField("packets", 0), *listed("trail", Step)),
+        *(f.LongField("packets", 0), *listed("trail", RecordedHop)),
     ]
 
 
-class Complaint(Packet):
+class QosViolation(Packet):
+    name = "Complaint"  # in `decode`, and for `haslayer`
     fields_desc = key()
 
 
 MESSAGES = (
-    *(Bulletin, BorderOpen, BorderJoinRequest, JoinAnswer, AnswerNack, AnswerAck, JoinReport),
+    *(BorderLsa, BorderOpen, BorderJoinRequest, JoinAnswer, AnswerNack, AnswerAck, JoinReport),
     *(QosState, BorderRefresh, BorderPrune, BorderRevoke, BorderTrace, BorderTraceReply),
-    Complaint,
+    QosViolation,
 )

@@ -1,1 +1,1 @@
-"""Labs: one file describes a network and its story, for namespaces or for the simulator."""
+"""Labs: one file describes a network and its scenario, for namespaces or for the simulator."""

@@ -37,12 +37,12 @@ _GUEST_SET_UP = 900.0
 
 def _converted(arguments: argparse.Namespace) -> str:
     """A topology, as the text of a lab file."""
-    topology_map = reading.load(str(arguments.file), arguments.format)
-    topology_map = topology_map.core(arguments.nodes) if arguments.nodes else topology_map
-    if not topology_map.edges:
+    topo = reading.load(str(arguments.file), arguments.format)
+    topo = topo.core(arguments.nodes) if arguments.nodes else topo
+    if not topo.edges:
         raise LabError("--nodes leaves no link; keep at least 2")
-    text = conversion.as_text(topology_map, conversion.lab(topology_map, arguments.seed))
-    for note in topology_map.notes:
+    text = conversion.as_text(topo, conversion.lab(topo, arguments.seed))
+    for note in topo.notes:
         print(f"note: {note}", file=sys.stderr)
     return text
 
@@ -95,7 +95,7 @@ def _announce(plan: Plan, where: str) -> None:
     lab = plan.lab
     if lab.title:
         print(lab.title)
-    domains = f" of {len(lab.domains)} domains" * bool(lab.domains)
+    domains = f" of {len(lab.domains)} domains" if lab.domains else ""
     print(f"{len(lab.routers)} routers and {len(lab.hosts)} hosts{domains}, {where}", flush=True)
 
 
@@ -287,23 +287,13 @@ def _parser() -> argparse.ArgumentParser:
     add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
     add("--runs", type=_positive, default=5, help="samples for each figure (default: 5)")
     add = command("reproduce", _reproduce, "run the papers' experiments", takes_file=False)
-    add(
-        "names",
-        nargs="*",
-        metavar="NAME",
-        help=f"any of {', '.join(EXPERIMENTS)} (default: all but kernel)",
-    )
+    text = f"any of {', '.join(EXPERIMENTS)} (default: all but kernel)"
+    add("names", nargs="*", metavar="NAME", help=text)
     add("--runs", type=_positive, help="of each (default: what fits in 20 minutes on two cores)")
     add("--seed", type=int, default=0)
     add("--as-graph", metavar="FILE", help="for the on-tree search (default: generated ones)")
-    add(
-        "--output",
-        "-o",
-        type=Path,
-        default=Path("results"),
-        metavar="DIRECTORY",
-        help="default: results",
-    )
+    text = "default: results"
+    add("--output", "-o", type=Path, default=Path("results"), metavar="DIRECTORY", help=text)
     add = command(
         "guest", _in_guest, "run a command on Debian's kernel, under QEMU", takes_file=False
     )

@@ -49,16 +49,8 @@ class Journal:
     def save(self) -> None:
         draft = self._path.with_name(self._path.name + ".new")
         try:
-            draft.write_text(
-                json.dumps(
-                    {
-                        **self._identity,
-                        "found": self.found,
-                        "joins": self.joins,
-                        "plane": self.plane,
-                    }
-                )
-            )
+            contents = {"found": self.found, "joins": self.joins, "plane": self.plane}
+            draft.write_text(json.dumps({**self._identity, **contents}))
             draft.replace(self._path)
         except OSError as error:
             log.warning("state: cannot write %s: %s", self._path, error.strerror)

@@ -69,7 +69,7 @@ class Policy:
             return []
         with _nftables() as nft:
             tables = [table.get("NFTA_TABLE_NAME") async for table in await nft.get_tables()]
-        lost = [f"the nftables table {_TABLE}"] * (_TABLE not in tables)
+        lost = [] if _TABLE in tables else [f"the nftables table {_TABLE}"]
         lost += [f"the ip rule of {classes[k].name}" for k in marked - await self._present()]
         return [f"{each} is gone, so unicast is not steered by class" for each in lost]
 

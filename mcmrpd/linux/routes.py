@@ -77,11 +77,8 @@ class RouteTables:
 
     def _request(self, slot: _Slot) -> tuple[int, int, bytes]:
         (table, prefix), next_hop = slot, self._wanted.get(slot)
-        body = (
-            attribute(_DESTINATION, prefix.network)
-            + attribute(_TABLE, _U32.pack(table))
-            + attribute(_METRIC, _U32.pack(self._metric))
-        )
+        body = attribute(_DESTINATION, prefix.network) + attribute(_TABLE, _U32.pack(table))
+        body += attribute(_METRIC, _U32.pack(self._metric))
         scope, kind, flags = 0, _THROW, 0
         if next_hop is None:
             scope, kind = _ANY_SCOPE, 0

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import cache
 
 _FIRST_DESCRIPTOR = 3
-_PARCEL_ROOM = 64  # descriptors
+_FD_BUNDLE_SIZE = 64  # descriptors
 
 
 def is_present() -> bool:
@@ -15,7 +15,7 @@ def is_present() -> bool:
 
 
 def report(status: str, is_ready: bool = False) -> None:
-    _notify("READY=1\n" * is_ready + f"STATUS={status}")
+    _notify(f"READY=1\nSTATUS={status}" if is_ready else f"STATUS={status}")
 
 
 def watchdog_interval() -> float | None:
@@ -48,22 +48,22 @@ def store(name: str, handle: socket.socket) -> bool:
     return _notify(f"FDSTORE=1\nFDNAME={name}", handle.fileno())
 
 
-def store_parcel(name: str, descriptors: Sequence[int]) -> None:
+def store_fd_bundle(name: str, descriptors: Sequence[int]) -> None:
     """They wait, unread, in one socket, so that the store has all of them or none."""
-    sending, parcel = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
-    with sending, parcel:
+    sending, fd_bundle = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+    with sending, fd_bundle:
         socket.send_fds(sending, [b"parcel"], descriptors)
         discard(name)
-        store(name, parcel)
+        store(name, fd_bundle)
 
 
-def take_parcel(name: str) -> list[int]:
+def take_fd_bundle(name: str) -> list[int]:
     """They stay in it as well, in case this daemon fails to start."""
     descriptors = array("i")
-    if parcel := take(name):
-        with parcel:
-            room = socket.CMSG_SPACE(_PARCEL_ROOM * descriptors.itemsize)
-            for _, _, data in parcel.recvmsg(1, room, socket.MSG_PEEK | socket.MSG_DONTWAIT)[1]:
+    if fd_bundle := take(name):
+        with fd_bundle:
+            room = socket.CMSG_SPACE(_FD_BUNDLE_SIZE * descriptors.itemsize)
+            for _, _, data in fd_bundle.recvmsg(1, room, socket.MSG_PEEK | socket.MSG_DONTWAIT)[1]:
                 descriptors.frombytes(data)
     return list(descriptors)
 

@@ -65,7 +65,7 @@ class SetEntry(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Attend:
+class Heartbeat:
     """For `GUARD_TIME` from now, the entries are looked after and need no guard against loops."""
 
 
@@ -133,20 +133,6 @@ class Log:
     text: str
 
 
-Action = (
-    SendOnLink
-    | SendRouted
-    | SendIgmp
-    | SendPim
-    | SendEcho
-    | SetEntry
-    | Attend
-    | SetRoute
-    | RoutesComplete
-    | Relay
-    | ReadCounters
-    | Connect
-    | SendTcp
-    | Disconnect
-    | Log
-)
+_Send = SendOnLink | SendRouted | SendIgmp | SendPim | SendEcho | Relay
+_OnKernel = SetEntry | Heartbeat | SetRoute | RoutesComplete | ReadCounters
+Action = _Send | _OnKernel | Connect | SendTcp | Disconnect | Log

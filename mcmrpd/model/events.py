@@ -86,11 +86,11 @@ class EntriesAdopted:
 
 @dataclass(frozen=True, slots=True)
 class StaticMember:
-    """A member, and perhaps a wish for a class, that the operator declares."""
+    """A member, and perhaps a class request, that the operator declares."""
 
     group: Address
     source: Address | None
-    interface: str | None  # none: the router itself, and the wish holds for all its members
+    interface: str | None  # none: the router itself, and the request holds for all its members
     klass: int | None
 
 
@@ -112,16 +112,6 @@ class Disconnected:
 
 
 TcpEvent = Connected | TcpReceived | Disconnected
-Event = (
-    InterfacesChanged
-    | ControlReceived
-    | IgmpReceived
-    | PimReceived
-    | EchoReturned
-    | SourceSeen
-    | ThresholdPassed
-    | CountersRead
-    | QueuesRead
-    | EntriesAdopted
-    | TcpEvent
-)
+_FromNetwork = ControlReceived | IgmpReceived | PimReceived | EchoReturned | TcpEvent
+_FromDataPlane = SourceSeen | ThresholdPassed | CountersRead | QueuesRead | EntriesAdopted
+Event = InterfacesChanged | _FromNetwork | _FromDataPlane

@@ -38,7 +38,7 @@ class Path(NamedTuple):
         return tuple(asn for asn, _ in groupby(self.as_path) if isinstance(asn, int))
 
 
-class Announcement(NamedTuple):
+class ActiveSource(NamedTuple):
     """A source that is sending. Domains name a class by a DSCP, and their default one by none."""
 
     source: Address
@@ -46,11 +46,11 @@ class Announcement(NamedTuple):
     dscp: int | None = None
 
 
-class Entrance(NamedTuple):
+class Ingress(NamedTuple):
     """Where one class of a stream starts out in this domain, and what it has met by then."""
 
     router: Address
     as_path: AsPath  # from the source's domain to our neighbour; empty for a source of our own
     metrics: Metrics
-    generation: int = 0  # of two entrances the higher one stays, and then the higher router
+    generation: int = 0  # of two ingresses the higher one stays, and then the higher router
     marking: int = 0  # a digest of what its border makes of each DSCP

@@ -56,7 +56,7 @@ class Forwarding(NamedTuple):
     For `GUARD_TIME` after an entry is written, it forwards no packet that comes round again. Two
     trees that cross the same two LANs can form a loop until their routers have heard each other's
     claims. The entry that closes such a loop has just been written, or has no daemon to speak
-    for it: so all entries are guarded as well, unless an `Attend` came within that time.
+    for it: so all entries are guarded as well, unless a `Heartbeat` came within that time.
     """
 
     iif: int

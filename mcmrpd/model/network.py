@@ -31,7 +31,9 @@ class Interface:
     is_ethernet: bool = True
 
 
-def homes(router_id: Address, interfaces: Iterable[Interface]) -> list[tuple[Prefix, int]]:
+def connected_subnets(
+    router_id: Address, interfaces: Iterable[Interface]
+) -> list[tuple[Prefix, int]]:
     """The sources that are ours, and the interface that each is on."""
     found = sorted((subnet, each.index) for each in interfaces for _, subnet in each.attachments)
     if not any(subnet.covers(router_id) for subnet, _ in found):

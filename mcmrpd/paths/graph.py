@@ -54,10 +54,8 @@ class Graph:
 
         free = (PERFECT,) * class_count
         for end, link in links.items():
-            node, metrics = (
-                self.nodes[end.router],
-                _fitted(link.steering or link.metrics, class_count),
-            )
+            node = self.nodes[end.router]
+            metrics = _fitted(link.steering or link.metrics, class_count)
             lan = lan_of.get(end)
             if lan is not None:
                 self.edges[node].append(Edge(node, lan, link.cost, end.link, 0, metrics))

@@ -10,27 +10,36 @@ from typing import NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
-from mcmrpd.model.outlook import BLANK, ENDLESS, MAX_NAMED, Asker, Outlook, Reach, Room, Sender
 from mcmrpd.model.qos import UNLIMITED, Metrics
+from mcmrpd.model.target_qos import (
+    BLANK,
+    ENDLESS,
+    MAX_NAMED,
+    Residual,
+    Sender,
+    SourceMembers,
+    TargetQos,
+    WorstPath,
+)
 
 _TOLERANCE = 0.1
 
 
-class Passage(NamedTuple):
+class LinkQos(NamedTuple):
     """One direction of a link, as one group finds it."""
 
     metrics: Metrics
-    room: Room  # that the other groups leave
+    room: Residual  # that the other groups leave
 
 
-def tightest(*rooms: Room) -> Room:
+def tightest(*rooms: Residual) -> Residual:
     return min(rooms, key=lambda room: (room.bps, room.asn, room.router or b"", room.to_asn))
 
 
-def worst(a: Reach, b: Reach) -> Reach:
+def worst(a: WorstPath, b: WorstPath) -> WorstPath:
     if not (a.farthest and b.farthest):
         return a if a.farthest else b
-    return Reach(
+    return WorstPath(
         a.metrics.worst(b.metrics),
         max((each.metrics.delay_us, each.farthest) for each in (a, b))[1],
         max((each.metrics.loss_ppm, each.lossiest) for each in (a, b))[1],
@@ -38,21 +47,22 @@ def worst(a: Reach, b: Reach) -> Reach:
     )
 
 
-def merge(outlooks: Iterable[Outlook]) -> Outlook:
+def merge(outlooks: Iterable[TargetQos]) -> TargetQos:
     """Equations 1 and 6. Askers that do not fit in the list count as members of all sources."""
     parts = [each for each in outlooks if each != BLANK]
     if len(parts) < 2 and all(max(len(e.senders), len(e.askers)) <= MAX_NAMED for e in parts):
         return parts[0] if parts else BLANK
     senders = {each.source: each for part in parts for each in part.senders}
-    askers: dict[Address, Asker] = {}
+    askers: dict[Address, SourceMembers] = {}
     for new in (each for part in parts for each in part.askers):
         old = askers.get(new.source, new)
-        askers[new.source] = Asker(
+        askers[new.source] = SourceMembers(
             new.source, worst(old.reach, new.reach), tightest(old.feasible, new.feasible)
         )
     listed = [askers[source] for source in sorted(askers)]
-    widened = [*parts, *(Outlook(feasible=e.feasible, outward=e.reach) for e in listed[MAX_NAMED:])]
-    return Outlook(
+    unnamed = listed[MAX_NAMED:]
+    widened = [*parts, *(TargetQos(feasible=e.feasible, outward=e.reach) for e in unnamed)]
+    return TargetQos(
         received_bps=min(sum(part.received_bps for part in parts), UNLIMITED),
         offered_bps=min(sum(part.offered_bps for part in parts), UNLIMITED),
         feasible=tightest(*(part.feasible for part in widened)),
@@ -64,7 +74,7 @@ def merge(outlooks: Iterable[Outlook]) -> Outlook:
     )
 
 
-def narrowed(outlook: Outlook, wanted: SourceFilter) -> Outlook:
+def narrowed(outlook: TargetQos, wanted: SourceFilter) -> TargetQos:
     """At a border that lets only some sources through. One that is not listed may be any."""
     if wanted.exclude:
         return outlook
@@ -81,11 +91,11 @@ def _coming(senders: Iterable[Sender]) -> int:
     return sum(each.rate_bps for each in senders if each.comes)
 
 
-def sent_over(outlook: Outlook, link: Passage) -> Outlook:
+def sent_over(outlook: TargetQos, link: LinkQos) -> TargetQos:
     """Equation 7: what concerns the data that goes the same way as the outlook."""
 
     def onward(sender: Sender) -> Sender:
-        left = link.room.less(outlook.received_bps + sender.rate_bps * (not sender.comes))
+        left = link.room.less(outlook.received_bps + (0 if sender.comes else sender.rate_bps))
         return sender._replace(
             reach=sender.reach.then(link.metrics), spare=tightest(sender.spare, left)
         )
@@ -98,7 +108,7 @@ def sent_over(outlook: Outlook, link: Passage) -> Outlook:
     )
 
 
-def heard_over(outlook: Outlook, link: Passage, load_bps: int) -> Outlook:
+def heard_over(outlook: TargetQos, link: LinkQos, load_bps: int) -> TargetQos:
     """Equations 2 and 8: what concerns the data that the hearer sends back, `load_bps` so far."""
     return outlook._replace(
         feasible=tightest(outlook.feasible, link.room.less(load_bps)),
@@ -107,7 +117,7 @@ def heard_over(outlook: Outlook, link: Passage, load_bps: int) -> Outlook:
     )
 
 
-def of_child(outlook: Outlook) -> Outlook:
+def of_child(outlook: TargetQos) -> TargetQos:
     """A child gets only the sources that it wants, so its links limit no others."""
     if outlook.outward.farthest:
         return outlook
@@ -115,7 +125,7 @@ def of_child(outlook: Outlook) -> Outlook:
     return outlook._replace(feasible=ENDLESS, askers=tuple(askers))
 
 
-def differs_much(old: Outlook, new: Outlook) -> bool:
+def differs_much(old: TargetQos, new: TargetQos) -> bool:
     """Whether the change cannot wait for a refresh: in who sends or listens, or by over a tenth."""
     return _outline(old) != _outline(new) or any(
         abs(a - b) > _TOLERANCE * min(abs(a), abs(b))
@@ -123,7 +133,7 @@ def differs_much(old: Outlook, new: Outlook) -> bool:
     )
 
 
-def _outline(outlook: Outlook) -> object:
+def _outline(outlook: TargetQos) -> object:
     return (
         *(outlook.received_bps, outlook.offered_bps),
         *(bool(outlook.inward.farthest), bool(outlook.outward.farthest)),
@@ -132,7 +142,7 @@ def _outline(outlook: Outlook) -> object:
     )
 
 
-def _figures(outlook: Outlook) -> list[int]:
+def _figures(outlook: TargetQos) -> list[int]:
     ends = [(outlook.feasible, outlook.outward), (outlook.spare, outlook.inward)]
     ends += [(each.spare, each.reach) for each in outlook.senders]
     ends += [(each.feasible, each.reach) for each in outlook.askers]

@@ -87,17 +87,10 @@ class Topology:
         metrics = PERFECT
         for sender, hop in zip((root, *(hop.router for hop in route)), route, strict=False):
             link = self.link(LinkEnd(sender, hop.link))
-            ends = (
-                [self.link(end) for end in link.neighbors if end.router == hop.router]
-                if link
-                else []
-            )
-            if not (
-                link
-                and link.labels
-                and klass < len(link.metrics)
-                and any(e and e.labels for e in ends)
-            ):
+            neighbors = link.neighbors if link else ()
+            ends = [self.link(end) for end in neighbors if end.router == hop.router]
+            has_labels = link and link.labels and any(e and e.labels for e in ends)
+            if not (link and has_labels and klass < len(link.metrics)):
                 return None
             metrics = metrics.then(link.metrics[klass])
         return metrics if self.is_intact(root, route) else None
@@ -201,12 +194,9 @@ class Topology:
         return Branch(tuple(route), upstream, path.cost, metrics, feasible)
 
     def _lists(self, router: Address, neighbor: Address, link: int | None = None) -> bool:
-        return router in self.routers and any(
-            end.router == neighbor
-            for each in self.routers[router].links
-            if link in (None, each.link)
-            for end in each.neighbors
-        )
+        links = self.routers[router].links if router in self.routers else ()
+        ends = (end for each in links if link in (None, each.link) for end in each.neighbors)
+        return any(end.router == neighbor for end in ends)
 
     @cached_property
     def _owners(self) -> dict[Address, Address]:

@@ -1,1 +1,1 @@
-"""One router: the protocols joined together, and the views of their state."""
+"""One router: the protocols and services, and the wiring between them."""

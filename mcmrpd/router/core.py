@@ -1,31 +1,33 @@
 """A router as a value: events and the time go in, actions and a deadline come out."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from random import Random
 from typing import assert_never, get_args
 
+from mcmrpd.api import domain
 from mcmrpd.config.files import Keyring
 from mcmrpd.config.schema import Config
 from mcmrpd.model import events
-from mcmrpd.model.actions import ONE_HOP_TTL, Action, SendRouted
+from mcmrpd.model.actions import ONE_HOP_TTL, Action, SendRouted, SetEntry
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import Event
 from mcmrpd.model.forwarding import TREE_GROUP
 from mcmrpd.model.network import MAX_INTERFACES, Interface, Peer
 from mcmrpd.paths.topology import Topology
-from mcmrpd.protocols.context import Context, RateLimit
 from mcmrpd.protocols.coslsp.protocol import Coslsp
-from mcmrpd.protocols.coslsp.quality import LinkQuality
 from mcmrpd.protocols.igmp.protocol import Igmp
 from mcmrpd.protocols.mcmrp.protocol import Mcmrp
 from mcmrpd.protocols.mqma.protocol import Mqma
-from mcmrpd.router import settings
-from mcmrpd.router.exterior.core import Exterior
-from mcmrpd.router.gate import Gate
-from mcmrpd.wire import bgmp, mqma, packet, paqosidmr, records
-from mcmrpd.wire.errors import Reason, RejectedError
-from mcmrpd.wire.mcmrp import Envelope, HopMessage, Register
+from mcmrpd.router import settings, wiring
+from mcmrpd.router.auth import Authenticator
+from mcmrpd.router.interdomain import Exterior
+from mcmrpd.runtime.context import Context, RateLimit
+from mcmrpd.services.adjacency.quality import LinkQuality
+from mcmrpd.wire import bgmp, mcmrp, mqma, packet, paqosidmr, records
+from mcmrpd.wire.errors import Reason, RejectedError, malformed
+from mcmrpd.wire.mcmrp import Envelope
+from mcmrpd.wire.records import Message, RoutedMessage, StreamMessage
 
 _TIMERS_PER_TURN = 500
 _PASSES_PER_TURN = 4  # at a border, the protocols each act on what another has done
@@ -48,20 +50,21 @@ class Router:
         self.context = context = Context(
             router_id, config.class_table, settings.limits(config), random, now
         )
-        self._gate = Gate(context, config, keys)
+        self._auth = Authenticator(context, config, keys)
         self.igmp = Igmp(context)
-        self.coslsp = Coslsp(context, settings.for_coslsp(config), self._gate.seal, self)
-        self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self.coslsp.topology, self)
-        self.exterior = Exterior(
-            context, config, self.coslsp, self.mcmrp, self._gate.seal, self.to_router
-        )
-        self.mqma = Mqma(context, self.exterior.interior, self.mcmrp.rides)
+        self.coslsp = Coslsp(context, settings.for_coslsp(config), self._auth.encode)
+        self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self)
+        self.exterior = Exterior(context, config, self, self._auth.encode)
+        self.mqma = Mqma(context, self)
+        wiring.connect(context.bus, self.mcmrp, self.mqma, self.exterior)
+        context.bus.subscribe(domain.FromNeighbor, lambda e: self.peer_sent(e.peer, e.message))
+        self.exterior.configure(config)
         self.mqma.configure(settings.for_mqma(config))
         self._can_copy = True
         self._all_interfaces: Sequence[Interface] = ()
         self._arrivals: defaultdict[tuple[int, str], RateLimit] = defaultdict(RateLimit)
-        self._inbox: list[tuple[Address, int, object]] = []  # with the sender's epoch
-        self._routed: list[tuple[Address, object]] = []
+        self._inbox: list[tuple[Address, int, Message]] = []  # with the sender's epoch
+        self._routed: list[tuple[Address, RoutedMessage]] = []
 
     @property
     def deadline(self) -> float:
@@ -78,17 +81,17 @@ class Router:
                     if each is not None:
                         each.echo_returned(event.token, event.number)
             case events.SourceSeen():
-                self.context.counts["notices", "source"] += 1
-                self.mcmrp.sources.on_seen(event)
-                self.exterior.source_seen(event.key)
+                self.context.counts["upcalls", "source"] += 1
+                self.mcmrp.source_seen(event)
             case events.ThresholdPassed():
-                self.context.counts["notices", "threshold"] += 1
+                self.context.counts["upcalls", "threshold"] += 1
                 self.mcmrp.threshold_passed(event.key)
             case events.CountersRead() if event.ticket:
                 self.mcmrp.tracing.on_counters(event)
             case events.CountersRead():
                 self.mcmrp.sources.on_counters(event.counters)
-                self.exterior.paqosidmr.on_counters(event.counters)
+                self.exterior.pim.on_counters(event.counters)
+                self.exterior.paqosidmr.tracing.on_counters(event.counters)
             case events.QueuesRead():
                 if quality := self.quality_of(event.interface):
                     quality.read_queues(event.queues, now)
@@ -121,8 +124,7 @@ class Router:
             context.timers.run(now, _TIMERS_PER_TURN)
         self.coslsp.catch_up()
         self._read_inbox()
-        for membership in self.igmp.take_changes():
-            self.mcmrp.receivers.learn(*membership)
+        self.igmp.flush()
         for _ in range(_PASSES_PER_TURN):
             self.exterior.work()
             self.mcmrp.work()
@@ -132,13 +134,16 @@ class Router:
         if not self.mcmrp.is_busy:  # so that a report tells of what the kernel has
             self.mqma.work()
         self.coslsp.adjacencies.flush()
-        self.exterior.borders.flush()
+        self.exterior.flush()
         self._flush_routed()
         return self.take_actions()
 
     def take_actions(self) -> list[Action]:
-        actions, self.context.actions = self.context.actions, []
-        return actions
+        context = self.context
+        if context.is_debugging:
+            for key, forwarding in [each for each in context.actions if type(each) is SetEntry]:
+                context.debug("entry", f"{context.describe_key(key)}: {forwarding or 'removed'}")
+        return context.take_actions()
 
     def quality_of(self, index: int) -> LinkQuality | None:
         return self.exterior.borders.qualities.get(index) or self.coslsp.qualities.get(index)
@@ -147,12 +152,10 @@ class Router:
         """`config` must not differ in anything that `needs_restart` names."""
         context = self.context
         self.config = config
-        self._gate.configure(config, keys)
-        context.now, context.classes, context.limits = (
-            now,
-            config.class_table,
-            settings.limits(config),
-        )
+        self._auth.configure(config, keys)
+        context.now = now
+        context.classes = config.class_table
+        context.limits = settings.limits(config)
         self._apply_interfaces()
         self.mcmrp.configure(settings.for_mcmrp(config, self._can_copy))
         self.exterior.configure(config)
@@ -165,43 +168,72 @@ class Router:
         self.exterior.withdraw()
         return self.take_actions()
 
-    # CoSLSP's listener
+    # The protocols' `Transport`
 
-    def peer_up(self, peer: Peer, restarted: bool) -> None:
-        self.exterior.peer_up(peer)
-        self.mcmrp.upkeep.peer_up(peer, restarted)
+    @property
+    def topology(self) -> Topology:
+        return self.coslsp.topology
 
-    def peer_down(self, peer: Peer) -> None:
-        self.mcmrp.upkeep.peer_down(peer)
+    def neighbors(self) -> Iterable[Peer]:
+        return self.coslsp.adjacencies.neighbors.keys()
 
-    def peer_sent(self, peer: Peer, message: object) -> None:
-        if isinstance(message, paqosidmr.Bulletin | bgmp.Presence):
-            self.exterior.on_page(peer, message)
-        else:
-            self.mcmrp.receive_from_neighbor(peer, message)
-
-    def topology_changed(self, topology: Topology) -> None:
-        self.mcmrp.roots.update(topology)
-        self.exterior.topology_changed()
-        self.mqma.topology_changed()
-
-    def is_on_a_tree(self) -> bool:
-        return self.mcmrp.table.size > 0
-
-    # MCMRP's post
-
-    def to_neighbor(self, peer: Peer, message: HopMessage) -> None:
-        self.coslsp.send(peer, message)
+    def epoch_of(self, router: Address) -> int | None:
+        return self.coslsp.epoch_of(router)
 
     def is_silent(self, peer: Peer) -> bool:
         neighbor = self.coslsp.adjacencies.neighbors.get(peer)
         return neighbor is not None and neighbor.grace.is_set
 
-    def to_router(self, router: Address, message: object) -> None:
+    def to_neighbor(self, peer: Peer, message: StreamMessage) -> None:
+        self.coslsp.send(peer, message)
+
+    def to_router(self, router: Address, message: RoutedMessage) -> None:
+        if self.context.is_debugging:
+            self.context.debug("sent", f"{router}: {message}")
         if router == self.context.router_id:
             self._inbox.append((router, self.context.epoch, message))
         else:
             self._routed.append((router, message))
+
+    # For programs that stand in for CoSLSP
+
+    def peer_up(self, peer: Peer, restarted: bool) -> None:
+        self.context.publish(domain.NeighborUp(peer, restarted))
+
+    def peer_down(self, peer: Peer) -> None:
+        self.context.publish(domain.NeighborDown(peer))
+
+    def topology_changed(self, topology: Topology) -> None:
+        self.context.publish(domain.TopologyChanged(topology))
+
+    def is_on_a_tree(self) -> bool:
+        return self.context.ask(domain.HasTrees())
+
+    # Each message to its protocol
+
+    def peer_sent(self, peer: Peer, message: Message) -> None:
+        if isinstance(message, mcmrp.HopMessage):
+            self.mcmrp.receive_from_neighbor(peer, message)
+        elif isinstance(message, paqosidmr.BorderLsa):
+            self.exterior.borders.database.receive(peer, message)
+        elif isinstance(message, bgmp.GroupLsa):
+            self.exterior.bgmp.group_db.flood.receive(peer, message)
+        else:
+            raise malformed(f"{type(message).__name__} has no place in a neighbour's stream")
+
+    def _dispatch_routed(self, sender: Address, message: Message) -> None:
+        if self.context.is_debugging:
+            self.context.debug("received", f"{sender}: {message}")
+        if isinstance(message, mcmrp.RoutedMessage):
+            self.mcmrp.receive_routed(sender, message)
+        elif isinstance(message, paqosidmr.Routed):
+            self.exterior.paqosidmr.receive_routed(sender, message)
+        elif isinstance(message, bgmp.Routed):
+            self.exterior.bgmp.receive_routed(sender, message)
+        elif isinstance(message, mqma.Routed):
+            self.mqma.receive(sender, message)
+        else:
+            raise malformed(f"{type(message).__name__} is not a message that is routed")
 
     def _read_inbox(self) -> None:
         """After a failure, a Join-Request comes with the news that caused it. Routed messages
@@ -211,16 +243,7 @@ class Router:
             if epoch not in (self.context.epoch, self.coslsp.epoch_of(sender)):
                 continue  # news of its restart has overtaken it
             try:
-                if isinstance(message, paqosidmr.Routed):
-                    self.exterior.paqosidmr.receive_routed(sender, message)
-                elif isinstance(message, bgmp.Routed):
-                    self.exterior.bgmp.receive_routed(sender, message)
-                elif isinstance(message, mqma.Routed):
-                    self.mqma.receive(sender, message)
-                else:
-                    self.mcmrp.receive_routed(sender, message)
-                if isinstance(message, Register):
-                    self.exterior.source_seen(message.key)
+                self._dispatch_routed(sender, message)
             except RejectedError as error:
                 self.context.reject(error, f"a packet from {sender}")
 
@@ -228,14 +251,14 @@ class Router:
         context = self.context
         for router, message in self._routed:
             if (epoch := self.coslsp.epoch_of(router)) is not None:
-                payload = self._gate.seal_routed(epoch, message)
+                payload = self._auth.encode_routed(epoch, message)
                 context.actions.append(SendRouted(context.router_id, router, payload))
         self._routed.clear()
 
     def _receive(self, event: _Arrival) -> None:
         context, index = self.context, event.interface
         is_ours = index in context.interfaces
-        limit = self._arrivals[index * is_ours, type(event).__name__]
+        limit = self._arrivals[index if is_ours else 0, type(event).__name__]
         if not limit.allows(context.now, context.limits.packets_per_second):
             where = context.interface_name(index)
             context.hit_limit("packets_per_second", f"dropping packets that come in on {where}")
@@ -243,10 +266,12 @@ class Router:
         borders = self.exterior.borders
         try:
             if isinstance(event, events.ControlReceived):
-                (self._receive_foreign if index in borders.configured else self._receive_own)(event)
+                (self._receive_at_border if index in borders.configured else self._receive_own)(
+                    event
+                )
             elif isinstance(event, events.PimReceived):
-                if index in borders.pim:
-                    borders.pim[index].receive(event.source, event.payload)
+                if link := self.exterior.pim.links.get(index):
+                    link.receive(event.source, event.payload)
             elif is_ours:
                 self.igmp.receive(index, event.source, event.payload)
         except RejectedError as error:
@@ -257,11 +282,11 @@ class Router:
             if is_peers:
                 borders.errors[index] = str(error)
 
-    def _receive_foreign(self, event: events.ControlReceived) -> None:
+    def _receive_at_border(self, event: events.ControlReceived) -> None:
         """Nothing that is routed may come in by a border, whoever has signed it."""
         if event.ttl != ONE_HOP_TTL:
             raise RejectedError(Reason.OFF_LINK, "it comes from beyond the border's peer")
-        header, messages = packet.decode(event.payload, self._gate.keys(event.interface))
+        header, messages = packet.decode(event.payload, self._auth.keys(event.interface))
         for message in messages:
             self.context.counts["received", records.NAMES[type(message)]] += 1
             self.exterior.borders.receive(event.interface, header, message, event.waited)
@@ -270,11 +295,11 @@ class Router:
         quality = self.coslsp.qualities.get(event.interface)
         if quality is not None and quality.settings.passive:
             raise RejectedError(Reason.PASSIVE_INTERFACE, "no router may speak there")
-        header, messages = packet.decode(event.payload, self._gate.keys(event.interface))
+        header, messages = packet.decode(event.payload, self._auth.keys(event.interface))
         envelope = messages[0] if messages else None
         if isinstance(envelope, Envelope):
             del messages[0]
-            if not self._gate.admit_routed(header, envelope, self.coslsp.epoch_of(header.sender)):
+            if not self._auth.admit_routed(header, envelope, self.coslsp.epoch_of(header.sender)):
                 return
         elif quality is None or event.ttl != ONE_HOP_TTL:
             raise RejectedError(Reason.OFF_LINK, f"{header.sender} is not a neighbour there")
@@ -304,7 +329,8 @@ class Router:
             self.exterior.borders.remove(index, still_works=index in working)
             self.igmp.remove_interface(index)
             self.mcmrp.receivers.forget_interface(index)
-            del context.interfaces[index]
+            recent = list(context.former_names.items())[-MAX_INTERFACES:]
+            context.former_names = {**dict(recent), index: context.interfaces.pop(index).name}
             for kind in get_args(_Arrival):
                 self._arrivals.pop((index, kind.__name__), None)
         for index, interface in wanted.items():
@@ -316,4 +342,4 @@ class Router:
                 self.igmp.set_interface(index, settings.for_igmp(config, table))
         self.coslsp.configure(settings.for_coslsp(config), rps, settings.rp_digest(config))
         self.mcmrp.interfaces_changed()
-        self.exterior.borders.configure(config)
+        self.exterior.configure_borders(config)

@@ -9,11 +9,11 @@ from mcmrpd.config.schema import Config
 from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.network import LOOPBACK, Interface
 from mcmrpd.model.qos import MILLION
-from mcmrpd.protocols.context import Limits
-from mcmrpd.protocols.coslsp.settings import CoslspSettings, LinkSettings
 from mcmrpd.protocols.igmp.settings import IgmpSettings
 from mcmrpd.protocols.mcmrp.settings import ClassRule, McmrpSettings, RpRule
 from mcmrpd.protocols.mqma.settings import MqmaSettings
+from mcmrpd.runtime.context import Limits
+from mcmrpd.services.adjacency.settings import CoslspSettings, LinkSettings
 
 
 def own_addresses(interfaces: Sequence[Interface]) -> list[Address]:
@@ -75,7 +75,7 @@ def for_own_link(config: Config, table: schema.Interface, interface: Interface) 
 
 def for_igmp(config: Config, interface: schema.Interface) -> IgmpSettings:
     ranges = tuple(config.mcmrp.source_specific)
-    return IgmpSettings(version=interface.igmp_version, source_specific=ranges, **dict(config.igmp))
+    return IgmpSettings(version=interface.igmp_version, ssm_range=ranges, **dict(config.igmp))
 
 
 def for_mcmrp(config: Config, can_copy: bool = True) -> McmrpSettings:
@@ -83,12 +83,14 @@ def for_mcmrp(config: Config, can_copy: bool = True) -> McmrpSettings:
     sources = config.sources if can_copy else [schema.Source(grant=[])]
     return McmrpSettings(
         rps=tuple(RpRule(rp.groups, rp.address) for rp in config.rps),
-        source_specific=tuple(config.mcmrp.source_specific),
-        wishes=tuple(ClassRule(r.groups, r.sources, (number(r.klass),)) for r in config.receivers),
+        ssm_range=tuple(config.mcmrp.source_specific),
+        class_requests=tuple(
+            ClassRule(r.groups, r.sources, (number(r.klass),)) for r in config.receivers
+        ),
         grants=tuple(ClassRule(s.groups, s.sources, tuple(map(number, s.grant))) for s in sources),
         aggregated=tuple(config.aggregation.groups) if config.aggregation else (),
         bidirectional=PrefixMap(bidirectional_ranges(config)),
-        switch_after=config.mcmrp.switch_after,
+        spt_threshold=config.mcmrp.switch_after,
         refresh_interval=config.mcmrp.refresh_interval,
         source_timeout=config.mcmrp.source_timeout,
     )
@@ -98,15 +100,9 @@ def for_mqma(config: Config) -> MqmaSettings | None:
     if (table := config.aggregation) is None:
         return None
     ranges = sorted(table.ranges, key=lambda each: -each.groups.length)
-    bounds = tuple(
-        (
-            klass.bounds,
-            tuple(
-                (each.groups, klass.bounds.tightened(each.bounds))
-                for each in ranges
-                if each.classes is None or klass.name in each.classes
-            ),
-        )
-        for klass in config.class_table.classes
-    )
-    return MqmaSettings(table.manager, table.waste / MILLION, bounds)
+    bounds = []
+    for klass in config.class_table.classes:
+        own = [each for each in ranges if each.classes is None or klass.name in each.classes]
+        tighter = tuple((each.groups, klass.bounds.tightened(each.bounds)) for each in own)
+        bounds.append((klass.bounds, tighter))
+    return MqmaSettings(table.manager, table.waste / MILLION, tuple(bounds))

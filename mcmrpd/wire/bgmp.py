@@ -9,8 +9,16 @@ from typing import Any, NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import AsPath
-from mcmrpd.model.outlook import BLANK, MAX_NAMED, Asker, Outlook, Reach, Room, Sender
 from mcmrpd.model.qos import UNLIMITED
+from mcmrpd.model.target_qos import (
+    BLANK,
+    MAX_NAMED,
+    Residual,
+    Sender,
+    SourceMembers,
+    TargetQos,
+    WorstPath,
+)
 from mcmrpd.wire.coslsp import METRICS
 from mcmrpd.wire.fields import (
     BOOL,
@@ -31,18 +39,18 @@ from mcmrpd.wire.fields import (
 from mcmrpd.wire.paqosidmr import AS_PATH, MAX_DOMAINS
 
 
-class Gate(NamedTuple):
+class BorderHop(NamedTuple):
     """A border, named by the peer there. A way across domains is a list of these."""
 
     asn: int
     address: Address
-    seal: int = 0  # by this, the border's router knows a Join to be for an offer that it passed on
+    seal: int = 0  # a cookie, by which the border's router knows a Join to be for one of its offers
 
 
-Way = tuple[Gate, ...]  # the nearest first
+ExplicitRoute = tuple[BorderHop, ...]  # the nearest first
 
 
-class Applicant(NamedTuple):
+class Originator(NamedTuple):
     """Who looks for a place on the tree."""
 
     asn: int
@@ -51,7 +59,7 @@ class Applicant(NamedTuple):
     address: Address  # that other domains have paths to
 
 
-class Hitch(IntEnum):
+class RejectReason(IntEnum):
     """Why a request, or a branch, goes no further."""
 
     NONE = 0
@@ -63,8 +71,8 @@ class Hitch(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Presence:
-    """One router's part in one group, as a page that it floods in its own domain."""
+class GroupLsa:
+    """An opaque LSA: one router's part in one group."""
 
     origin: Address
     epoch: int
@@ -76,8 +84,8 @@ class Presence:
     is_anchor: bool = False  # it has the domain's parent, or knows the domain to be the root
     as_path: AsPath = ()  # if so: from the root domain to the parent
     is_counted: bool = False  # `outlook` is of hosts that were admitted to the whole tree
-    outlook: Outlook = BLANK  # of its own hosts and its targets in other domains
-    plan: Way = ()  # by which it wants the domain to join
+    outlook: TargetQos = BLANK  # of its own hosts and its targets in other domains
+    plan: ExplicitRoute = ()  # by which it wants the domain to join
     plan_number: int = 0
     plan_for: int = 0  # the child that has asked for it; 0 for its own hosts
     is_withdrawn: bool = False
@@ -86,32 +94,32 @@ class Presence:
 @dataclass(frozen=True, slots=True)
 class TreeRequest:
     group: Address
-    applicant: Applicant
+    applicant: Originator
     source: Address | None  # whose domain to head for, and from there for the root
     search_ttl: int  # 0 asks for the default path's offer
     choice: int  # which of its paths the applicant's domain takes, the best being 0
     hops_left: int
     is_relayed: bool  # within a domain: it is to leave by the receiver's own border
-    trail: Way  # back to the applicant
+    trail: ExplicitRoute  # back to the applicant
 
 
 @dataclass(frozen=True, slots=True)
 class TreeSearch:
     group: Address
-    applicant: Applicant
+    applicant: Originator
     ttl: int
 
 
 @dataclass(frozen=True, slots=True)
 class TreeOffer:
     group: Address
-    applicant: Applicant
+    applicant: Originator
     asn: int  # of the join point, or of where the request met its hitch
-    hitch: Hitch
+    hitch: RejectReason
     is_default: bool
-    ahead: Way  # where it is empty, the M-RIB leads on
-    way: Way  # back to the join point
-    outlook: Outlook
+    ahead: ExplicitRoute  # where it is empty, the M-RIB leads on
+    way: ExplicitRoute  # back to the join point
+    outlook: TargetQos
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,8 +127,8 @@ class TreeJoin:
     group: Address
     hold_s: int
     is_new: bool
-    way: Way  # on from the receiver, if that is off the tree
-    outlook: Outlook
+    way: ExplicitRoute  # on from the receiver, if that is off the tree
+    outlook: TargetQos
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,7 +136,7 @@ class TreeUpdate:
     group: Address
     hold_s: int
     as_path: AsPath  # from the root domain to the sender's
-    outlook: Outlook
+    outlook: TargetQos
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,36 +147,52 @@ class TreePrune:
 @dataclass(frozen=True, slots=True)
 class TreeRevoke:
     group: Address
-    hitch: Hitch
+    hitch: RejectReason
 
 
 Routed = TreeRequest | TreeSearch | TreeOffer
-Crossing = Routed | TreeJoin | TreeUpdate | TreePrune | TreeRevoke
+PeerMessage = Routed | TreeJoin | TreeUpdate | TreePrune | TreeRevoke
 
 _RATE = checked(U64, lambda bps: bps <= UNLIMITED, "a rate")
-_ROOM = structure(Room, I64, U32, SOURCE, U32, BOOL)
-_REACH = structure(Reach, METRICS, U32, U32, U32)
-_OUTLOOK = structure(
-    Outlook,
-    *(_RATE, _RATE, _ROOM, _ROOM, _REACH, _REACH),
-    sequence(structure(Sender, UNICAST, _RATE, _REACH, _ROOM, BOOL), MAX_NAMED),
-    sequence(structure(Asker, UNICAST, _REACH, _ROOM), MAX_NAMED),
+_RESIDUAL = structure(Residual, I64, U32, SOURCE, U32, BOOL)
+_WORST = structure(WorstPath, METRICS, U32, U32, U32)
+_QOS = structure(
+    TargetQos,
+    *(_RATE, _RATE, _RESIDUAL, _RESIDUAL, _WORST, _WORST),
+    sequence(structure(Sender, UNICAST, _RATE, _WORST, _RESIDUAL, BOOL), MAX_NAMED),
+    sequence(structure(SourceMembers, UNICAST, _WORST, _RESIDUAL), MAX_NAMED),
 )
-_WAY = sequence(structure(Gate, U32, UNICAST, U64), MAX_DOMAINS)
-_APPLICANT = structure(Applicant, U32, UNICAST, U32, UNICAST)
-_HITCH = enumerated(Hitch, unknown=Hitch.NO_ROUTE)
+_HOPS = sequence(structure(BorderHop, U32, UNICAST, U64), MAX_DOMAINS)
+_ORIGINATOR = structure(Originator, U32, UNICAST, U32, UNICAST)
+_REASON = enumerated(RejectReason, unknown=RejectReason.NO_ROUTE)
 _PAGE = (UNICAST, U64, U16, U64)
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     96: (
-        Presence,
-        (*_PAGE, GROUP, BOOL, BOOL, BOOL, AS_PATH, BOOL, _OUTLOOK, _WAY, U32, U32, BOOL),
+        GroupLsa,
+        (
+            *_PAGE,
+            GROUP,
+            BOOL,
+            BOOL,
+            BOOL,
+            AS_PATH,
+            BOOL,
+            _QOS,
+            _HOPS,
+            U32,
+            U32,
+            BOOL,
+        ),
     ),
-    97: (TreeRequest, (GROUP, _APPLICANT, SOURCE, U8, U8, U8, BOOL, _WAY)),
-    98: (TreeSearch, (GROUP, _APPLICANT, U8)),
-    99: (TreeOffer, (GROUP, _APPLICANT, U32, _HITCH, BOOL, _WAY, _WAY, _OUTLOOK)),
-    100: (TreeJoin, (GROUP, U16, BOOL, _WAY, _OUTLOOK)),
-    101: (TreeUpdate, (GROUP, U16, AS_PATH, _OUTLOOK)),
+    97: (TreeRequest, (GROUP, _ORIGINATOR, SOURCE, U8, U8, U8, BOOL, _HOPS)),
+    98: (TreeSearch, (GROUP, _ORIGINATOR, U8)),
+    99: (
+        TreeOffer,
+        (GROUP, _ORIGINATOR, U32, _REASON, BOOL, _HOPS, _HOPS, _QOS),
+    ),
+    100: (TreeJoin, (GROUP, U16, BOOL, _HOPS, _QOS)),
+    101: (TreeUpdate, (GROUP, U16, AS_PATH, _QOS)),
     102: (TreePrune, (GROUP,)),
-    103: (TreeRevoke, (GROUP, _HITCH)),
+    103: (TreeRevoke, (GROUP, _REASON)),
 }

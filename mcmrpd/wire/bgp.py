@@ -26,7 +26,13 @@ _MULTICAST = b"\x00\x01\x02"  # AFI 1, SAFI 2
 _RECEIVE, _SEND = 1, 2
 
 _OPTIONAL, _TRANSITIVE, _LONG = 0x80, 0x40, 0x10
-_ORIGIN, _AS_PATH, _MED, _LOCAL_PREF, _REACH, _UNREACH, _LARGE_COMMUNITIES = 1, 2, 4, 5, 14, 15, 32
+_ORIGIN = 1
+_AS_PATH = 2
+_MED = 4
+_LOCAL_PREF = 5
+_REACH = 14
+_UNREACH = 15
+_LARGE_COMMUNITIES = 32
 _AS_SET, _AS_SEQUENCE, _CONFEDERATION_SEQUENCE, _CONFEDERATION_SET = 1, 2, 3, 4
 # Attributes that cost an UPDATE its routes if they are wrong: their flags, and a valid length.
 _RULES: dict[int, tuple[int, Callable[[int], bool]]] = {
@@ -94,7 +100,7 @@ def encode(message: Open | Keepalive | Notification) -> bytes:
     if isinstance(message, Notification):
         kind, body = _NOTIFICATION, bytes(message[:2]) + message.data
     elif isinstance(message, Open):
-        ways = _RECEIVE | _SEND * message.sends_all_paths
+        ways = _RECEIVE | _SEND if message.sends_all_paths else _RECEIVE
         offered = _option(_FAMILIES, b"\x00\x01\x00\x02") + _option(
             _WIDE_AS, message.asn.to_bytes(4)
         )
@@ -221,7 +227,7 @@ def _attributes(data: bytes) -> tuple[dict[int, bytes], str | None]:
 
 
 def _prefixes(data: bytes, has_path_ids: bool) -> Iterator[PathId]:
-    at, id_size = 0, 4 * has_path_ids
+    at, id_size = 0, 4 if has_path_ids else 0
     while at < len(data):
         start = at + id_size + 1
         length = data[start - 1] if start <= len(data) else 0

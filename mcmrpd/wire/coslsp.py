@@ -104,6 +104,9 @@ class ProbeReport:
     tallies: tuple[Tally, ...]
 
 
+OnLink = Hello | Segment | Probe | ProbeReport
+Flooding = Summary | Update | Synchronized
+
 _COST = checked(U16, lambda cost: cost > 0, "a cost")
 METRICS = structure(
     Metrics,

@@ -2,7 +2,8 @@
 
 import re
 import struct
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -47,7 +48,7 @@ class Purpose(IntEnum):
         return self >= Purpose.PREPARE_COPY
 
 
-class Cause(IntEnum):
+class NackReason(IntEnum):
     """Why a branch is refused or taken away."""
 
     UNSPECIFIED = 0
@@ -66,7 +67,7 @@ class Cause(IntEnum):
 
     @property
     def is_about_search(self) -> bool:
-        return self >= Cause.NO_ROUTE
+        return self >= NackReason.NO_ROUTE
 
 
 class Rank(IntEnum):
@@ -90,7 +91,7 @@ class JoinRequest:
 @dataclass(frozen=True, slots=True)
 class JoinNack:
     purpose: Purpose
-    cause: Cause
+    cause: NackReason
     klass: int
     channels: tuple[ChannelId, ...]
 
@@ -101,7 +102,7 @@ class Register:
     dscp: int  # of its first packet
     hold_s: int
     number: int  # of the enclosed packet, so that the RP relays it once
-    packet: bytes  # may be empty
+    packet: bytes = field(repr=False)  # may be empty; users' data stays out of the log
 
 
 @dataclass(frozen=True, slots=True)
@@ -146,7 +147,7 @@ class Refresh:
 @dataclass(frozen=True, slots=True)
 class Revoke:
     key: Key
-    cause: Cause
+    cause: NackReason
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,7 +161,7 @@ class Status:
 
 @dataclass(frozen=True, slots=True)
 class Claim:
-    """The sender would forward this onto the link that we share."""
+    """For the forwarder election: the sender would forward this onto the link that we share."""
 
     key: Key
     rank: Rank
@@ -214,6 +215,11 @@ RoutedMessage = JoinRequest | JoinNack | Register | RegisterStop | TraceRequest 
 HopMessage = JoinAck | Prune | RptPrune | Refresh | Revoke | Status | Claim
 
 
+def batches(channels: Sequence[ChannelId]) -> Iterator[tuple[ChannelId, ...]]:
+    for start in range(0, len(channels), MAX_CHANNELS):
+        yield tuple(channels[start : start + MAX_CHANNELS])
+
+
 def _read_channel(data: bytes, at: int) -> tuple[ChannelId, int]:
     source, at = SOURCE.read(data, at)
     group, at = GROUP.read(data, at)
@@ -247,7 +253,7 @@ _KEY = structure(Key, U8, SOURCE, GROUP)
 SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
 DSCP = checked(U8, lambda dscp: dscp < 64, "a DSCP")
 PURPOSE = enumerated(Purpose)
-CAUSE = enumerated(Cause, unknown=Cause.UNSPECIFIED)
+CAUSE = enumerated(NackReason, unknown=NackReason.UNSPECIFIED)
 _STANDING = enumerated(Standing, unknown=Standing.NONE)
 _OUTPUTS = sequence(structure(Output, U32, TEXT, BOOL, BOOL, BOOL, sequence(UNICAST)))
 _CLASSES = checked(sequence(U8), lambda c: len(c) == len(set(c)), "a set of classes")

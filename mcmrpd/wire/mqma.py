@@ -10,7 +10,7 @@ from typing import Any
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import FIRST_LABEL, MAX_LABELS, Key
 from mcmrpd.model.network import MAX_INTERFACES, Route
-from mcmrpd.wire.coslsp import Segment
+from mcmrpd.wire.coslsp import Segment, Synchronized
 from mcmrpd.wire.fields import (
     BLOB,
     BOOL,
@@ -92,6 +92,7 @@ class MemberOrder:
 
 
 Routed = ToManager | FromManager | SessionUnknown
+InSession = TreeState | TreeGone | SourceState | MemberReport | MemberOrder | Synchronized
 
 _LABEL = checked(U32, lambda label: label >= FIRST_LABEL, "a label")
 _LABELS = sequence(_LABEL, most=MAX_LABELS)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address
-from mcmrpd.model.exterior import Announcement
+from mcmrpd.model.exterior import ActiveSource
 from mcmrpd.wire.errors import malformed
 
 PORT = 639
@@ -23,11 +23,11 @@ _MOST_ENTRIES = 120  # so that a message fits one packet
 
 class SourceActive(NamedTuple):
     rp: Address
-    announcements: tuple[Announcement, ...]
+    announcements: tuple[ActiveSource, ...]
     skipped: int = 0  # entries that do not name an RP, a source and a routable group
 
 
-def encode(rp: Address, announcements: Sequence[Announcement]) -> Iterator[bytes]:
+def encode(rp: Address, announcements: Sequence[ActiveSource]) -> Iterator[bytes]:
     for start in range(0, len(announcements), _MOST_ENTRIES):
         some = announcements[start : start + _MOST_ENTRIES]
         body = b"".join(
@@ -58,7 +58,7 @@ def decode(data: bytes) -> SourceActive | None:
     if not Address(rp).is_unicast:
         return SourceActive(Address(rp), (), count)
     announcements = tuple(
-        Announcement(Address(source), Address(group), dscp if tag == _TAG and dscp < 64 else None)
+        ActiveSource(Address(source), Address(group), dscp if tag == _TAG and dscp < 64 else None)
         for tag, dscp, length, group, source in _ENTRY.iter_unpack(data[_HEAD.size : end])
         if length == 32 and Address(source).is_unicast and Address(group).is_routable_group
     )

@@ -36,7 +36,7 @@ def encode(header: Header, body: bytes, keys: Sequence[bytes]) -> bytes:
     return start + checksum(start + rest).to_bytes(2) + rest
 
 
-def decode(data: bytes, keys: Sequence[bytes]) -> tuple[Header, list[object]]:
+def decode(data: bytes, keys: Sequence[bytes]) -> tuple[Header, list[records.Message]]:
     """Any key verifies. Nothing past the flags is parsed before that."""
     if len(data) < _PREAMBLE_SIZE:
         raise malformed("a packet is shorter than its header")

@@ -24,12 +24,12 @@ from mcmrpd.wire.fields import (
     sequence,
     structure,
 )
-from mcmrpd.wire.mcmrp import CAUSE, DSCP, PURPOSE, SOURCE_KEY, Cause, Purpose
+from mcmrpd.wire.mcmrp import CAUSE, DSCP, PURPOSE, SOURCE_KEY, NackReason, Purpose
 
 MAX_DOMAINS = 64  # on one branch, or on the way of one request
 MAX_STEPS = 2 * MAX_DOMAINS
 MAX_PATHS = 32  # that one router probes for one request
-MAX_POSTINGS = 32  # in one bulletin
+MAX_INGRESS_RECORDS = 32  # in one border LSA
 
 
 class Tree(NamedTuple):
@@ -40,20 +40,20 @@ class Tree(NamedTuple):
     group: Address
 
 
-class Step(NamedTuple):
+class RecordedHop(NamedTuple):
     """A router that a message has passed. Replies go back by these, so the way keeps no state."""
 
     asn: int
     router: Address
     link: int  # the border that it came in by; 0 if it came from within the domain
     dscp: int  # that it named then
-    seal: int = 0  # on an answer: by this, that router knows an Ack to be for one that it passed
+    seal: int = 0  # a cookie, by which that router knows an Ack to be for an answer it passed on
 
 
-Trail = tuple[Step, ...]
+RecordRoute = tuple[RecordedHop, ...]
 
 
-class Quest(NamedTuple):
+class Requester(NamedTuple):
     """Who looks for a branch, and for how good a one."""
 
     asn: int
@@ -64,7 +64,7 @@ class Quest(NamedTuple):
     last_resort: bool  # a search within bounds has failed
 
 
-class Fate(IntEnum):
+class ProbeResult(IntEnum):
     """What became of one path."""
 
     NO_ANSWER = 0
@@ -82,12 +82,12 @@ class Fate(IntEnum):
 
     @property
     def has_arrived(self) -> bool:
-        return Fate.CHOSEN <= self <= Fate.TAKEN_OVER
+        return ProbeResult.CHOSEN <= self <= ProbeResult.TAKEN_OVER
 
 
 class Outcome(NamedTuple):
     as_path: AsPath  # from the domain that probed
-    fate: Fate
+    fate: ProbeResult
     asn: int  # where it met that fate
     metrics: Metrics  # until there
 
@@ -101,7 +101,7 @@ class BorderPeer(NamedTuple):
     marking: int  # a digest of what its DSCPs become
 
 
-class Posting(NamedTuple):
+class IngressRecord(NamedTuple):
     key: Key
     as_path: AsPath
     metrics: Metrics
@@ -110,15 +110,15 @@ class Posting(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Bulletin:
-    """One page of what a border router tells its own domain."""
+class BorderLsa:
+    """An opaque LSA: a border router's peers, or some of the streams that enter there."""
 
     origin: Address
     epoch: int
     page: int
     sequence: int
     peers: tuple[BorderPeer, ...]
-    postings: tuple[Posting, ...]
+    postings: tuple[IngressRecord, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,33 +130,33 @@ class BorderOpen:
 @dataclass(frozen=True, slots=True)
 class BorderJoinRequest:
     tree: Tree
-    quest: Quest
+    quest: Requester
     tries: int  # that are left
     at_once: bool
     tried: AsPath
-    trail: Trail
+    trail: RecordRoute
 
 
 @dataclass(frozen=True, slots=True)
 class JoinAnswer:
     tree: Tree
-    quest: Quest
+    quest: Requester
     probe: int  # the first sender's number for this path
     as_path: AsPath  # behind it, from the source's domain
     ahead: AsPath
     peer: Address | None  # within a domain: whom it is to leave for
     metrics: Metrics
     replacing: AsPath  # domains on the tree that would move to this branch
-    trail: Trail
+    trail: RecordRoute
 
 
 @dataclass(frozen=True, slots=True)
 class AnswerNack:
     probe: int
-    fate: Fate
+    fate: ProbeResult
     asn: int
     metrics: Metrics
-    trail: Trail
+    trail: RecordRoute
 
 
 @dataclass(frozen=True, slots=True)
@@ -168,7 +168,7 @@ class AnswerAck:
     metrics: Metrics
     replacing: AsPath
     builds: bool  # false once it has met the tree
-    trail: Trail
+    trail: RecordRoute
 
 
 @dataclass(frozen=True, slots=True)
@@ -178,7 +178,7 @@ class JoinReport:
     number: int
     outcomes: tuple[Outcome, ...]
     total: int  # how many reports there are in all; 0 if this is not the last
-    trail: Trail
+    trail: RecordRoute
 
 
 @dataclass(frozen=True, slots=True)
@@ -191,7 +191,7 @@ class QosState:
     active: bool
     remarked: bool  # the branch is prepared for copies
     flowing: bool  # and carries them
-    refusal: Cause  # why there are none; unspecified if they are not refused
+    refusal: NackReason  # why there are none; unspecified if they are not refused
 
 
 @dataclass(frozen=True, slots=True)
@@ -210,14 +210,14 @@ class BorderPrune:
 @dataclass(frozen=True, slots=True)
 class BorderRevoke:
     tree: Tree
-    fate: Fate
+    fate: ProbeResult
 
 
 @dataclass(frozen=True, slots=True)
 class BorderTrace:
     tree: Tree
     number: int
-    trail: Trail
+    trail: RecordRoute
 
 
 @dataclass(frozen=True, slots=True)
@@ -232,49 +232,55 @@ class BorderTraceReply:
     by_pim: bool  # it enters that domain from one that cannot answer
     metrics: Metrics
     packets: int
-    trail: Trail
+    trail: RecordRoute
 
 
 @dataclass(frozen=True, slots=True)
-class Complaint:
-    """To the seeker: by the time that it reaches the sender's members, it is out of bounds."""
+class QosViolation:
+    """To the designated border router: at the sender's members, the stream is out of bounds."""
 
     key: Key
 
 
 Forward = BorderJoinRequest | JoinAnswer | BorderTrace
 Backward = AnswerNack | AnswerAck | JoinReport | BorderTraceReply
-Routed = Forward | Backward | Complaint
+Routed = Forward | Backward | QosViolation
+PeerMessage = Forward | Backward | QosState | BorderRefresh | BorderPrune | BorderRevoke
 
 _TREE = structure(Tree, DSCP, UNICAST, GROUP)
 AS_PATH = sequence(U32, most=MAX_DOMAINS)
-_TRAIL = checked(
-    sequence(structure(Step, U32, UNICAST, U32, DSCP, U64), MAX_STEPS), bool, "a trail"
+_RECORD_ROUTE = checked(
+    sequence(structure(RecordedHop, U32, UNICAST, U32, DSCP, U64), MAX_STEPS), bool, "a trail"
 )
 _LARGE = checked(U64, lambda bound: bound <= UNLIMITED, "a bound")
 _BOUNDS = structure(Bounds, _LARGE, checked(U32, lambda ppm: ppm <= MILLION, "a loss"), _LARGE)
-_QUEST = structure(Quest, U32, UNICAST, U32, UNICAST, _BOUNDS, BOOL)
-_FATE = enumerated(Fate, unknown=Fate.NO_ANSWER)
-_OUTCOMES = sequence(structure(Outcome, AS_PATH, _FATE, U32, METRICS), most=MAX_PATHS)
+_REQUESTER = structure(Requester, U32, UNICAST, U32, UNICAST, _BOUNDS, BOOL)
+_RESULT = enumerated(ProbeResult, unknown=ProbeResult.NO_ANSWER)
+_OUTCOMES = sequence(structure(Outcome, AS_PATH, _RESULT, U32, METRICS), most=MAX_PATHS)
 _PEERS = sequence(structure(BorderPeer, UNICAST, U32, BOOL, U32))
-_POSTINGS = sequence(structure(Posting, SOURCE_KEY, AS_PATH, METRICS, U64, U32), most=MAX_POSTINGS)
+_INGRESS_RECORDS = sequence(
+    structure(IngressRecord, SOURCE_KEY, AS_PATH, METRICS, U64, U32), most=MAX_INGRESS_RECORDS
+)
 _CLASSES = checked(
     sequence(U8, most=64), lambda c: len(c) == 64 and max(c) < MAX_CLASSES, "a class for each DSCP"
 )
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
-    64: (Bulletin, (UNICAST, U64, U16, U64, _PEERS, _POSTINGS)),
+    64: (BorderLsa, (UNICAST, U64, U16, U64, _PEERS, _INGRESS_RECORDS)),
     65: (BorderOpen, (U32, _CLASSES)),
-    66: (BorderJoinRequest, (_TREE, _QUEST, U8, BOOL, AS_PATH, _TRAIL)),
-    67: (JoinAnswer, (_TREE, _QUEST, U32, AS_PATH, AS_PATH, SOURCE, METRICS, AS_PATH, _TRAIL)),
-    68: (AnswerNack, (U32, _FATE, U32, METRICS, _TRAIL)),
-    69: (AnswerAck, (_TREE, U32, U32, UNICAST, METRICS, AS_PATH, BOOL, _TRAIL)),
-    70: (JoinReport, (U32, _OUTCOMES, U8, _TRAIL)),
+    66: (BorderJoinRequest, (_TREE, _REQUESTER, U8, BOOL, AS_PATH, _RECORD_ROUTE)),
+    67: (
+        JoinAnswer,
+        (_TREE, _REQUESTER, U32, AS_PATH, AS_PATH, SOURCE, METRICS, AS_PATH, _RECORD_ROUTE),
+    ),
+    68: (AnswerNack, (U32, _RESULT, U32, METRICS, _RECORD_ROUTE)),
+    69: (AnswerAck, (_TREE, U32, U32, UNICAST, METRICS, AS_PATH, BOOL, _RECORD_ROUTE)),
+    70: (JoinReport, (U32, _OUTCOMES, U8, _RECORD_ROUTE)),
     71: (QosState, (_TREE, U16, UNICAST, AS_PATH, METRICS, BOOL, BOOL, BOOL, CAUSE)),
     72: (BorderRefresh, (_TREE, U16, UNICAST, PURPOSE)),
     73: (BorderPrune, (_TREE,)),
-    74: (BorderRevoke, (_TREE, _FATE)),
-    75: (BorderTrace, (_TREE, U32, _TRAIL)),
-    76: (BorderTraceReply, (U32, U32, UNICAST, BOOL, BOOL, BOOL, METRICS, U64, _TRAIL)),
-    77: (Complaint, (SOURCE_KEY,)),
+    74: (BorderRevoke, (_TREE, _RESULT)),
+    75: (BorderTrace, (_TREE, U32, _RECORD_ROUTE)),
+    76: (BorderTraceReply, (U32, U32, UNICAST, BOOL, BOOL, BOOL, METRICS, U64, _RECORD_ROUTE)),
+    77: (QosViolation, (SOURCE_KEY,)),
 }

@@ -4,10 +4,18 @@ import re
 import struct
 from typing import Any
 
+from mcmrpd.renamed import RECORD_NAMES
 from mcmrpd.wire import bgmp, coslsp, mcmrp, mqma, paqosidmr
 from mcmrpd.wire.fields import Field, structure
 
 _HEAD = struct.Struct("!HH")  # type, length of the body
+
+RoutedMessage = mcmrp.RoutedMessage | paqosidmr.Routed | bgmp.Routed | mqma.Routed
+BorderMessage = paqosidmr.BorderOpen | paqosidmr.PeerMessage | bgmp.PeerMessage
+StreamMessage = coslsp.Flooding | mcmrp.HopMessage | paqosidmr.BorderLsa | bgmp.GroupLsa
+Message = (
+    coslsp.OnLink | mcmrp.Envelope | RoutedMessage | BorderMessage | StreamMessage | mqma.InSession
+)
 
 MESSAGES = coslsp.MESSAGES | mcmrp.MESSAGES | paqosidmr.MESSAGES | mqma.MESSAGES | bgmp.MESSAGES
 _BY_CODE: dict[int, Field[Any]] = {
@@ -16,9 +24,10 @@ _BY_CODE: dict[int, Field[Any]] = {
 _BY_TYPE = {kind: (code, _BY_CODE[code]) for code, (kind, _) in MESSAGES.items()}
 
 NAMES = {kind: re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower() for kind in _BY_TYPE}
+NAMES |= {kind: RECORD_NAMES[name] for kind, name in NAMES.items() if name in RECORD_NAMES}
 
 
-def encode(message: object) -> bytes:
+def encode(message: Message) -> bytes:
     code, field = _BY_TYPE[type(message)]
     body = field.write(message)
     return _HEAD.pack(code, len(body)) + body
@@ -37,7 +46,7 @@ def split(data: bytes) -> tuple[list[tuple[int, bytes]], bytes]:
     return records, data[at:]
 
 
-def decode(code: int, body: bytes) -> object | None:
+def decode(code: int, body: bytes) -> Message | None:
     """The message, or none if its type is a newer router's."""
     field = _BY_CODE.get(code)
     return None if field is None else field.decode(body)

@@ -13,7 +13,7 @@ import pytest
 import tomli_w
 
 from mcmrpd.lab.netns.namespaces import NETNS
-from mcmrpd.router.diagnosis.doctor import CHECKS
+from mcmrpd.management.diagnosis.doctor import CHECKS
 from tests.support.labs import CHANNEL, ROOT, link, plan
 
 UNIT = ROOT / "systemd/mcmrpd.service"

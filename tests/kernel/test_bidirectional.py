@@ -3,15 +3,15 @@
 import json
 
 from mcmrpd.ctl.tables import VIEWS
-from mcmrpd.router.exterior import bidirectional
-from tests.support.borders import MEETING, lab, two_way
+from tests.support.borders import MEETING, bidir, lab
+from tests.support.labs import views_in
 
 MEGABIT = {"class": {"gold": {"bandwidth": "1Mbit"}}}
 
 
 def test_the_papers_four_nodes_have_its_feasible_bandwidths_and_an_operator_sees_why(start):
     links = [("a b", MEGABIT), ("b c", MEGABIT), ("b d", MEGABIT), "a ha", "b hb", "c hc", "d hd"]
-    config = two_way("a", sender=[{"sources": "hb", "rate": "700kbit"}])
+    config = bidir("a", sender=[{"sources": "hb", "rate": "700kbit"}])
     rig = start(lab(links, hosts="ha hb hc hd", **config))
     for host in ("ha", "hb", "hc", "hd"):
         rig.join(host, MEETING)
@@ -31,9 +31,9 @@ def test_the_papers_four_nodes_have_its_feasible_bandwidths_and_an_operator_sees
     told = rig.ctl("b", "explain", MEETING, "--source", rig.address("hb")).stdout
     assert "the link from 10.255.0.2 in AS 2 to AS 3 would lack 100kbit" in " ".join(told.split())
     assert rig.metric("b", "bidirectional_declared_bytes_per_second", interface="to-c") == 50_000
-    for view in bidirectional.VIEWS:
+    for view in views_in("bgmp"):
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
-        assert set(VIEWS[view][1].split()) <= rows[0].keys(), view
+        assert set(VIEWS[view].columns.split()) <= rows[0].keys(), view
         assert len(rig.ctl("c", "show", view).stdout.splitlines()) == 1 + len(rows), view
     asked = ["--group", MEETING, "--class", "gold", "--source", rig.address("hb"), "--json"]
     rows = json.loads(rig.ctl("b", "show", "admissions", *asked).stdout)
@@ -47,7 +47,7 @@ def test_the_papers_four_nodes_have_its_feasible_bandwidths_and_an_operator_sees
 def test_a_restart_loses_nothing_a_cut_is_repaired_and_a_named_source_comes_alone(start):
     links = ["a m", "m n", "n z", "a v", "v w", "w z", "n s", "a ha", "z hz", "s hs"]
     each = ("a", "m n", "v", "w", {"routers": "z", "transit": False}, "s")
-    rig = start(lab(links, *each, hosts="ha hz hs", **two_way("a")))
+    rig = start(lab(links, *each, hosts="ha hz hs", **bidir("a")))
     rig.join("ha", MEETING)
     rig.join("hz", MEETING)
     rig.settle()

@@ -59,7 +59,7 @@ def test_an_operator_sees_a_keyed_border_that_maps_dscps_and_its_restart_loses_n
         ).stdout
     )
     assert [(hop["asn"], hop["rate_pps"] > 0) for hop in hops] == [(2, True), (2, True), (1, True)]
-    for view in ("entrances", "branches", "probes"):
+    for view in ("ingress", "branches", "probes"):
         heading, row = rig.ctl("y", "show", view, "--class", "gold").stdout.splitlines()
         assert (heading.split()[0], row.split()[0]) == ("CLASS", "gold")
     assert "ok       borders" in rig.ctl("y", "doctor").stdout

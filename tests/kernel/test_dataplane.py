@@ -116,8 +116,8 @@ def test_a_flow_that_nobody_wants_costs_the_daemon_nothing_per_packet(start, rp)
     assert rig.metric("a", "forwarded_packets_total") == 0
 
 
-def test_notices_of_new_sources_are_rate_limited(start):
-    rig = start(one_router(limits={"notices_per_second": 20}))
+def test_upcalls_of_new_sources_are_rate_limited(start):
+    rig = start(one_router(limits={"upcalls_per_second": 20}))
     begun = rig.network.now()
 
     with sender(rig) as handle:

@@ -58,7 +58,7 @@ def test_the_feed_brings_every_path_that_policy_leaves(build, kind, example):
     assert paths(rig, "grib") == [("233.252.9.0/24", *each) for each in both]
     for view in ("peers", "mrib", "grib"):
         rows = json.loads(rig.ctl("a", "show", view, "--json").stdout)
-        assert set(VIEWS[view][1].split()) <= rows[0].keys()
+        assert set(VIEWS[view].columns.split()) <= rows[0].keys()
     assert rig.metric("a", "peer_up", protocol="bgp") == 1
 
     neighbours["west"].signal(signal.SIGTERM)
@@ -87,7 +87,7 @@ def test_two_domains_tell_each_other_of_their_sources_if_their_passwords_agree(b
     )
     rig.network.start()
     rig.send(dscp="EF", rate=10)
-    rig.wait(lambda: rig.show("a", "announcements"))
+    rig.wait(lambda: rig.show("a", "sa-cache"))
     rig.wait(lambda: rig.run("b", "nstat -asz TcpExtTCPMD5Failure").split()[-2] != "0")
     with rig.socket("rcv") as stranger:
         stranger.settimeout(60)
@@ -99,12 +99,12 @@ def test_two_domains_tell_each_other_of_their_sources_if_their_passwords_agree(b
     rig.send("rcv", "239.2.2.2", rate=10)
 
     for router, expected in (("b", ("gold", GROUP)), ("a", ("best-effort", "239.2.2.2"))):
-        (row,) = rig.wait(lambda r=router: [e for e in rig.show(r, "announcements") if e["peer"]])
+        (row,) = rig.wait(lambda r=router: [e for e in rig.show(r, "sa-cache") if e["peer"]])
         assert (row["class"], row["group"]) == expected
-    assert "10.0.1.101  239.1.1.1  EF" in rig.ctl("b", "show", "announcements").stdout
+    assert "10.0.1.101  239.1.1.1  EF" in rig.ctl("b", "show", "sa-cache").stdout
     rig.do("kill", "b")
     rig.do("start", "b")
-    rig.wait(lambda: len(rig.show("b", "announcements")) == 2, patience=50)  # before any period
+    rig.wait(lambda: len(rig.show("b", "sa-cache")) == 2, patience=50)  # before any period
 
 
 @pytest.mark.parametrize("program", ["bird", "frr"])

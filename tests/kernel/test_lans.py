@@ -52,7 +52,7 @@ def test_two_trees_that_cross_a_lan_elect_one_forwarder_and_a_prune_cuts_off_nob
         link("a c"),
         link("b c d e", name="lan", snooping=snooping),
     ]
-    never = {"e": {"mcmrp": {"switch_after": "never"}}}
+    never = {"e": {"mcmrp": {"spt_threshold": "never"}}}
     timers = {"query_interval": "4s", "response_interval": "1s"}
     rig = start(
         plan(

@@ -5,8 +5,7 @@ import socket
 import stat
 
 from mcmrpd.ctl.tables import VIEWS
-from mcmrpd.router.exterior.views import VIEWS as EXTERIOR_VIEWS
-from tests.support.labs import CHANNEL, CLASSES, GROUP, line, link, plan
+from tests.support.labs import CHANNEL, CLASSES, GROUP, line, link, plan, views_in
 
 
 def test_every_view_prints_as_a_table_and_as_json(start):
@@ -18,8 +17,9 @@ def test_every_view_prints_as_a_table_and_as_json(start):
     rig.receive(flow, 20)
     rig.settle()
 
-    for view, (_, fields) in VIEWS.items():
-        if view in (*EXTERIOR_VIEWS, "aggregates", "matches"):  # other tests have labs for them
+    exterior = [*views_in("borders"), *views_in("paqosidmr"), *views_in("bgmp")]
+    for view, (_, fields, _) in VIEWS.items():
+        if view in (*exterior, "aggregates", "matches", "tree"):  # other tests have labs for them
             continue
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
         assert rows and set(fields.split()) <= rows[0].keys(), view

@@ -84,11 +84,11 @@ class Bench:
             tap.frames().clear()
         return found
 
-    def notices(self):
+    def upcalls(self):
         self.arrived()
         events = []
         while select.select([self.plane], [], [], 0)[0]:
-            events += self.plane.read_notices()
+            events += self.plane.read_upcalls()
         return events
 
 
@@ -149,38 +149,38 @@ def test_a_sources_entry_overrides_the_shared_one_which_spares_the_sources_own_l
     assert bench.arrived() == {"two": [(0, 8)]}
 
 
-def test_a_new_source_is_noticed_with_its_packets_until_its_entry_says_otherwise(bench):
+def test_a_new_source_makes_upcalls_with_its_packets_until_its_entry_says_otherwise(bench):
     key = Key(GOLD, bench.source, G)
     bench.set(Key(GOLD, None, G), bench.one, bench.src)  # members on the source's link
     bench.send(FAR, EF << 2)
     bench.send(bench.source, EF << 2, payload=b"a" * 1472)
-    ((noticed, packet, forwarded),) = [(e.key, e.packet, e.forwarded) for e in bench.notices()]
+    ((noticed, packet, forwarded),) = [(e.key, e.packet, e.forwarded) for e in bench.upcalls()]
     assert (noticed, packet[28:], forwarded) == (key, b"a" * 1472, False)
 
     bench.set(key, bench.src, bench.two, notify=Notify.PACKETS)
     bench.send(bench.source, EF << 2)
-    assert [(type(e), e.forwarded) for e in bench.notices()] == [(SourceSeen, True)]
+    assert [(type(e), e.forwarded) for e in bench.upcalls()] == [(SourceSeen, True)]
 
     bench.set(key, bench.src)
     bench.send(bench.source, EF << 2, count=50)
-    assert bench.notices() == []
+    assert bench.upcalls() == []
 
 
-def test_notices_are_rate_limited(bench):
+def test_upcalls_are_rate_limited(bench):
     begun = time.monotonic()
     bench.send(bench.source, count=200)
     seconds = time.monotonic() - begun
 
-    assert 20 <= len(bench.notices()) <= 20 * (seconds + 2)
+    assert 20 <= len(bench.upcalls()) <= 20 * (seconds + 2)
 
 
 def test_a_shared_tree_reports_a_source_once_it_has_sent_enough(bench):
     bench.set(Key(PLAIN, None, G), bench.src, bench.one, watch_after=5)
     bench.send(FAR, count=4)
-    assert bench.notices() == []
+    assert bench.upcalls() == []
 
     bench.send(FAR)
-    assert bench.notices() == [ThresholdPassed(Key(PLAIN, FAR, G))]
+    assert bench.upcalls() == [ThresholdPassed(Key(PLAIN, FAR, G))]
 
 
 def test_a_copy_is_remarked_and_leaves_by_its_own_classes_entry(bench):
@@ -192,7 +192,7 @@ def test_a_copy_is_remarked_and_leaves_by_its_own_classes_entry(bench):
 
     bench.rig.wait(lambda: bench.plane.counters(gold).packets == 1)
     assert bench.arrived() == {"one": [(0b10, 8)], "two": [(EF << 2 | 0b10, 8)]}
-    assert bench.notices() == []
+    assert bench.upcalls() == []
 
 
 def test_the_next_daemon_adopts_the_entries(bench):

@@ -13,9 +13,9 @@ def long_line(**keys):
     return plan([*links, link("last rcv"), link("transit near")], "src rcv near", rp="rp", **keys)
 
 
-@pytest.mark.parametrize("switch_after", [10, "never"])
-def test_killing_and_restarting_each_daemon_in_turn_loses_no_packet(start, switch_after):
-    rig = start(long_line(mcmrp={"switch_after": switch_after}, overrides={"last": GOLD}))
+@pytest.mark.parametrize("spt_threshold", [10, "never"])
+def test_killing_and_restarting_each_daemon_in_turn_loses_no_packet(start, spt_threshold):
+    rig = start(long_line(mcmrp={"spt_threshold": spt_threshold}, overrides={"last": GOLD}))
     for host in ("rcv", "near"):
         rig.join(host)
         rig.join(host, CHANNEL, source="src")

@@ -76,7 +76,7 @@ def test_the_last_leave_empties_the_tree(start):
 
 
 def test_the_switch_to_the_source_tree_comes_after_the_threshold_and_loses_nothing(start):
-    rig = start(diamond(rp="c", mcmrp={"switch_after": 300}))
+    rig = start(diamond(rp="c", mcmrp={"spt_threshold": 300}))
     rig.join()
     rig.settle()
     first = rig.send(count=200, rate=200)
@@ -106,7 +106,7 @@ def test_a_source_tree_inherits_the_shared_trees_branches_and_prunes_the_source_
         link("c third"),
     ]
     links += [link("a c"), link("c b"), link("c e"), link("e d", cost=[1, 50]), link("e fourth")]
-    never = {"mcmrp": {"switch_after": "never"}}
+    never = {"mcmrp": {"spt_threshold": "never"}}
     rig = start(
         plan(links, "src rcv other third fourth", rp="c", overrides=dict.fromkeys("bce", never))
     )
@@ -146,9 +146,15 @@ def test_members_get_only_the_sources_that_they_want(start):
 
 
 def test_a_receivers_rule_gets_it_gold_while_others_get_the_stream_as_marked(start):
-    wish = {"receiver": [{"groups": "239.0.0.0/8", "class": "gold"}]}
+    asked = {"receiver": [{"groups": "239.0.0.0/8", "class": "gold"}]}
     rig = start(
-        diamond(link("c plain"), cheap=LOSSY, hosts="src rcv plain", rp="a", overrides={"d": wish})
+        diamond(
+            link("c plain"),
+            cheap=LOSSY,
+            hosts="src rcv plain",
+            rp="a",
+            overrides={"d": asked},
+        )
     )
     rig.join()
     rig.join("plain")
@@ -166,7 +172,7 @@ def test_a_receivers_rule_gets_it_gold_while_others_get_the_stream_as_marked(sta
     # Copies could no longer be told from the source's own gold packets.
     voice = rig.send(dscp="EF")
 
-    rig.wait(lambda: rig.show("d", "wishes")[0]["state"] == "refused")
+    rig.wait(lambda: rig.show("d", "class-requests")[0]["state"] == "refused")
     rig.settle()
     assert rig.is_clean(flow) and rig.is_clean(voice) and rig.is_clean(voice, "plain")
     assert rig.arrivals(flow)[-1].dscp == 0
@@ -185,7 +191,7 @@ def test_a_refused_receiver_keeps_the_stream_as_marked(start):
 
     assert rig.is_clean(flow)
     assert {arrival.dscp for arrival in rig.arrivals(flow)} == {0}
-    rig.wait(lambda: "does not grant" in rig.ctl("c", "show", "wishes").stdout)
+    rig.wait(lambda: "does not grant" in rig.ctl("c", "show", "class-requests").stdout)
 
     rig.do("configure", "a", config={"source": [], "mcmrp": {"refresh_interval": "1s"}})
     rig.ctl("c", "leave", CHANNEL, "--source", rig.address("src"))

@@ -12,6 +12,7 @@ from tests.support.labs import OWN_LABS, ROOT
 DEMO = (ROOT / "labs/demo.toml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", OWN_LABS, ids=lambda file: file.stem)
 def test_every_lab_passes_in_the_simulator(file, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["mcmrp-lab", "sim", str(file)])

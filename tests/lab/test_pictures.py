@@ -4,6 +4,8 @@ import subprocess
 import tomllib
 from xml.etree import ElementTree
 
+import pytest
+
 from mcmrpd.ctl import dot, reports
 from mcmrpd.lab.output import picture
 from mcmrpd.lab.run.runner import Runner
@@ -35,6 +37,7 @@ def played(data):
     return picture.draw(layout, Runner(layout, SimulatedNetwork(layout)).play())
 
 
+@pytest.mark.slow
 def test_each_class_has_its_colour_and_the_manuals_picture_is_current():
     nodes, edges = drawn(played(tomllib.loads((ROOT / "labs/demo.toml").read_text())))
 
@@ -47,6 +50,7 @@ def test_each_class_has_its_colour_and_the_manuals_picture_is_current():
     assert sorted(e.text for e in kept) == sorted(nodes + [t for _, texts in edges for t in texts])
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_labs_picture():
     nodes, edges = drawn(
         played(
@@ -65,6 +69,7 @@ def test_names_stay_text_in_a_labs_picture():
     assert [texts for _, texts in edges if texts] == [[ODD, "\\l"]] * 3
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_dot_of_show_tree():
     layout = plan([link("src a"), link("a b"), link("b rcv")], **{"class": [{"name": ODD}]})
     rig = simulate(layout)

@@ -1,12 +1,12 @@
-"""Seeded stories in the simulator. `make soak` plays many more."""
+"""Seeded scenarios in the simulator. `make soak` plays many more."""
 
 from itertools import pairwise
 
 import networkx as nx
 import pytest
 
-from mcmrpd.protocols.mcmrp.plain import PlainChannels
-from mcmrpd.protocols.mcmrp.reconcile import Reconciler
+from mcmrpd.protocols.mcmrp.rules.reconcile import reconcile_source
+from mcmrpd.protocols.mcmrp.rules.ssm_fastpath import SsmFastPath
 from tests.support.bidir_scenarios import BidirScenario
 from tests.support.domain_scenarios import DomainScenario
 from tests.support.scenarios import AggregatedScenario, Scenario
@@ -54,24 +54,25 @@ def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
 
 
 def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
-    short_cut, whole, taken = PlainChannels.reconcile, Reconciler.reconcile, []
+    short_cut, make, taken = SsmFastPath.reconcile, SsmFastPath.__init__, []
 
     def state(channel):
         return [[getattr(entry, name) for name in entry.__slots__] for entry in channel.entries]
 
-    def reconcile(reconciler, channel):
-        def checked(plain, source, channel, place):
-            is_listed = short_cut(plain, source, channel, place)
-            if is_listed is not None:
-                taken.append(state(channel))
-                assert reconciler.reconcile_source(source, channel) == is_listed
-                assert state(channel) == taken[-1]
-            return is_listed
+    def remember(fast_path, mcmrp):
+        make(fast_path, mcmrp)
+        fast_path.mcmrp = mcmrp
 
-        monkeypatch.setattr(PlainChannels, "reconcile", checked)
-        whole(reconciler, channel)
+    def checked(fast_path, source, channel, info):
+        is_listed = short_cut(fast_path, source, channel, info)
+        if is_listed is not None:
+            taken.append(state(channel))
+            assert reconcile_source(fast_path.mcmrp, source, channel) == is_listed
+            assert state(channel) == taken[-1]
+        return is_listed
 
-    monkeypatch.setattr(Reconciler, "reconcile", reconcile)
+    monkeypatch.setattr(SsmFastPath, "__init__", remember)
+    monkeypatch.setattr(SsmFastPath, "reconcile", checked)
     monkeypatch.setattr("tests.support.scenarios.GROUPS", ["232.1.1.1", "232.2.2.2"])
     for seed in range(300, 318):
         Scenario(seed).play()
@@ -85,6 +86,7 @@ def test_a_seed_gives_the_same_run_every_time():
     assert logs[0] == logs[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_among_100_domains_crowds_join_at_once_and_get_nothing_twice_though_messages_are_lost(seed):
     scenario = DomainScenario(seed, faults=False, count=100)
@@ -96,6 +98,7 @@ def test_among_100_domains_crowds_join_at_once_and_get_nothing_twice_though_mess
 
 
 @pytest.mark.parametrize(("count", "seed"), [(100, 2), *((14, seed) for seed in range(40, 56))])
+@pytest.mark.slow
 def test_the_promises_hold_between_domains_through_withdrawals_failures_and_restarts(count, seed):
     DomainScenario(seed, count=count).play()
 
@@ -122,6 +125,6 @@ def test_on_bidirectional_trees_nothing_comes_twice_through_churn_and_lost_messa
 
 
 def test_a_wrong_equation_does_not_agree_with_the_whole_tree(monkeypatch):
-    monkeypatch.setattr("mcmrpd.protocols.bgmp.gauge.heard_over", lambda outlook, *_: outlook)
+    monkeypatch.setattr("mcmrpd.protocols.bgmp.qos_state.heard_over", lambda outlook, *_: outlook)
     with pytest.raises(AssertionError, match="feasible_bps"):
         BidirScenario(20).round()

@@ -15,7 +15,7 @@ from mcmrpd.lab.experiments.speakers import Speakers
 from mcmrpd.lab.models.joining import SourceTree
 from mcmrpd.lab.topologies import generation
 from mcmrpd.lab.topologies.internet import Internet
-from tests.support.borders import MEETING, lab, two_way
+from tests.support.borders import MEETING, bidir, lab
 from tests.support.labs import BIN, simulate
 
 
@@ -40,7 +40,7 @@ def test_the_speakers_alone_search_as_whole_routers_do():
         (f"r{a} r{b}", {"class": {"gold": {"bandwidth": "1Mbit"}}}) for a, b in sorted(graph.links)
     ]
     hosts = [f"h{n}" for n in (*members, *newcomers)]
-    config = two_way("r5", "2Mbit", search_ttl=2, retry_interval="1h")
+    config = bidir("r5", "2Mbit", search_ttl=2, retry_interval="1h")
     each = [f"r{n}" for n in graph.neighbors]
     rig = simulate(
         lab([*links, *(f"r{h[1:]} {h}" for h in hosts)], *each, hosts=" ".join(hosts), **config)
@@ -80,6 +80,7 @@ def test_with_one_path_to_probe_the_daemons_build_pims_tree():
         assert waited == pytest.approx(effort.seconds, abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_numbers_in_another_process():
     script = """if True:
         from mcmrpd.lab.experiments import in_tree
@@ -103,6 +104,7 @@ def test_a_seed_gives_the_same_numbers_in_another_process():
     assert one == other and b"loss in class" in one
 
 
+@pytest.mark.slow
 def test_the_command_writes_each_run_the_means_the_claims_and_a_plot(tmp_path):
     graph = generation.preferential(Random(1), 200)
     (tmp_path / "as.txt").write_text("".join(f"{e.one}|{e.other}|-1\n" for e in graph.edges))

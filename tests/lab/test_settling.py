@@ -1,7 +1,7 @@
 """What the promises' checker makes of a network that is not ready yet."""
 
 from mcmrpd.lab.checks import promises
-from tests.support.borders import MEETING, lab, two_way
+from tests.support.borders import MEETING, bidir, lab
 from tests.support.labs import CHANNEL, link, plan, simulate
 
 
@@ -18,7 +18,7 @@ def test_a_member_that_is_not_heard_yet_is_missed_though_its_router_has_the_bran
 
 
 def test_a_tree_that_appears_between_two_views_is_only_unsettled():
-    rig = simulate(lab(["a b", "b rcv"], hosts="rcv", **two_way("a")))
+    rig = simulate(lab(["a b", "b rcv"], hosts="rcv", **bidir("a")))
     rig.join("rcv", MEETING)
     rig.settle()
     snapshot = rig.runner.snapshot()

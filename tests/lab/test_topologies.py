@@ -53,16 +53,14 @@ Edges: ( 2 )
 def read(tmp_path):
     def read(name, text, encoding="utf-8"):
         (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
-        topology_map = reading.load(str(tmp_path / name))
-        return conversion.network(topology_map), topology_map.notes
+        topo = reading.load(str(tmp_path / name))
+        return conversion.network(topo), topo.notes
 
     return read
 
 
-def plan_of(topology_map):
-    return parse(
-        Document(conversion.as_text(topology_map, conversion.lab(topology_map)), "imported")
-    )
+def plan_of(topo):
+    return parse(Document(conversion.as_text(topo, conversion.lab(topo)), "imported"))
 
 
 def test_gml_with_parallel_links_a_self_loop_a_repeated_label_and_a_missing_speed(read):
@@ -218,13 +216,13 @@ def test_as_relationships_become_valley_free_paths(tmp_path):
     ],
 )
 def test_real_files_load_and_become_labs(outside_data, name, nodes, links):
-    topology_map = reading.load(str(outside_data / "topologies" / name))
-    assert (len(topology_map.names), len(topology_map.edges)) == (nodes, links)
+    topo = reading.load(str(outside_data / "topologies" / name))
+    assert (len(topo.names), len(topo.edges)) == (nodes, links)
     if nodes > 1000:
         with pytest.raises(LabError, match=r"3,233 nodes, and a lab may have 1,000; .* --nodes"):
-            plan_of(topology_map)
-        topology_map = topology_map.core(nodes := 100)
-    assert (len(plan_of(topology_map).lab.routers), len(topology_map.parts())) == (nodes, 1)
+            plan_of(topo)
+        topo = topo.core(nodes := 100)
+    assert (len(plan_of(topo).lab.routers), len(topo.parts())) == (nodes, 1)
 
 
 @pytest.mark.parametrize(
@@ -237,8 +235,8 @@ def test_real_files_load_and_become_labs(outside_data, name, nodes, links):
     ],
 )
 def test_generated_graphs_are_connected_and_have_their_size(make, nodes, links):
-    topology_map = make(Random(1))
-    assert ([len(part) for part in topology_map.parts()], len(topology_map.edges) in links) == (
+    topo = make(Random(1))
+    assert ([len(part) for part in topo.parts()], len(topo.edges) in links) == (
         [nodes],
         True,
     )

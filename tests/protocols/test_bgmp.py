@@ -4,9 +4,9 @@ import pytest
 
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.model.address import Address
-from mcmrpd.model.outlook import BLANK, MAX_NAMED
+from mcmrpd.model.target_qos import BLANK, MAX_NAMED
 from mcmrpd.wire import bgmp
-from tests.support.borders import MEETING, counted, lab, two_way
+from tests.support.borders import MEETING, bidir, counted, lab
 from tests.support.labs import Rig, simulate
 
 OTHER = "239.8.0.2"
@@ -27,7 +27,7 @@ def meeting(links, *each, root="a", config=None, **keys):
     )
     hosts = " ".join(f"h{router}" for router in routers)
     links = [*links, *(f"{router} h{router}" for router in routers)]
-    config = two_way(root, **keys) | {"class": CLASSES} | (config or {})
+    config = bidir(root, **keys) | {"class": CLASSES} | (config or {})
     return simulate(lab(links, *each, hosts=hosts, **config))
 
 
@@ -111,7 +111,7 @@ def test_a_border_tells_its_domain_only_of_its_own_targets_and_its_peers_of_all(
         send(rig, host)
 
     (presence,) = (
-        rig.network.nodes["m"].router.exterior.bgmp.roster.of(Address.parse(MEETING)).values()
+        rig.network.nodes["m"].router.exterior.bgmp.group_db.of(Address.parse(MEETING)).values()
     )
     assert (presence.outlook.received_bps, presence.outlook.inward.metrics.delay_us) == (400_000, 0)
     assert (tree(rig, "c")["received_bps"], tree(rig, "c")["delay_from_us"]) == (400_000, 3000)
@@ -237,7 +237,7 @@ def test_groups_share_a_link_within_a_domain():
 @pytest.mark.parametrize("seed", range(5))
 def test_of_senders_that_start_at_one_moment_only_as_many_stay_as_fit(seed):
     links = ["a b", "a c", "a d", ("a z", thin("500kbit")), *(f"{r} h{r}" for r in "bcdz")]
-    rig = simulate(lab(links, hosts="hb hc hd hz", **two_way("a")), seed)
+    rig = simulate(lab(links, hosts="hb hc hd hz", **bidir("a")), seed)
     join(rig, "hz", "hb", "hc", "hd")
     for host in ("hb", "hc", "hd"):
         rig.send(host, MEETING)
@@ -253,10 +253,10 @@ def test_a_higher_rate_is_checked_when_it_is_reloaded():
     rig = meeting([("a b", thin("500kbit"))])
     join(rig, "hb")
     flow = send(rig, "ha")
-    rig.do("configure", "a", config=two_way("a", "450kbit"))
+    rig.do("configure", "a", config=bidir("a", "450kbit"))
     assert (rig.damage(flow, "hb"), tree(rig, "b")["received_bps"]) == ((0, 0), 450_000)
 
-    rig.do("configure", "a", config=two_way("a", "550kbit"))
+    rig.do("configure", "a", config=bidir("a", "550kbit"))
     rig.pause(1)
     assert (verdict(rig, "a", "sender")[0], tree(rig, "b")["received_bps"]) == ("refused", 0)
 
@@ -324,11 +324,19 @@ def test_a_search_and_its_offers_cross_domains_with_several_routers():
 def test_an_offer_with_a_hitch_gets_no_seal():
     rig = meeting(["a b", "b c"])
     here, there = (
-        bgmp.Gate(n, rig.plan.port(r, k).address) for n, r, k in ((3, "c", "b-c"), (1, "a", "a-b"))
+        bgmp.BorderHop(n, rig.plan.port(r, k).address)
+        for n, r, k in ((3, "c", "b-c"), (1, "a", "a-b"))
     )
-    applicant = bgmp.Applicant(3, here.address, 1, here.address)
+    applicant = bgmp.Originator(3, here.address, 1, here.address)
     offer = bgmp.TreeOffer(
-        Address.parse(MEETING), applicant, 1, bgmp.Hitch.LIMIT, True, (here,), (there,), BLANK
+        Address.parse(MEETING),
+        applicant,
+        1,
+        bgmp.RejectReason.LIMIT,
+        True,
+        (here,),
+        (there,),
+        BLANK,
     )
     exterior, back = rig.network.nodes["c"].router.exterior, []
     exterior.bgmp.receive_from_peer = lambda _, message: back.append(message)
@@ -339,7 +347,7 @@ def test_an_offer_with_a_hitch_gets_no_seal():
 
 def test_a_peer_cannot_lead_a_domain_where_no_offer_came_from():
     rig = meeting(["a b", "b c"])
-    gate = bgmp.Gate(1, rig.plan.port("a", "a-b").address)
+    gate = bgmp.BorderHop(1, rig.plan.port("a", "a-b").address)
     join_message = bgmp.TreeJoin(Address.parse(MEETING), 35, True, (gate,), BLANK)
     rig.network.nodes["c"].router.exterior.borders.to_peer(
         rig.plan.port("c", "b-c").index, join_message
@@ -455,7 +463,7 @@ def test_a_domain_that_is_cut_off_goes_on_by_itself_and_joins_again():
 
 def test_a_domain_needs_no_rp_and_only_its_border_needs_the_g_rib():
     links = ["a m", "m b", "a ha", "b hb"]
-    config = two_way("a") | {"rp": []}
+    config = bidir("a") | {"rp": []}
     root = {"routers": "a m"}
     plan = lab(links, root, "b", hosts="ha hb", **config)
     plan.configs["a"] = plan.config("a", {"root_domain": []})
@@ -536,14 +544,14 @@ def test_a_range_can_become_bidirectional_and_ordinary_again_while_it_is_used():
     rig.settle()
     join(rig, "ha", "hb")
     flows = [send(rig, "ha"), send(rig, "hb")]
-    for config, is_two_way in ((two_way("a"), True), ({"bidirectional": {}}, False)):
+    for config, is_bidir in ((bidir("a"), True), ({"bidirectional": {}}, False)):
         rig.do("configure", config=config)
         rig.pause(70)
         rig.settle()
         assert all_hear(rig, flows, ["ha", "hb"])
         assert (bool(tree(rig, "b")), bool(rig.show("b", "branches"))) == (
-            is_two_way,
-            not is_two_way,
+            is_bidir,
+            not is_bidir,
         )
 
 

@@ -57,7 +57,7 @@ def test_a_dscp_is_mapped_where_it_comes_in_for_packets_requests_and_announcemen
 
     assert (marks(rig, flow), rig.is_clean(flow)) == ({EF}, True)
     assert rig.show("z", "mroute", class_="gold")[-1]["packets"] > 0
-    assert [row["class"] for row in rig.show("z", "announcements")] == ["gold"] * (group == GROUP)
+    assert [row["class"] for row in rig.show("z", "sa-cache")] == ["gold"] * (group == GROUP)
 
 
 @pytest.mark.parametrize("dscp", [EF, 0])
@@ -80,7 +80,7 @@ def test_a_receiver_asks_a_foreign_source_for_another_class_and_nobody_else_gets
     )
 
     rig.join("z", CHANNEL, source="src", class_="gold")
-    rig.wait(lambda: rig.show("z", "wishes")[0]["state"] == "granted")
+    rig.wait(lambda: rig.show("z", "class-requests")[0]["state"] == "granted")
     assert (marks(rig, flow), rig.is_clean(flow)) == ({EF}, True)
     assert [row["copy_to"] for row in rig.show("a", "mroute", class_="best-effort")] == [["gold"]]
 
@@ -103,7 +103,7 @@ def test_a_receiver_asks_a_foreign_source_for_another_class_and_nobody_else_gets
         ({}, BY_PIM, "a domain on the way cannot keep copies in this class apart"),
     ],
 )
-def test_a_wish_that_the_other_domain_cannot_grant_is_refused_and_the_stream_stays(
+def test_a_class_request_that_the_other_domain_cannot_grant_is_refused_and_the_stream_stays(
     first, border, reason
 ):
     plan = two(
@@ -113,7 +113,7 @@ def test_a_wish_that_the_other_domain_cannot_grant_is_refused_and_the_stream_sta
         {"routers": "z", "config": {"receiver": [{"class": "gold"}]}},
     )
     rig, flow = streaming(plan, dscp="BE")
-    assert (rig.show("z", "wishes")[0]["reason"], marks(rig, flow)) == (reason, {0})
+    assert (rig.show("z", "class-requests")[0]["reason"], marks(rig, flow)) == (reason, {0})
 
 
 @pytest.mark.parametrize("router", "abcdy")
@@ -133,7 +133,7 @@ def test_a_restart_anywhere_on_the_branch_loses_nothing(router, border):
     rig.settle()
 
 
-def test_when_the_seeker_leaves_the_next_border_takes_its_place():
+def test_when_the_designated_border_router_leaves_the_next_border_takes_its_place():
     rig, flow = streaming(lab(["src a", "a x", "a y", "x z", "y z", "z rcv"], "a", "z x y"))
     assert rig.path(flow) == "a x z"
 
@@ -259,7 +259,7 @@ def test_an_ack_of_no_answer_builds_nothing_and_an_open_said_again_costs_nothing
     a, z = (rig.network.nodes[name].router for name in "az")
     port, before = rig.plan.port("z", "a-z").index, counted(rig, "a", "sent", "qos_state")
     tree = paqosidmr.Tree(EF, rig.plan.host("src").address, Address.parse("232.9.9.9"))
-    trail = (paqosidmr.Step(1, a.context.router_id, 0, EF),)
+    trail = (paqosidmr.RecordedHop(1, a.context.router_id, 0, EF),)
     ack = paqosidmr.AnswerAck(tree, 1, 2, z.context.router_id, PERFECT, (), True, trail)
 
     for message in (ack, paqosidmr.BorderOpen(2, z.context.classes.of_dscp)):
@@ -275,14 +275,14 @@ def test_an_ack_of_no_answer_builds_nothing_and_an_open_said_again_costs_nothing
 
 def test_a_border_that_is_back_at_once_has_none_of_its_old_branches():
     rig, _ = streaming(lab(["src a", "a z", "z rcv"]))
-    border, index = (
-        rig.network.nodes["a"].router.exterior.paqosidmr,
+    borders, index = (
+        rig.network.nodes["a"].router.exterior.borders,
         rig.plan.port("a", "a-z").index,
     )
-    old = border.compass.borders[index]
+    old = borders.up[index]
 
-    border.set_border(index, None)
-    border.set_border(index, old._replace(speaks_pim=True, their_classes=()))
+    borders._set_up(index, None)
+    borders._set_up(index, old._replace(speaks_pim=True, their_classes=()))
     rig.pause(1)
 
     assert rig.show("a", "branches") == []

@@ -6,12 +6,12 @@ import pytest
 from scapy.utils import RawPcapReader
 
 from mcmrpd.config.schema import Config
+from mcmrpd.management.requests import Views
 from mcmrpd.model.actions import SendIgmp
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.events import IgmpReceived, InterfacesChanged
 from mcmrpd.model.network import Attachment, Interface
 from mcmrpd.router.core import Router
-from mcmrpd.router.views import Views
 from mcmrpd.wire import igmp, ip
 from mcmrpd.wire.errors import RejectedError
 from mcmrpd.wire.igmp import RecordType as Type

@@ -1,4 +1,4 @@
-"""Cases of MCMRP that random stories would not single out."""
+"""Cases of MCMRP that random scenarios would not single out."""
 
 import pytest
 
@@ -101,7 +101,7 @@ def test_the_rp_lets_go_of_a_source_that_has_stopped(seed):
         plan(
             [link("src a"), link("a b"), link("b c"), link("b rcv")],
             rp="c",
-            mcmrp={"source_timeout": "3s", "switch_after": "never"},
+            mcmrp={"source_timeout": "3s", "spt_threshold": "never"},
         ),
         seed,
     )
@@ -119,7 +119,7 @@ def test_a_group_that_a_reload_makes_source_specific_loses_its_shared_tree():
     rig.join()
     rig.settle()
 
-    rig.do("configure", "d", config={"mcmrp": {"source_specific": ["239.1.0.0/16"]}})
+    rig.do("configure", "d", config={"mcmrp": {"ssm_range": ["239.1.0.0/16"]}})
 
     rig.wait(lambda: rig.show("d", "igmp") == [])
     rig.do("down", link="b-d")
@@ -208,7 +208,10 @@ def test_copies_are_refused_where_hosts_that_did_not_ask_would_hear_them(links):
     rig.join("other", CHANNEL, source="src")
 
     rig.settle()
-    assert rig.show(askers, "wishes")[0]["reason"] == "copies would reach hosts that did not ask"
+    assert (
+        rig.show(askers, "class-requests")[0]["reason"]
+        == "copies would reach hosts that did not ask"
+    )
     assert rig.is_clean(flow, count=600) and rig.is_clean(flow, "other")
     assert rig.arrivals(flow)[-1].dscp == 0
     rig.do("leave", "other", group=CHANNEL, source="src")
@@ -217,7 +220,7 @@ def test_copies_are_refused_where_hosts_that_did_not_ask_would_hear_them(links):
 
 def test_no_copy_leaks_down_the_shared_tree_while_its_branch_is_being_built():
     rig = simulate(
-        line(link("b plain"), hosts="src rcv plain", rp="a", mcmrp={"switch_after": "never"})
+        line(link("b plain"), hosts="src rcv plain", rp="a", mcmrp={"spt_threshold": "never"})
     )
     for host in ("rcv", "plain"):
         rig.join(host)
@@ -231,10 +234,15 @@ def test_no_copy_leaks_down_the_shared_tree_while_its_branch_is_being_built():
     assert {arrival.dscp for arrival in rig.arrivals(flow, "plain")} == {0}
 
 
-def test_a_wish_for_the_only_class_shuts_nobody_out():
-    wish = {"receiver": [{"class": "best-effort"}]}
+def test_a_class_request_for_the_only_class_shuts_nobody_out():
+    asked = {"receiver": [{"class": "best-effort"}]}
     rig = simulate(
-        line(link("b other"), hosts="src rcv other", overrides={"c": wish}, **{"class": []})
+        line(
+            link("b other"),
+            hosts="src rcv other",
+            overrides={"c": asked},
+            **{"class": []},
+        )
     )
     for host in ("rcv", "other"):
         rig.join(host, CHANNEL, source="src")

@@ -6,7 +6,7 @@ import pytest
 
 from mcmrpd.ctl import reports
 from mcmrpd.ctl.tables import VIEWS
-from mcmrpd.router.diagnosis import doctor
+from mcmrpd.management.diagnosis import doctor
 from tests.support.aggregates import AGGREGATION, GROUP, entries, join, star, tree_of, two_ways
 from tests.support.labs import CHANNEL, EF, link, plan, simulate
 
@@ -269,6 +269,6 @@ def test_the_operator_sees_the_tree_from_each_kind_of_router():
     drawn = reports.trees(rig.network.ask("x", {"command": "show", "view": "tree", **request}))
     assert drawn.endswith(f"{tree}: an aggregated tree")
     for view in ("aggregates", "matches", "kernel"):
-        assert set(VIEWS[view][1].split()) <= rig.show("m", view)[0].keys()
+        assert set(VIEWS[view].columns.split()) <= rig.show("m", view)[0].keys()
     assert rig.show("c", "aggregates", class_="gold")[0]["packets"] > 0
     assert rig.show("m", "matches", class_="gold")[0]["sending"]

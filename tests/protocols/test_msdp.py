@@ -8,7 +8,7 @@ from scapy.utils import rdpcap
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import TcpReceived
-from mcmrpd.model.exterior import Announcement
+from mcmrpd.model.exterior import ActiveSource
 from mcmrpd.wire import msdp
 from tests.support.labs import CHANNEL, GROUP, line, link, plan, simulate
 
@@ -43,7 +43,7 @@ def domains(pairs, toward_a=None, **peer_keys):
 
 
 def heard(rig, router):
-    return [(row["class"], row["group"], row["peer"]) for row in rig.show(router, "announcements")]
+    return [(row["class"], row["group"], row["peer"]) for row in rig.show(router, "sa-cache")]
 
 
 def count(rig, router, *what):
@@ -62,7 +62,7 @@ def test_the_capture_is_read_right(outside_data):
         messages.append((size, msdp.decode(stream[:size])))
         stream = stream[size:]
 
-    source = Announcement(*map(Address.parse, ("172.16.40.10", "239.123.123.123")))
+    source = ActiveSource(*map(Address.parse, ("172.16.40.10", "239.123.123.123")))
     expected = msdp.SourceActive(Address.parse("2.2.2.2"), (source,))
     assert messages == [(3, None)] * 3 + [(1518, expected)] + [(20, expected)] * 4
     assert stream == b""
@@ -71,7 +71,7 @@ def test_the_capture_is_read_right(outside_data):
 def test_the_default_class_is_written_as_the_rfc_says_and_another_in_the_reserved_bytes():
     source, group, rp = map(Address.parse, ("10.0.1.101", GROUP, "10.255.0.1"))
 
-    (data,) = msdp.encode(rp, [Announcement(source, group), Announcement(source, group, 46)])
+    (data,) = msdp.encode(rp, [ActiveSource(source, group), ActiveSource(source, group, 46)])
 
     entries = "000000 20 ef010101 0a000165  4d432e 20 ef010101 0a000165"
     assert data == bytes.fromhex("01 0020 02 0aff0001" + entries)
@@ -115,7 +115,7 @@ def test_within_a_domain_the_next_router_towards_the_rp_is_believed_by_any_of_it
 
 
 def test_a_long_message_is_taken_and_one_from_no_rp_is_not():
-    source = Announcement(*map(Address.parse, ("10.0.1.101", GROUP)))
+    source = ActiveSource(*map(Address.parse, ("10.0.1.101", GROUP)))
     (data,) = msdp.encode(Address.parse("10.255.0.1"), [source])
     long = data[:1] + (9300).to_bytes(2) + data[3:].ljust(9297, b"\0")
 
@@ -156,7 +156,9 @@ def test_filters_limits_and_a_peer_that_gets_no_classes():
         {"allow": True, "groups": "239.1.1.1/32"},
         {"allow": False, "groups": "239.1.0.0/16"},
     ]
-    outgoing = [{"allow": False, "way": "out", "sources": "10.0.1.0/24", "groups": "239.3.0.0/16"}]
+    outgoing = [
+        {"allow": False, "direction": "out", "sources": "10.0.1.0/24", "groups": "239.3.0.0/16"}
+    ]
     rig = domains(
         "ab ac",
         ba={"filter": incoming},

@@ -34,7 +34,7 @@ def test_an_answer_goes_down_each_path_and_the_shortest_that_keeps_the_bounds_wi
     ]
     assert sorted(probes(rig, "a", 6)) == sorted(probes(rig, "z"))
     assert (rig.path(flow), rig.is_clean(flow)) == ("a c z", True)
-    assert rig.show("z", "entrances", class_="best-effort")[0]["domains"] == [1, 2]
+    assert rig.show("z", "ingress", class_="best-effort")[0]["domains"] == [1, 2]
     reasons = {row["result"]: row["reason"] for row in rig.show("z", "probes", class_="gold")}
     assert reasons["bounds"] == "by the end of AS 2: loss 5% > 1%"
 
@@ -225,7 +225,7 @@ def test_the_qos_state_comes_periodically_and_a_branch_that_degrades_is_replaced
     rig.do("drop", "a", link="a-b", share="20%")
 
     rig.wait(lambda: rig.path(flow) == "a c z", patience=10)
-    assert rig.show("z", "entrances", class_="best-effort")[0]["domains"] == [1, 2]
+    assert rig.show("z", "ingress", class_="best-effort")[0]["domains"] == [1, 2]
     assert rig.is_clean(flow)
 
 
@@ -287,7 +287,7 @@ def test_the_last_leave_prunes_every_domain_and_an_unrefreshed_branch_expires():
 
     rig.join(group=CHANNEL, source="src")
     rig.wait(lambda: rig.show("z", "branches"))
-    rig.network.nodes["z"].router.exterior.paqosidmr.inlets._refresh = lambda intake: None
+    rig.network.nodes["z"].router.exterior.paqosidmr.upstreams._refresh = lambda upstream: None
     rig.pause(40)
     assert counted(rig, "z", "received", "border_revoke") == 2
 
@@ -302,7 +302,7 @@ def test_a_member_who_joins_late_gets_an_announced_source_in_its_class_from_its_
 
     rig.wait(lambda: rig.arrivals(flow), patience=0.5)
     assert rig.is_clean(flow)
-    assert [row["class"] for row in rig.show("z", "entrances")] == ["gold"]
+    assert [row["class"] for row in rig.show("z", "ingress")] == ["gold"]
     assert {row["router_id"] for row in rig.show("x", "lsdb")} == {
         f"10.255.0.{n}" for n in (3, 4, 5)
     }
@@ -346,7 +346,7 @@ def test_thousands_of_channels_cross_until_the_borders_limit():
     for number in range(1100):
         rig.join(group=f"232.1.{number >> 8}.{number & 255}", source="src")
 
-    rig.wait(lambda: len(rig.show("z", "entrances")) == 2000)
+    rig.wait(lambda: len(rig.show("z", "ingress")) == 2000)
     rig.pause(5)
 
     assert len({row["group"] for row in rig.show("y", "branches")}) == 1000
@@ -365,7 +365,7 @@ def test_a_domain_does_not_move_out_of_its_own_bounds_for_another():
     assert (rig.path(flow), counted(rig, "t", "border_moves", "gold")) == ("a t z", 0)
 
 
-def test_a_seeker_without_routes_hands_the_request_to_a_border_that_has_one():
+def test_a_designated_border_router_without_routes_hands_the_request_to_a_border_that_has_one():
     each = ["a", "b", {"routers": "y z"}]
     plan = lab(["src a", "a z", "b y", "y z", "z rcv"], *each)
     rig = simulate(plan)

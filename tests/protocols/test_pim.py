@@ -151,7 +151,7 @@ def test_a_pim_domains_stream_is_in_the_default_class_unless_mapped_and_goes_on_
 
     assert rig.is_clean(flow)
     assert {arrival.dscp for arrival in rig.arrivals(flow)} == {dscp}
-    assert rig.show("z", "entrances")[0]["domains"] == [1, 2]
+    assert rig.show("z", "ingress")[0]["domains"] == [1, 2]
 
 
 def test_a_pim_neighbour_gets_a_stream_from_a_third_domain():

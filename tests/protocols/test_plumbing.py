@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from mcmrpd.protocols.stream import Stream
-from mcmrpd.protocols.timers import NEVER, Alarm, Timers
+from mcmrpd.runtime.stream import Stream
+from mcmrpd.runtime.timers import NEVER, Alarm, Timers
 
 
 def test_an_alarm_rings_once_at_the_time_that_it_was_last_set_to():

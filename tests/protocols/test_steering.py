@@ -95,6 +95,7 @@ def test_a_class_leaves_when_others_take_its_bandwidth_and_not_for_its_own_load(
 
 
 @pytest.mark.parametrize("cause", ["cross traffic", "itself", "itself, on every way"])
+@pytest.mark.slow
 def test_under_steady_overload_a_tree_moves_at_most_three_times_in_ten_minutes(cause):
     wide = [link("a c", cost=9), link("c d", cost=9)]
     beat = {"echo_interval": "1s"}  # saves time; the queues' counters show the overload

@@ -135,6 +135,8 @@ def describe(name, value):
     """A module's attribute, and all that hangs on it, each with its signature if it has one."""
     if not (inspect.isclass(value) and value.__module__.startswith("mcmrpd")):
         return {name: signature(value) if inspect.isfunction(value) else None}
+    if issubclass(value, BaseModel):
+        value.model_rebuild()  # until it is first used, its signature is `**data`
     if issubclass(value, enum.Enum):
         found = {name: None} | {f"{name}.{each.name}={each.value}": None for each in value}
     elif issubclass(value, bytes | Exception) and "__init__" not in vars(value):

@@ -1,4 +1,4 @@
-"""Random stories on bidirectional trees. Run it as tests/stories.py; DOMAINS sets their number."""
+"""Random scenarios on bidirectional trees. Run it like scenarios.py; DOMAINS sets the size."""
 
 import os
 import sys

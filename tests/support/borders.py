@@ -14,7 +14,7 @@ def lab(links, *each, hosts="src rcv", **config):
     return domains(links, *each, hosts=hosts, **config)
 
 
-def two_way(root, rate="200kbit", class_="gold", sender=(), **keys):
+def bidir(root, rate="200kbit", class_="gold", sender=(), **keys):
     """The configuration that gives `MEETING` a bidirectional tree, rooted at that router."""
     ranges = [{"groups": "239.8.0.0/16", "class": class_}]
     table = {"range": ranges, "sender": [{"rate": rate}, *sender], "refresh_interval": "1s", **keys}

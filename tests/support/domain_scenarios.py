@@ -1,4 +1,4 @@
-"""Random stories among many domains. Run it as tests/stories.py; DOMAINS sets their number."""
+"""Random scenarios among many domains. Run it as scenarios.py; DOMAINS sets their number."""
 
 import os
 import sys

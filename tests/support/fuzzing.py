@@ -6,12 +6,11 @@ Hypothesis drives these targets in the tests. For a longer run with atheris: `ma
 from contextlib import suppress
 
 from mcmrpd.model.events import ControlReceived, IgmpReceived, PimReceived
-from mcmrpd.router.exterior import bidirectional
 from mcmrpd.wire import bgp, coslsp, igmp, ip, msdp, packet, pim, records
 from mcmrpd.wire.errors import RejectedError
 from mcmrpd.wire.mcmrp import Envelope
-from tests.support.borders import two_way
-from tests.support.labs import BY_PIM, domains, line, link, simulate
+from tests.support.borders import bidir
+from tests.support.labs import BY_PIM, domains, line, link, simulate, views_in
 from tests.support.samples import BGP, DATA, GROUP, MESSAGES, MSDP, PIM, SHARED, SOURCE
 
 RECORDS = [records.encode(message) for message in MESSAGES]
@@ -96,7 +95,16 @@ class Victim:
         self.rig.network.run_until(now + 0.02)
 
     def look(self):
-        for view in ("mroute", "routes", "links", "lsdb", "igmp", "wishes", "sources", "neighbors"):
+        for view in (
+            "mroute",
+            "routes",
+            "links",
+            "lsdb",
+            "igmp",
+            "class-requests",
+            "sources",
+            "neighbors",
+        ):
             self.rig.show("b", view)
 
 
@@ -106,7 +114,7 @@ class BorderVictim:
     def __init__(self):
         links = [link("src a"), link("a b"), link("b c"), link("c d"), link("b p", border=BY_PIM)]
         each = ("a", "b c", "d", "p")
-        self.rig = rig = simulate(domains([*links, link("d rcv")], *each, **two_way("a")))
+        self.rig = rig = simulate(domains([*links, link("d rcv")], *each, **bidir("a")))
         rig.join()
         rig.join(group=str(SHARED))
         rig.send(rate=1, dscp="EF")
@@ -140,10 +148,10 @@ class BorderVictim:
                 "mroute",
                 "peers",
                 "branches",
-                "entrances",
+                "ingress",
                 "searches",
                 "probes",
-                *bidirectional.VIEWS,
+                *views_in("bgmp"),
             ):
                 self.rig.show(router, view)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mcmrpd.lab.rig import CHANNEL, CLASSES, GROUP, Rig, diamond, domains, line, link, plan
 from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.management import catalog
 
 # Passed on.
 __all__ = ["CHANNEL", "CLASSES", "GROUP", "Rig", "diamond", "domains", "line", "link", "plan"]
@@ -16,6 +17,13 @@ EF = 46
 # The one with stock FRR needs a kernel with mroute: tests/kernel/test_borders.py plays it.
 OWN_LABS = sorted(set(ROOT.glob("labs/*.toml")) - {ROOT / "labs/pim-border.toml"})
 BY_PIM = {"protocol": "pim"}
+
+
+def views_in(module):
+    """The names of the views that one file of `management.views` has."""
+    found = [n for n, f in catalog.functions().items() if f.__module__.endswith(f".{module}")]
+    assert found
+    return found
 
 
 def simulate(plan, seed=0, log=None):

@@ -4,7 +4,7 @@ import http.client
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.borders import MEETING, two_way
+from tests.support.borders import MEETING, bidir
 from tests.support.labs import CHANNEL, domains, link
 
 _VOCABULARIES = ("reason", "result", "limit", "kind", "state", "role", "learned", "about")
@@ -19,7 +19,7 @@ def lab():
         "x",
         hosts="src rcv far",
         metrics={"entries": 10},
-        **two_way("a"),
+        **bidir("a"),
     )
 
 

@@ -1,13 +1,13 @@
 """One of every message."""
 
 from mcmrpd.model.address import Address, Prefix
-from mcmrpd.model.exterior import Announcement
+from mcmrpd.model.exterior import ActiveSource
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
-from mcmrpd.model.outlook import Asker, Outlook, Reach, Room, Sender
 from mcmrpd.model.qos import Bounds, Metrics
+from mcmrpd.model.target_qos import Residual, Sender, SourceMembers, TargetQos, WorstPath
 from mcmrpd.wire import bgmp, bgp, coslsp, ip, mcmrp, mqma, msdp, paqosidmr, pim
-from mcmrpd.wire.paqosidmr import Fate, Step
+from mcmrpd.wire.paqosidmr import ProbeResult, RecordedHop
 
 A, B, C = (Address.parse(f"10.255.0.{n}") for n in (1, 2, 3))
 SOURCE, GROUP = Address.parse("10.0.1.101"), Address.parse("239.1.1.1")
@@ -21,16 +21,19 @@ ADVERTISEMENT = Advertisement(
 
 # As tests/fuzzing.py has them: A is in AS 1 and sends, B and C are in AS 2, and AS 3 asks.
 TREE, WAY = paqosidmr.Tree(46, SOURCE, GROUP), Metrics(7000, 300, 10**6)
-QUEST = paqosidmr.Quest(3, Address.parse("10.255.0.4"), 8, C, Bounds(9000, 400, 5), False)
-TRAIL = (Step(1, A, 0, 46), Step(2, B, 103, 34, 99))
-POSTING = paqosidmr.Posting(KEY, (1, 5), WAY, 2, 77)
+REQUESTER = paqosidmr.Requester(3, Address.parse("10.255.0.4"), 8, C, Bounds(9000, 400, 5), False)
+RECORD_ROUTE = (RecordedHop(1, A, 0, 46), RecordedHop(2, B, 103, 34, 99))
+INGRESS = paqosidmr.IngressRecord(KEY, (1, 5), WAY, 2, 77)
 LABEL = 2**31 + 5
-SHARED, APPLICANT = Address.parse("239.8.0.1"), bgmp.Applicant(3, QUEST.router, 8, QUEST.router)
-GATES = (bgmp.Gate(3, Address.parse("10.0.4.2"), 99), bgmp.Gate(5, A))
-ROOM, FAR = Room(-5, 1, A, 2, True), Reach(WAY, 1, 5, 6)
-OUTLOOK = Outlook(
-    *(200, 300, ROOM, Room(), FAR, Reach.here(4)),
-    *((Sender(SOURCE, 200, FAR, ROOM, False),), (Asker(SOURCE, FAR, ROOM),)),
+SHARED, ORIGINATOR = (
+    Address.parse("239.8.0.1"),
+    bgmp.Originator(3, REQUESTER.router, 8, REQUESTER.router),
+)
+HOPS = (bgmp.BorderHop(3, Address.parse("10.0.4.2"), 99), bgmp.BorderHop(5, A))
+RESIDUAL, FAR = Residual(-5, 1, A, 2, True), WorstPath(WAY, 1, 5, 6)
+TARGET_QOS = TargetQos(
+    *(200, 300, RESIDUAL, Residual(), FAR, WorstPath.here(4)),
+    *((Sender(SOURCE, 200, FAR, RESIDUAL, False),), (SourceMembers(SOURCE, FAR, RESIDUAL),)),
 )
 
 MESSAGES = [
@@ -43,7 +46,7 @@ MESSAGES = [
     coslsp.Synchronized(),
     mcmrp.Envelope(7),
     mcmrp.JoinRequest(mcmrp.Purpose.AS_MARKED, (0, 1), CHANNELS),
-    mcmrp.JoinNack(mcmrp.Purpose.PREPARE_COPY, mcmrp.Cause.POLICY, 0, CHANNELS),
+    mcmrp.JoinNack(mcmrp.Purpose.PREPARE_COPY, mcmrp.NackReason.POLICY, 0, CHANNELS),
     mcmrp.Register(KEY, 10, 105, 1, DATA),
     mcmrp.RegisterStop(KEY),
     mcmrp.TraceRequest(5, KEY),
@@ -55,23 +58,25 @@ MESSAGES = [
     mcmrp.Prune(1, 9, (KEY[1:],)),
     mcmrp.RptPrune(KEY, True),
     mcmrp.Refresh(1, 105, CHANNELS),
-    mcmrp.Revoke(KEY, mcmrp.Cause.SHARED_LINK),
+    mcmrp.Revoke(KEY, mcmrp.NackReason.SHARED_LINK),
     mcmrp.Status(KEY, False, True),
     mcmrp.Claim(KEY, mcmrp.Rank.COPY),
-    paqosidmr.Bulletin(C, 7, 1, 4, (paqosidmr.BorderPeer(A, 1, True, 77),), (POSTING,)),
+    paqosidmr.BorderLsa(C, 7, 1, 4, (paqosidmr.BorderPeer(A, 1, True, 77),), (INGRESS,)),
     paqosidmr.BorderOpen(1, (1, 0) * 32),
-    paqosidmr.BorderJoinRequest(TREE, QUEST, 3, True, (6,), TRAIL[:1]),
-    paqosidmr.JoinAnswer(TREE, QUEST, 9, (1,), (2, 3), None, WAY, (4,), TRAIL[:1]),
-    paqosidmr.AnswerNack(9, Fate.IN_TREE, 2, WAY, TRAIL),
-    paqosidmr.AnswerAck(TREE, 9, 3, C, WAY, (4,), True, TRAIL),
-    paqosidmr.JoinReport(8, (paqosidmr.Outcome((1, 2), Fate.BOUNDS, 2, WAY),), 1, TRAIL),
-    paqosidmr.QosState(TREE, 35, C, (1,), WAY, True, False, True, mcmrp.Cause.NO_CLASSES),
+    paqosidmr.BorderJoinRequest(TREE, REQUESTER, 3, True, (6,), RECORD_ROUTE[:1]),
+    paqosidmr.JoinAnswer(TREE, REQUESTER, 9, (1,), (2, 3), None, WAY, (4,), RECORD_ROUTE[:1]),
+    paqosidmr.AnswerNack(9, ProbeResult.IN_TREE, 2, WAY, RECORD_ROUTE),
+    paqosidmr.AnswerAck(TREE, 9, 3, C, WAY, (4,), True, RECORD_ROUTE),
+    paqosidmr.JoinReport(
+        8, (paqosidmr.Outcome((1, 2), ProbeResult.BOUNDS, 2, WAY),), 1, RECORD_ROUTE
+    ),
+    paqosidmr.QosState(TREE, 35, C, (1,), WAY, True, False, True, mcmrp.NackReason.NO_CLASSES),
     paqosidmr.BorderRefresh(TREE, 35, C, mcmrp.Purpose.COMMIT_COPY),
     paqosidmr.BorderPrune(TREE),
-    paqosidmr.BorderRevoke(TREE, Fate.POLICY),
-    paqosidmr.BorderTrace(TREE, 5, TRAIL[:1]),
-    paqosidmr.BorderTraceReply(5, 1, A, True, False, True, WAY, 70, TRAIL),
-    paqosidmr.Complaint(KEY),
+    paqosidmr.BorderRevoke(TREE, ProbeResult.POLICY),
+    paqosidmr.BorderTrace(TREE, 5, RECORD_ROUTE[:1]),
+    paqosidmr.BorderTraceReply(5, 1, A, True, False, True, WAY, 70, RECORD_ROUTE),
+    paqosidmr.QosViolation(KEY),
     mqma.ToManager(11, 0, 0, b"data"),
     mqma.FromManager(11, 0, 2, b"data"),
     mqma.SessionUnknown(11),
@@ -80,17 +85,19 @@ MESSAGES = [
     mqma.SourceState(KEY, (LABEL,), True),
     mqma.MemberReport(KEY, True, False, (LABEL,)),
     mqma.MemberOrder(KEY, LABEL, mqma.Obstacle.LIMIT),
-    bgmp.Presence(C, 7, 1, 4, SHARED, True, False, True, (1,), True, OUTLOOK, GATES, 6, 3, False),
-    bgmp.TreeRequest(SHARED, APPLICANT, SOURCE, 2, 1, 60, False, GATES),
-    bgmp.TreeSearch(SHARED, APPLICANT, 2),
-    bgmp.TreeOffer(SHARED, APPLICANT, 1, bgmp.Hitch.NONE, True, GATES[:1], GATES[1:], OUTLOOK),
-    bgmp.TreeJoin(SHARED, 35, True, GATES, OUTLOOK),
-    bgmp.TreeUpdate(SHARED, 35, (1,), OUTLOOK),
+    bgmp.GroupLsa(C, 7, 1, 4, SHARED, True, False, True, (1,), True, TARGET_QOS, HOPS, 6, 3, False),
+    bgmp.TreeRequest(SHARED, ORIGINATOR, SOURCE, 2, 1, 60, False, HOPS),
+    bgmp.TreeSearch(SHARED, ORIGINATOR, 2),
+    bgmp.TreeOffer(
+        SHARED, ORIGINATOR, 1, bgmp.RejectReason.NONE, True, HOPS[:1], HOPS[1:], TARGET_QOS
+    ),
+    bgmp.TreeJoin(SHARED, 35, True, HOPS, TARGET_QOS),
+    bgmp.TreeUpdate(SHARED, 35, (1,), TARGET_QOS),
     bgmp.TreePrune(SHARED),
-    bgmp.TreeRevoke(SHARED, bgmp.Hitch.OFF_TREE),
+    bgmp.TreeRevoke(SHARED, bgmp.RejectReason.OFF_TREE),
 ]
 
-MSDP = [msdp.KEEPALIVE, *msdp.encode(A, [Announcement(SOURCE, GROUP, d) for d in (None, 46)])]
+MSDP = [msdp.KEEPALIVE, *msdp.encode(A, [ActiveSource(SOURCE, GROUP, d) for d in (None, 46)])]
 
 PIM = [
     pim.encode_hello(105, 7),

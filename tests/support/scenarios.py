@@ -1,4 +1,4 @@
-"""Random networks with random stories, for the simulator's property tests.
+"""Random networks with random scenarios, for the simulator's property tests.
 
 python -m tests.support.scenarios COUNT [FIRST]    plays that many seeds, on every core
 python -m tests.support.scenarios 1 SEED --verbose    replays one, with its lab and its logs
@@ -74,8 +74,8 @@ def random_lab(random, bounded=True):
     overrides = {}
     for router in routers:
         if random.random() < 0.25:
-            wish = {"groups": random.choice(GROUPS), "class": random.choice(names)}
-            overrides.setdefault(router, {})["receiver"] = [wish]
+            asked = {"groups": random.choice(GROUPS), "class": random.choice(names)}
+            overrides.setdefault(router, {})["receiver"] = [asked]
         if random.random() < 0.15:
             overrides.setdefault(router, {})["source"] = [{"grant": random.sample(names, 1)}]
     return {
@@ -88,7 +88,7 @@ def random_lab(random, bounded=True):
             # Lost control messages would be measured as loss, and rightly move the trees.
             "coslsp": {"measure": False, "restart_grace": "6s", **SLOW_BEAT},
             "mcmrp": {
-                "switch_after": random.choice([1, 5, "never"]),
+                "spt_threshold": random.choice([1, 5, "never"]),
                 "refresh_interval": "3s",
                 "source_timeout": "3s",
             },
@@ -184,8 +184,8 @@ class Scenario:
             self._do(do="leave", node=random.choice(lab.hosts), group=group, source=source)
         elif self.facts.running:
             router = random.choice(sorted(self.facts.running))
-            wish = random.choice(self.facts.configs[router].class_table.names)
-            self._do(do="join", node=router, group=group, source=source, **{"class": wish})
+            asked = random.choice(self.facts.configs[router].class_table.names)
+            self._do(do="join", node=router, group=group, source=source, **{"class": asked})
 
     def _start(self, flow):
         self.log(f"{self.network.now():9.4f} {flow.name} starts")
@@ -273,7 +273,7 @@ class Scenario:
         )
 
     def _outputs(self):
-        """Where each router sends each flow. Refused wishes are put again, in other classes."""
+        """Where each router sends each flow. Refused requests are put again, in other classes."""
         classes = self.plan.configs["r0"].class_table
         keys = [
             Key(classes.of_dscp[flow.dscp], self.plan.host(flow.source).address, flow.group)
@@ -326,14 +326,14 @@ class AggregatedScenario(Scenario):
 def _has_state(node):
     if node.router is None:
         return bool(node.plane.entries)
-    border = node.router.exterior.paqosidmr
-    edge, manager = node.router.mqma.edge, node.router.mqma.manager
-    tables = [border.board.entrances, border.searches.by_key, border.probing.awaited]
-    tables += [edge.sources, edge.orders, edge.rides, node.router.mcmrp.rides.seats]
-    bgmp = node.router.exterior.bgmp
-    tables += [bgmp.trees.by_group, bgmp.roster.others, bgmp.gauge.ledger.loads]
-    tables += [manager.groups, manager.plantation.plants] if manager else []
-    return any((node.plane.entries, node.router.mcmrp.table.size, list(border.crossings), *tables))
+    exterior, edge, manager = node.router.exterior, node.router.mqma.edge, node.router.mqma.manager
+    border, bgmp = exterior.paqosidmr, exterior.bgmp
+    tables = [exterior.borders.database.ingresses, border.searches.by_key, border.probing.awaited]
+    tables += [exterior.pim.joins, exterior.pim.keepalives, *exterior.borders.channels.values()]
+    tables += [edge.sources, edge.orders, edge.bindings, edge.native]
+    tables += [bgmp.trees.by_group, bgmp.group_db.others, bgmp.qos.link_loads.loads]
+    tables += [manager.groups, manager.tree_set.trees] if manager else []
+    return any((node.plane.entries, node.router.mcmrp.table.size, list(border.entries), *tables))
 
 
 def _failure(kind, seed):

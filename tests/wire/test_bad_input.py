@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -54,6 +55,7 @@ def test_nothing_that_a_neighbour_says_crashes_a_router(inputs):
         max_size=40,
     )
 )
+@pytest.mark.slow
 def test_nothing_that_another_domain_says_crashes_a_router(inputs):
     victim = BorderVictim()
     for way, data in inputs:

@@ -76,6 +76,7 @@ def test_a_message_made_from_nothing_in_scapy_gets_its_counts_and_sizes():
     assert coslsp.ADVERTISEMENT.decode(second.body).links[0].link == 3
 
 
+@pytest.mark.slow
 def test_wireshark_reads_every_message(tmp_path):
     file = saved(tmp_path, [frame(message, keys=[b"key"]) for message in MESSAGES])
 
@@ -94,6 +95,7 @@ def test_wireshark_reads_every_message(tmp_path):
         assert shown == expected
 
 
+@pytest.mark.slow
 def test_records_are_found_across_segments_that_come_late_or_twice(tmp_path):
     stream = b"".join(map(records.encode, [mcmrp.Refresh(1, 9, CHANNELS), coslsp.Synchronized()]))
     pieces = [coslsp.Segment(5, n, 0, stream[10 * n : 10 * n + 10]) for n in range(3)]
@@ -106,6 +108,7 @@ def test_records_are_found_across_segments_that_come_late_or_twice(tmp_path):
     assert infos == ["Segment", "Segment", "Segment", "Refresh, Synchronized", "Segment"]
 
 
+@pytest.mark.slow
 def test_damaged_unknown_and_fragmented_packets_are_named_for_what_they_are(tmp_path):
     whole = frame(mcmrp.Register(mcmrp.Key(0, A, CHANNELS[0][1]), 0, 1, 1, bytes(2000)))
     frames = [

@@ -24,12 +24,8 @@ def matching(runs: int) -> Iterator[Figure]:
         few = [measure(Random(run), _FEW) for run in range(runs)]
         many = [measure(Random(run), _MANY) for run in range(runs)]
         yield Figure(f"{_FEW:,} groups, {what}", "s", few, 1)
-        yield Figure(
-            f"{_MANY:,} groups, {what}",
-            "times",
-            [b / a for a, b in zip(few, many, strict=True)],
-            12,
-        )
+        ratios = [b / a for a, b in zip(few, many, strict=True)]
+        yield Figure(f"{_MANY:,} groups, {what}", "times", ratios, 12)
 
 
 def _by_itself(random: Random, count: int) -> float:
@@ -63,8 +59,8 @@ def _managed(random: Random, count: int) -> float:
     start = time.process_time()
     for group in groups:
         match(
-            group, router.coslsp.topology, router.mqma.manager.plantation, router.mqma.edge.settings
+            group, router.coslsp.topology, router.mqma.manager.tree_set, router.mqma.edge.settings
         )
     spent = time.process_time() - start
-    assert all(group.plants for group in groups)
+    assert all(group.trees for group in groups)
     return spent

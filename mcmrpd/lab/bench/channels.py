@@ -63,7 +63,7 @@ class Channels:
         while waiting and time.monotonic() < deadline:
             if not self._silent(self._sample):
                 waiting = [burst for burst in waiting if self._silent(burst)]
-            time.sleep(pause * bool(waiting))
+            time.sleep(pause if waiting else 0)
         return sum(map(self._silent, waiting))
 
     def require_all(self, patience: float, pause: float) -> None:

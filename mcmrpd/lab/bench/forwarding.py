@@ -64,12 +64,8 @@ def cost_per_packet(runs: int) -> Iterator[Figure]:
     }
     for kind, samples in costs.items():
         yield Figure(f"forwarding to two outputs: {kind}", "us", samples)
-    yield Figure(
-        "forwarding to two outputs: ratio",
-        "times",
-        [median(costs["tc"]) / median(costs["mroute"])],
-        1,
-    )
+    ratio = median(costs["tc"]) / median(costs["mroute"])
+    yield Figure("forwarding to two outputs: ratio", "times", [ratio], 1)
 
 
 def _leave_tc_forwarding(rig: Rig[RealNetwork]) -> None:

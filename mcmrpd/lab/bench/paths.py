@@ -48,12 +48,10 @@ def _advertisements(file: Path) -> dict[Address, Advertisement]:
         i: Advertisement(i, 0, 0, (), (Subnet(i, Prefix.of(i), 0, False),)) for i in ids.values()
     }
     for tail, head, weight in rows:
-        number, cost, known = (
-            pairs[tuple(sorted((tail, head)))],
-            round(2 * float(weight)),
-            found[ids[tail]],
-        )
-        metrics = (Metrics(loss_ppm=20_000 * (number % 20 == 0)),) * 3
+        number = pairs[tuple(sorted((tail, head)))]
+        cost = round(2 * float(weight))
+        known = found[ids[tail]]
+        metrics = (Metrics(loss_ppm=20_000 if number % 20 == 0 else 0),) * 3
         link = Link(numbers[head], cost, metrics, (LinkEnd(ids[head], numbers[tail]),))
         address = Address(bytes([10]) + number.to_bytes(2) + bytes([1 + (tail < head)]))
         subnet = Subnet(address, Prefix.of(address, 24), cost, False)

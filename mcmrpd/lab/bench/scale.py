@@ -61,12 +61,8 @@ def in_each_configuration(
 def idle(runs: int, config: Keys) -> Iterator[Figure]:
     with stage(line(**config)) as rig:
         rig.pause(5)
-        yield Figure(
-            "idle, with two neighbours",
-            "% of a core",
-            [busiest(rig, _IDLE_TIME) for _ in range(runs)],
-            1,
-        )
+        shares = [busiest(rig, _IDLE_TIME) for _ in range(runs)]
+        yield Figure("idle, with two neighbours", "% of a core", shares, 1)
         yield Figure(
             "idle memory", "MiB", [resident_kib(pid) / 1024 for pid in rig.network.pids()], 60
         )

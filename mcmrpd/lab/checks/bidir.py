@@ -54,10 +54,8 @@ class BidirChecks:
             yield from self._target(port, group, row)
 
     def _target(self, port: Port, group: str, row: Row) -> Iterator[Violation]:
-        name, other = (
-            f"{port.node}'s {row['role']} of {group} on {port.name}",
-            self._plan.borders[port],
-        )
+        name = f"{port.node}'s {row['role']} of {group} on {port.name}"
+        other = self._plan.borders[port]
         end, tree = self._targets.get((other, group)), self._trees[port.node, group]
         if row["state"] != "up" or end is None or end["role"] == row["role"]:
             yield Violation(Promise.SETTLES, f"{name} is {row['state']}, and its other end {end}")

@@ -39,11 +39,8 @@ class GroundTruth:
         return table is None or table.passive or port in self.plan.borders
 
     def neighbors(self, port: Port) -> list[Port]:
-        speaking = [
-            each
-            for each in self.routers_on(port.link.label)
-            if not self.is_passive(each) and self.drops.get(each, 0) < MILLION
-        ]
+        active = [each for each in self.routers_on(port.link.label) if not self.is_passive(each)]
+        speaking = [each for each in active if self.drops.get(each, 0) < MILLION]
         return [each for each in speaking if each is not port] if port in speaking else []
 
     def wanted(self, label: str, group: Address) -> SourceFilter:

@@ -33,7 +33,7 @@ class InterdomainChecks:
                     self._entrances.setdefault(self._stream(router, row), []).append((router, row))
             self._refused.update(self._stream(router, e) for e in views["searches"] if e["refused"])
 
-    def entrance(self, router: str, row: Row) -> tuple[str, Row] | None:
+    def ingress(self, router: str, row: Row) -> tuple[str, Row] | None:
         """The router by which this entry's stream enters the domain, and its branch there."""
         found = self._entrances.get(self._stream(router, row)) if self._views else None
         return found[0] if found else None

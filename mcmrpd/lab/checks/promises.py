@@ -21,7 +21,7 @@ from mcmrpd.model.qos import PERFECT
 from mcmrpd.paths.topology import Topology
 from mcmrpd.router.settings import for_mqma
 
-VIEWS = ("neighbors", "links", "mroute", "wishes", "aggregates")
+VIEWS = ("neighbors", "links", "mroute", "class-requests", "aggregates")
 _address = lru_cache(maxsize=16_384)(Address.parse)
 _UNSETTLED = {"joining", "moving", "adopted"}
 
@@ -37,7 +37,7 @@ class _Checker:
         self._snapshot = snapshot
         self._walker = Walker(facts, snapshot)
         self._foreign = InterdomainChecks(facts, snapshot)
-        self._both_ways = BidirChecks(facts, snapshot)
+        self._bidir = BidirChecks(facts, snapshot)
         self._topologies = facts.topologies(snapshot)
         self._names = {str(address): name for name, address in self._plan.router_ids.items()}
         self._entries = {
@@ -47,9 +47,9 @@ class _Checker:
         }
 
     def check(self) -> Iterator[Violation]:
-        groups = set(map(str, self._facts.groups())) | self._both_ways.sending
+        groups = set(map(str, self._facts.groups())) | self._bidir.sending
         yield from self._foreign.check()
-        yield from self._both_ways.check(groups)
+        yield from self._bidir.check(groups)
         for router, views in self._snapshot.items():
             if router not in self._facts.running:
                 continue  # it is stock FRR
@@ -60,7 +60,7 @@ class _Checker:
                 yield Violation(
                     Promise.SETTLES, f"{router}'s {row['tree']} remains after the last leave"
                 )
-            for row in views["wishes"]:
+            for row in views["class-requests"]:
                 if self._awaits_answer(router, row):
                     yield Violation(Promise.SETTLES, f"{entry_name(router, row)} has no answer")
         for group in sorted(self._facts.groups()):
@@ -122,15 +122,11 @@ class _Checker:
 
     def _ride(self, router: str, row: Row) -> Iterator[Violation]:
         """The manager picks the path. It must be there, and be no worse than MCMRP's own."""
-        topology, config, name = (
-            self._topologies[router],
-            self._facts.configs[router],
-            entry_name(router, row),
-        )
-        path, klass = (
-            [_address(each) for each in row["path"]],
-            topology.classes.number(row["class"]),
-        )
+        topology = self._topologies[router]
+        config = self._facts.configs[router]
+        name = entry_name(router, row)
+        path = [_address(each) for each in row["path"]]
+        klass = topology.classes.number(row["class"])
         ways = [PERFECT]  # more than one, over parallel links
         for sender, receiver in pairwise(path):
             links = topology.routers[sender].links if sender in topology.routers else ()
@@ -140,10 +136,8 @@ class _Checker:
         if not ways or own is None or settings is None:
             yield Violation(Promise.DIRECTED, f"{name} is on an aggregated tree that is broken")
             return
-        bounds, is_degraded = (
-            settings.bounds(Key(klass, None, _address(row["group"]))),
-            "degraded" in row["flags"],
-        )
+        bounds = settings.bounds(Key(klass, None, _address(row["group"])))
+        is_degraded = "degraded" in row["flags"]
         if all(bounds.admit(way) == is_degraded for way in ways):
             yield Violation(Promise.EXPLAINED, f"{name} is wrong about its bounds")
         elif is_degraded and bounds.admit(own.metrics) and self._has_manager(router):
@@ -153,8 +147,8 @@ class _Checker:
         name, topology = entry_name(router, row), self._topologies[router]
         root = self._root(router, row["source"], _address(row["group"]))
         klass, before = topology.classes.number(row["class"]), PERFECT
-        if entrance := None if root else self._foreign.entrance(router, row):
-            root, before = self._plan.router_ids[entrance[0]], metrics_of(entrance[1])
+        if ingress := None if root else self._foreign.ingress(router, row):
+            root, before = self._plan.router_ids[ingress[0]], metrics_of(ingress[1])
         branch = topology.branch(root, klass, self._plan.router_ids[router]) if root else None
         if branch is None:
             yield Violation(Promise.SETTLES, f"{name} has no root")
@@ -183,7 +177,7 @@ class _Checker:
             if len(set(senders)) < len(senders):
                 yield Violation(Promise.ONCE, f"{flow.name} loops: {' > '.join(copy.routers)}")
                 return
-        sender = self._both_ways.sender(origin, group)
+        sender = self._bidir.sender(origin, group)
         if sender and sender[1]["state"] == "refused" and sum(map(len, on_link.values())) > 1:
             yield Violation(Promise.EXPLAINED, f"{flow.name} is refused, and yet forwarded")
         for label, copies in on_link.items():
@@ -208,16 +202,16 @@ class _Checker:
         is_missing = not copies and routers and self._is_owed(origin, group, routers, flow.dscp)
         if len(copies) > 1 or is_missing:
             yield Violation(Promise.ONCE, f"{where} reaches its members {len(copies)} times")
-        wishes = [
+        class_requests = [
             row
             for port in routers
-            for row in self._snapshot[port.node]["wishes"]
+            for row in self._snapshot[port.node]["class-requests"]
             if (row["interface"], row["source"], row["group"])
             == (port.name, str(origin.address), str(group))
         ]
-        granted = [row["class"] for row in wishes if row["state"] == "granted"]
+        granted = [row["class"] for row in class_requests if row["state"] == "granted"]
         for copy in copies:
-            if [copy.klass] * copy.remarked != granted:
+            if granted != ([copy.klass] if copy.remarked else []):
                 got = f"copies in {copy.klass}" if copy.remarked else "the stream as marked"
                 yield Violation(Promise.ONCE, f"{where}: members granted {granted} get {got}")
 
@@ -225,7 +219,7 @@ class _Checker:
         if not self._facts.is_bidirectional(group):
             return self._is_due(origin, group, routers[0], dscp)
         is_near = self._topologies[routers[0].node].first_hop(origin.address) is not None
-        return self._facts.works(origin) and self._both_ways.is_due(origin, group, routers, is_near)
+        return self._facts.works(origin) and self._bidir.is_due(origin, group, routers, is_near)
 
     def _is_due(self, origin: Port, group: Address, router: Port, dscp: int) -> bool:
         """Whether the members can be served at all, in this router's part of the network."""
@@ -240,19 +234,16 @@ class _Checker:
         needs_rp = self._facts.wanted(router.link.label, group).exclude
         return not needs_rp or self._root(router.node, "*", group) is not None
 
-    def _awaits_answer(self, router: str, wish: Row) -> bool:
-        """A wish is put to a source that is named, or else once its packets get here."""
-        group = _address(wish["group"])
-        ports = [port for port in self._plan.ports_of[router] if port.name == wish["interface"]]
+    def _awaits_answer(self, router: str, asked: Row) -> bool:
+        """A source is asked for a class if it is named, or else once its packets get here."""
+        group = _address(asked["group"])
+        ports = [p for p in self._plan.ports_of[router] if p.name == asked["interface"]]
         classes = self._topologies[router].classes
         sources = {flow.source for flow in self._facts.flows if flow.group == group}
-        origins = [
-            origin
-            for origin in map(self._plan.host, self._plan.lab.hosts)
-            if str(origin.address) == wish["source"]
-        ]
-        return wish["state"] == "asking" and any(
-            self._is_due(origin, group, port, classes.marking(classes.number(wish["class"])))
+        hosts = map(self._plan.host, self._plan.lab.hosts)
+        origins = [each for each in hosts if str(each.address) == asked["source"]]
+        return asked["state"] == "asking" and any(
+            self._is_due(origin, group, port, classes.marking(classes.number(asked["class"])))
             and (origin.node in sources or not self._facts.wanted(port.link.label, group).exclude)
             for origin in origins
             for port in ports
@@ -265,7 +256,7 @@ class _Checker:
         named = [str(source) for source in wanted.sources if not home.covers(source)]
         for source in ["*"] if wanted.exclude else named:
             if routers and self._facts.is_bidirectional(group):
-                if not self._both_ways.has_verdict(routers, group, source):
+                if not self._bidir.has_verdict(routers, group, source):
                     yield Violation(
                         Promise.SETTLES, f"{label} has no verdict on ({source}, {group})"
                     )

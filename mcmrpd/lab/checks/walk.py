@@ -50,7 +50,7 @@ class Walker:
         facts, plan, origin = self._facts, self._facts.plan, self._facts.plan.host(flow.source)
         channel = str(origin.address), str(flow.group)
         first = _arrival(facts, plan.ports_on[origin.link.label][0], flow.dscp)
-        pending = deque([Copy(origin, *first)] * facts.works(origin))
+        pending = deque([Copy(origin, *first)] if facts.works(origin) else [])
         while pending:
             yield (copy := pending.popleft())
             for port in filter(facts.works, plan.ports_on[copy.sender.link.label]):
@@ -77,10 +77,8 @@ class Walker:
         for name in entry["oifs"]:
             yield from self._down_tree(router, name, onward)
         for name in entry["copy_to"]:
-            other, classes = (
-                self._entries.get((router, name, *channel)),
-                self._facts.configs[router].class_table,
-            )
+            other = self._entries.get((router, name, *channel))
+            classes = self._facts.configs[router].class_table
             for out in self._outputs(router, other):
                 yield Copy(out, classes.marking(classes.number(name)), name, True, copy, other)
 
@@ -90,11 +88,8 @@ class Walker:
 
     def _outputs(self, router: str, entry: Row | None) -> list[Port]:
         ports = self._facts.plan.ports_of[router] if entry else ()
-        return [
-            port
-            for port in ports
-            if entry and port.name in entry["oifs"] and self._facts.works(port)
-        ]
+        oifs = entry["oifs"] if entry else ()
+        return [port for port in ports if port.name in oifs and self._facts.works(port)]
 
 
 def _inputs(entry: Row) -> list[str]:

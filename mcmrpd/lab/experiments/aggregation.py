@@ -11,16 +11,8 @@ from statistics import fmean
 from typing import Any
 
 from mcmrpd.lab.experiments import plots
-from mcmrpd.lab.experiments.samples import (
-    MAIN,
-    Claim,
-    Experiment,
-    Job,
-    Sample,
-    Samples,
-    all_of,
-    fewer,
-)
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job, all_of, fewer
+from mcmrpd.lab.experiments.samples import MAIN, Sample, Samples
 from mcmrpd.lab.topologies import abilene
 from mcmrpd.paths.aggregation import Forest
 from mcmrpd.paths.mamcra import links_used, mamcra

@@ -126,8 +126,10 @@ class Domains:
 
     def branch(self, asn: int) -> AsPath:
         """From the root, as the domain's own router shows it. Empty if it is off the tree."""
-        rows = self._network.ask(str(asn), self._request("show") | {"view": "entrances"})
-        return (*rows[0]["domains"], asn) if rows else (asn,) * (asn == self._root)
+        rows = self._network.ask(str(asn), self._request("show") | {"view": "ingress"})
+        if rows:
+            return (*rows[0]["domains"], asn)
+        return (asn,) if asn == self._root else ()
 
     def messages(self) -> int:
         """So far, once for each border that they crossed."""

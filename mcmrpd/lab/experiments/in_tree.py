@@ -9,8 +9,9 @@ from typing import Any
 
 from mcmrpd.lab.experiments import plots
 from mcmrpd.lab.experiments.domains import Domains
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job, fewer
 from mcmrpd.lab.experiments.probing import GRAPHS, members_of
-from mcmrpd.lab.experiments.samples import MAIN, Claim, Experiment, Job, Sample, Samples, fewer
+from mcmrpd.lab.experiments.samples import MAIN, Sample, Samples
 from mcmrpd.lab.models.joining import SourceTree
 from mcmrpd.lab.topologies.internet import Internet
 

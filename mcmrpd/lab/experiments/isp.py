@@ -10,28 +10,10 @@ from typing import Any
 from mcmrpd.lab.checks.ground_truth import GroundTruth
 from mcmrpd.lab.checks.walk import Copy
 from mcmrpd.lab.experiments import plots
+from mcmrpd.lab.experiments import scenario as paper
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job, all_of, fewer
 from mcmrpd.lab.experiments.flows import Flows
-from mcmrpd.lab.experiments.samples import (
-    MAIN,
-    Claim,
-    Experiment,
-    Job,
-    Sample,
-    Samples,
-    all_of,
-    fewer,
-)
-from mcmrpd.lab.experiments.scenario import (
-    CLASSES,
-    JOINS,
-    STEP,
-    SWITCHES,
-    WATCHING,
-    Scenario,
-    Setting,
-    by_class,
-    losses,
-)
+from mcmrpd.lab.experiments.samples import MAIN, Sample, Samples
 from mcmrpd.lab.models import fluid
 from mcmrpd.lab.models.comparison import between_routers, copy_for
 from mcmrpd.lab.models.pim import Pim, cost_of
@@ -39,16 +21,16 @@ from mcmrpd.lab.run.runner import Runner
 from mcmrpd.lab.sim.network import SimulatedNetwork
 
 OURS, PIM = "MCMRP", "PIM-SM"
-END = JOINS + SWITCHES + 1  # as an x: the time that is watched, after the last step
+END = paper.JOINS + paper.SWITCHES + 1  # as an x: the time that is watched, after the last step
 ALIKE = "nobody asks for another class"  # so both protocols carry the same packets
 SETTINGS = {
-    MAIN: Setting(),
-    "a source fills 30% of a link": Setting(load=0.3),
-    "a source fills 60% of a link": Setting(load=0.6),
-    "bounds of 0, 5 and 20%": Setting(bounds=(0, 5, 20)),
-    ALIKE: Setting(wishes=False),
-    "no bounds": Setting(bounds=None),
-    "watched after a minute": Setting(settling=60),
+    MAIN: paper.Setting(),
+    "a source fills 30% of a link": paper.Setting(load=0.3),
+    "a source fills 60% of a link": paper.Setting(load=0.6),
+    "bounds of 0, 5 and 20%": paper.Setting(bounds=(0, 5, 20)),
+    ALIKE: paper.Setting(class_requests=False),
+    "no bounds": paper.Setting(bounds=None),
+    "watched after a minute": paper.Setting(settling=60),
 }
 _JOINING = 0.25  # of a step: until the new branches are there
 _START = 3  # seconds for the routers to find each other
@@ -56,7 +38,7 @@ _START = 3  # seconds for the routers to find each other
 Trees = Mapping[str, Sequence[Copy]]  # by flow
 
 
-def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str, float]]]:
+def simulate(scenario: paper.Scenario, seed: int) -> Iterator[tuple[str, int, dict[str, float]]]:
     """Each protocol's measures after each step, and their means over the time that is watched."""
     network = SimulatedNetwork(scenario.plan, seed, start_spread=0)
     runner = Runner(scenario.plan, network)
@@ -68,7 +50,7 @@ def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str
             runner.apply(event)
         network.run_until(network.now() + _JOINING)
         switched, shared = scenario.members(number)
-        trees, load = flows.step(STEP - _JOINING)
+        trees, load = flows.step(paper.STEP - _JOINING)
         yield OURS, number, _measures(facts, trees, load, switched + shared)
         theirs = {
             f.name: pim.copies(f, switched, shared, scenario.rp) for f in facts.plan.lab.flows
@@ -78,8 +60,8 @@ def simulate(scenario: Scenario, seed: int) -> Iterator[tuple[str, int, dict[str
         )
         yield PIM, number, last
     yield PIM, END, last
-    seconds = [flows.step(1) for _ in range(scenario.setting.settling + WATCHING)]
-    yield OURS, END, _watch(facts, seconds[-WATCHING:], scenario.receivers)
+    seconds = [flows.step(1) for _ in range(scenario.setting.settling + paper.WATCHING)]
+    yield OURS, END, _watch(facts, seconds[-paper.WATCHING :], scenario.receivers)
 
 
 def _watch(
@@ -88,14 +70,10 @@ def _watch(
     """The means, and how many of the members' paths change from one second to the next."""
     each = [_measures(facts, *second, members) for second in seconds]
     means = {name: fmean(e[name] for e in each if name in e) for name in each[-1]}
-    paths = [
-        [
-            copy.routers if (copy := copy_for(facts, copies, host)) else []
-            for copies in trees.values()
-            for host in members
-        ]
-        for trees, _ in seconds
-    ]
+    paths = []
+    for trees, _ in seconds:
+        found = [copy_for(facts, copies, host) for copies in trees.values() for host in members]
+        paths.append([copy.routers if copy else [] for copy in found])
     moves = (
         a != b for before, after in pairwise(paths) for a, b in zip(before, after, strict=True)
     )
@@ -111,12 +89,12 @@ def _measures(
         "cost": sum(cost_of(facts, each.sender) for each in copies),
         "copies": len(copies),
         "links": len({each.sender.link.label for each in copies}),
-        **by_class(losses(facts, trees, load, members)),
+        **paper.by_class(paper.losses(facts, trees, load, members)),
     }
 
 
 def _run(setting: str, seed: int, run: int) -> list[Sample]:
-    scenario = Scenario(f"isp {seed} {run}", SETTINGS[setting])
+    scenario = paper.Scenario(f"isp {seed} {run}", SETTINGS[setting])
     return [
         Sample(setting, protocol, measure, x, run, value)
         for protocol, x, measures in simulate(scenario, run)
@@ -136,12 +114,12 @@ def _claims(samples: Samples) -> Iterator[Claim]:
         text = f"{ours:{unit}} against {theirs:{unit}}, a difference of {ours - theirs}"
         return Claim(paper, text, (ours - theirs).estimate.verdict(most=0))
 
-    for when, x in (("the shared trees", JOINS), ("after the switches", END)):
+    for when, x in (("the shared trees", paper.JOINS), ("after the switches", END)):
         yield less(f"Cheaper than PIM-SM: {when}", "cost", x)
         yield less(f"No more links: {when}", "links", x)
-    for name in CLASSES:
+    for name in paper.CLASSES:
         yield less(f"Fewer drops than PIM-SM in {name}", f"loss in {name}", END, "%")
-    first, second, third = (samples.get(OURS, f"loss in {name}", END) for name in CLASSES)
+    first, second, third = (samples.get(OURS, f"loss in {name}", END) for name in paper.CLASSES)
     steps = second - first, third - second
     yield Claim(
         "Class 1 drops least, and class 3 most",
@@ -158,7 +136,7 @@ def _table(samples: Samples) -> Iterator[dict[str, str]]:
             "runs": str(len(ours("cost"))),
             "cost, of PIM's": f"{ours('cost').percent_of(theirs('cost')):%}",
             "copies, of PIM's": f"{ours('copies').percent_of(theirs('copies')):%}",
-            **{f"loss in {name}": f"{ours(f'loss in {name}'):%}" for name in CLASSES},
+            **{f"loss in {name}": f"{ours(f'loss in {name}'):%}" for name in paper.CLASSES},
             "loss in all": f"{ours('loss'):%}",
             "points over PIM's": f"{ours('loss') - theirs('loss')}",
             "paths moving each second": f"{ours('moves'):%}",
@@ -173,13 +151,15 @@ def _draw(samples: Samples, figure: Any) -> None:
         (links, "links", "links in use"),
     ):
         plots.curves(axes, {each: samples.curve(each, measure) for each in (OURS, PIM)}, across, up)
-        axes.set_xticks([1, JOINS, END])
+        axes.set_xticks([1, paper.JOINS, END])
     drops[1].sharey(drops[0])
     for axes, setting, name in zip(
         drops, (MAIN, ALIKE), ("the paper's scenario", ALIKE), strict=True
     ):
         groups = {
-            each: {n: samples.get(each, f"loss in {n}", END, setting).estimate for n in CLASSES}
+            each: {
+                n: samples.get(each, f"loss in {n}", END, setting).estimate for n in paper.CLASSES
+            }
             for each in (OURS, PIM)
         }
         plots.bars(axes, groups, "loss at the end (%)")

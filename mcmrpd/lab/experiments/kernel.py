@@ -6,55 +6,48 @@ from functools import partial
 from typing import Any
 
 from mcmrpd.lab.experiments import isp, plots
-from mcmrpd.lab.experiments.samples import Claim, Experiment, Job, Sample, Samples
-from mcmrpd.lab.experiments.scenario import (
-    CLASSES,
-    DSCPS,
-    STEP,
-    WATCHING,
-    Scenario,
-    Setting,
-    by_class,
-)
+from mcmrpd.lab.experiments import scenario as paper
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job
+from mcmrpd.lab.experiments.samples import Sample, Samples
 from mcmrpd.lab.netns.network import RealNetwork, require_root, running
 from mcmrpd.lab.run.runner import Runner
 from mcmrpd.lab.spec.plan import LabError
 
 REAL, SIMULATED = "real", "simulated"
 ON, OFF = "class routing on", "class routing off"
-_SETTINGS = {ON: Setting(), OFF: Setting(bounds=None)}
-_MEASURES = (*(f"loss in {name}" for name in CLASSES), "loss")
+_SETTINGS = {ON: paper.Setting(), OFF: paper.Setting(bounds=None)}
+_MEASURES = (*(f"loss in {name}" for name in paper.CLASSES), "loss")
 _COMING_UP, _IN_FLIGHT = 300.0, 3.0
 _CLOSE = 5  # points
 
 
-def play(scenario: Scenario) -> dict[str, float]:
+def play(scenario: paper.Scenario) -> dict[str, float]:
     """What the receivers' sockets count, of the packets that are sent in the time watched."""
     plan, steps = scenario.plan, list(scenario.steps())
-    start = len(steps) * STEP + scenario.setting.settling
+    start = len(steps) * paper.STEP + scenario.setting.settling
     with running(RealNetwork(plan, f"isp-{os.getpid()}")) as network:
         runner = Runner(plan, network)
         if violations := runner.settle(_COMING_UP):
             raise LabError(f"the network did not come up: {violations[0].text}")
         zero = network.now()
         for flow in plan.lab.flows:
-            network.send(flow, zero, flow.count_before(start + WATCHING))
+            network.send(flow, zero, flow.count_before(start + paper.WATCHING))
         for number, events in enumerate(steps):
-            network.run_until(zero + number * STEP)
+            network.run_until(zero + number * paper.STEP)
             for event in events:
                 runner.apply(event)
-        network.run_until(zero + start + WATCHING + _IN_FLIGHT)
+        network.run_until(zero + start + paper.WATCHING + _IN_FLIGHT)
         found = []
         for flow in plan.lab.flows:
             for host in scenario.receivers:
-                got = runner.delivery(host, flow, start, start + WATCHING)
+                got = runner.delivery(host, flow, start, start + paper.WATCHING)
                 dscp = max(got.dscps, key=got.dscps.__getitem__, default=flow.dscp)
-                found.append((CLASSES[DSCPS.index(dscp)], 100 * got.lost / got.sent))
-    return by_class(found)
+                found.append((paper.CLASSES[paper.DSCPS.index(dscp)], 100 * got.lost / got.sent))
+    return paper.by_class(found)
 
 
 def _run(setting: str, seed: int, run: int) -> list[Sample]:
-    scenario = Scenario(f"isp {seed} {run}", _SETTINGS[setting])
+    scenario = paper.Scenario(f"isp {seed} {run}", _SETTINGS[setting])
     *_, (_, _, predicted) = isp.simulate(scenario, run)
     found = {SIMULATED: predicted, REAL: play(scenario)}
     return [
@@ -74,18 +67,12 @@ def _claims(samples: Samples) -> Iterator[Claim]:
     for setting in _SETTINGS:
         gap = samples.get(REAL, "loss", 0, setting) - samples.get(SIMULATED, "loss", 0, setting)
         verdict = gap.estimate.verdict(-_CLOSE, _CLOSE)
-        yield Claim(
-            f"The simulator predicts the loss, with {setting}",
-            f"the real loss is {gap} points more",
-            verdict,
-        )
+        claim = f"The simulator predicts the loss, with {setting}"
+        yield Claim(claim, f"the real loss is {gap} points more", verdict)
     for measure in _MEASURES[:-1]:
         change = samples.get(REAL, measure, 0, ON) - samples.get(REAL, measure, 0, OFF)
-        yield Claim(
-            f"Class routing lowers the real {measure}",
-            f"it changes by {change} points",
-            change.estimate.verdict(most=0),
-        )
+        claim = f"Class routing lowers the real {measure}"
+        yield Claim(claim, f"it changes by {change} points", change.estimate.verdict(most=0))
 
 
 def _table(samples: Samples) -> Iterator[dict[str, str]]:
@@ -100,7 +87,8 @@ def _draw(samples: Samples, figure: Any) -> None:
     for axes, setting in zip(figure.subplots(1, 2, sharey=True), _SETTINGS, strict=True):
         groups = {
             where: {
-                name: samples.get(where, f"loss in {name}", 0, setting).estimate for name in CLASSES
+                name: samples.get(where, f"loss in {name}", 0, setting).estimate
+                for name in paper.CLASSES
             }
             for where in (REAL, SIMULATED)
         }

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from mcmrpd.ctl.tables import table
 from mcmrpd.lab.experiments import aggregation, in_tree, isp, kernel, plots, probing, search
-from mcmrpd.lab.experiments.samples import Claim, Estimate, Experiment, Job, Sample, Samples
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job
+from mcmrpd.lab.experiments.samples import Estimate, Sample, Samples
 from mcmrpd.lab.topologies import reading
 from mcmrpd.lab.topologies.extras import library
 
@@ -32,14 +33,11 @@ def reproduce(
     for name in ("matplotlib", "topohub", "tqdm"):
         library(name)
     if "search" in names:
-        what = (
-            f"{len(reading.load(graph).names):,} domains of {graph}"
-            if graph
-            else "generated graphs"
-        )
-        print(
-            f"The on-tree search runs on {what}." + " Give --as-graph for a real one." * (not graph)
-        )
+        what = "generated graphs"
+        if graph:
+            what = f"{len(reading.load(graph).names):,} domains of {graph}"
+        hint = "" if graph else " Give --as-graph for a real one."
+        print(f"The on-tree search runs on {what}.{hint}")
     jobs = {
         name: list(EXPERIMENTS[name].jobs(runs or EXPERIMENTS[name].runs, seed, graph))
         for name in names

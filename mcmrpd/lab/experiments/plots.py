@@ -28,10 +28,8 @@ def curves(axes: Any, lines: Mapping[str, Mapping[float, Estimate]], across: str
         means, dash = [each.mean for each in points.values()], _DASHES[number % len(_DASHES)]
         axes.plot(xs, means, dash, label=label, color=colour)
         if all(each.runs > 1 for each in points.values()):
-            lows, highs = (
-                [max(0, e.low) for e in points.values()],
-                [e.high for e in points.values()],
-            )
+            lows = [max(0, e.low) for e in points.values()]
+            highs = [e.high for e in points.values()]
             axes.fill_between(xs, lows, highs, color=colour, alpha=0.18, linewidth=0)
     _finish(axes, across, up, len(lines) > 1)
 

@@ -8,16 +8,8 @@ from typing import Any
 
 from mcmrpd.lab.experiments import plots
 from mcmrpd.lab.experiments.domains import Domains
-from mcmrpd.lab.experiments.samples import (
-    MAIN,
-    Claim,
-    Experiment,
-    Job,
-    Sample,
-    Samples,
-    Series,
-    fewer,
-)
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job, fewer
+from mcmrpd.lab.experiments.samples import MAIN, Sample, Samples, Series
 from mcmrpd.lab.models.joining import Effort, Qosmic, SourceTree
 from mcmrpd.lab.rig import Keys
 from mcmrpd.lab.topologies import generation
@@ -123,11 +115,8 @@ def _claims(samples: Samples) -> Iterator[Claim]:
         verdict = above(name).estimate.verdict(figure - _CLOSE, figure + _CLOSE)
         yield Claim(f"{name}: {words} of members get over 3 Mbit/s", f"{above(name):%}", verdict)
     gain, gap = above(PROBING) - above(PIM), above(RETRYING) - above(QOSMIC)
-    yield Claim(
-        "Probing serves more of them than PIM-SM",
-        f"{gain} points more",
-        gain.estimate.verdict(least=0),
-    )
+    claim = "Probing serves more of them than PIM-SM"
+    yield Claim(claim, f"{gain} points more", gain.estimate.verdict(least=0))
     yield Claim(
         "With two retries it is about equal to QoSMIC",
         f"{above(RETRYING):%}, a difference of {gap} points",
@@ -148,11 +137,8 @@ def _claims(samples: Samples) -> Iterator[Claim]:
 
 def _table(samples: Samples) -> Iterator[dict[str, str]]:
     for setting in samples.settings:
-        every = (
-            (PIM, *_OURS, *_THEIRS)
-            if setting in (MAIN, LARGE)
-            else (PIM, PROBING, RETRYING, QOSMIC)
-        )
+        is_full = setting in (MAIN, LARGE)
+        every = (PIM, *_OURS, *_THEIRS) if is_full else (PIM, PROBING, RETRYING, QOSMIC)
         for name in every:
             if found := samples.get(name, "above", 3, setting):
                 yield {
@@ -161,7 +147,8 @@ def _table(samples: Samples) -> Iterator[dict[str, str]]:
                     "runs": str(len(found)),
                     "over 3 Mbit/s": f"{found:%}",
                     "points over PIM-SM": f"{found - samples.get(PIM, 'above', 3, setting)}"
-                    * (name != PIM),
+                    if name != PIM
+                    else "",
                     "messages": f"{samples.get(name, 'messages', setting=setting)}",
                     "latency": f"{samples.get(name, 'latency', setting=setting): ms}",
                 }

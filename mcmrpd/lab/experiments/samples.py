@@ -1,10 +1,10 @@
 """What the runs of an experiment measure, and what can be said from that."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from statistics import fmean, stdev
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 MAIN = "main"  # the setting that the claims are judged by; the others vary an open parameter
 
@@ -96,33 +96,3 @@ class Samples:
     @property
     def settings(self) -> list[str]:
         return sorted({each[0] for each in self.series}, key=lambda name: (name != MAIN, name))
-
-
-class Claim(NamedTuple):
-    claim: str
-    found: str
-    verdict: str
-
-
-def all_of(*verdicts: str) -> str:
-    return next(each for each in ("did not hold", "unclear", "held") if each in verdicts)
-
-
-Job = Callable[[], list[Sample]]
-
-
-class Experiment(NamedTuple):
-    """`jobs` takes the number of runs, the seed, and the AS graph's file if one is given."""
-
-    title: str
-    runs: int  # by default
-    jobs: Callable[[int, int, str | None], Iterator[Job]]
-    claims: Callable[[Samples], Iterator[Claim]]
-    table: Callable[[Samples], Iterator[dict[str, str]]]  # how much depends on the open parameters
-    draw: Callable[[Samples, Any], None]  # on a matplotlib figure
-
-
-def fewer(runs: int, by: int) -> range:
-    """The runs of a setting that gets one for every `by` of the main one's. A single one would
-    have no interval, and is not worth its time."""
-    return range(runs // by if by == 1 or runs >= 2 * by else 0)

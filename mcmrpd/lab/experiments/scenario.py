@@ -28,7 +28,7 @@ class Setting(NamedTuple):
 
     load: float = 0.4  # what a source sends, as a share of a core link
     bounds: tuple[int, int, int] | None = (0, 25, 50)  # on loss, in per cent
-    wishes: bool = True  # a receiver that switches asks for a class
+    class_requests: bool = True  # a receiver that switches asks for a class
     settling: int = 8  # seconds between the last step and the time that is watched
 
 
@@ -36,21 +36,18 @@ class Scenario:
     """The same seed draws the same costs, RP, classes and receivers in every setting."""
 
     def __init__(self, seed: str, setting: Setting) -> None:
-        random, topology_map = Random(seed), reading.load("topozoo/Internetmci")
-        cores = list(topology_map.names.values())
-        links: list[Keys] = [
-            {
-                "nodes": [topology_map.names[one], topology_map.names[other]],
-                "bandwidth": f"{LINK_BPS}bit",
-            }
-            | {"cost": [random.randint(1, 12), random.randint(1, 12)]}
-            for one, other, *_ in topology_map.edges
-        ]
+        random, topo = Random(seed), reading.load("topozoo/Internetmci")
+        cores = list(topo.names.values())
+        links: list[Keys] = []
+        for one, other, *_ in topo.edges:
+            nodes = [topo.names[one], topo.names[other]]
+            costs = [random.randint(1, 12), random.randint(1, 12)]
+            links.append({"nodes": nodes, "bandwidth": f"{LINK_BPS}bit", "cost": costs})
         edges = {core: f"{core} edge" for core in cores}
         self.rp = random.choice([*cores, *edges.values()])
         self.sources = {f"{core} source": random.choice(DSCPS) for core in _SOURCES}
         self.receivers = [f"{core} receiver" for core in random.sample(cores, JOINS)]
-        self.wishes = {
+        self.class_requests = {
             each: random.choice(CLASSES) for each in random.sample(self.receivers, SWITCHES)
         }
         self.setting = setting
@@ -60,17 +57,8 @@ class Scenario:
         links += [{"nodes": list(pair), "cost": 1} for pair in edges.items()]
         links += [{"nodes": list(pair)} for pair in self._edge_of.items()]
         rate = round(setting.load * LINK_BPS / 8 / (_PACKET + fluid.HEADERS))
-        flows = [
-            {
-                "name": host,
-                "from": host,
-                "group": GROUP,
-                "dscp": dscp,
-                "rate": rate,
-                "size": _PACKET,
-            }
-            for host, dscp in self.sources.items()
-        ]
+        alike = {"group": GROUP, "rate": rate, "size": _PACKET}
+        flows = [{"name": h, "from": h, **alike, "dscp": dscp} for h, dscp in self.sources.items()]
         data = {"routers": [*cores, *edges.values()], "hosts": list(self._edge_of), "link": links}
         self.plan = Plan(
             Lab.model_validate(data | {"flow": flows, "config": self._config(setting)})
@@ -79,7 +67,7 @@ class Scenario:
     def _config(self, setting: Setting) -> Keys:
         """The queues are alike, so only the routes can favour a class."""
         classes: list[Keys] = [
-            {"name": name, "dscp": [dscp] * bool(dscp), "priority": 1}
+            {"name": name, "dscp": [dscp] if dscp else [], "priority": 1}
             for name, dscp in zip(CLASSES, DSCPS, strict=True)
         ]
         for each, bound in zip(classes, setting.bounds or (), strict=False):
@@ -87,15 +75,15 @@ class Scenario:
         return {
             "class": classes,
             "rp": [{"address": self.rp}],
-            "mcmrp": {"switch_after": "never"},
+            "mcmrp": {"spt_threshold": "never"},
             "coslsp": {"hello_interval": "5s", "hold_time": "20s", "echo_interval": "1s"},
         }
 
     def steps(self) -> Iterator[list[Event]]:
         for host in self.receivers:
             yield [Event.model_validate({"do": "join", "node": host, "group": GROUP})]
-        for host, klass in self.wishes.items():
-            wish = {
+        for host, klass in self.class_requests.items():
+            request = {
                 "do": "configure",
                 "node": self._edge_of[host],
                 "config": {"receiver": [{"class": klass}]},
@@ -104,11 +92,12 @@ class Scenario:
                 {"do": "join", "node": host, "group": GROUP, "source": each}
                 for each in self.sources
             ]
-            yield [Event.model_validate(each) for each in [wish] * self.setting.wishes + joins]
+            events = [request, *joins] if self.setting.class_requests else joins
+            yield [Event.model_validate(each) for each in events]
 
     def members(self, steps: int) -> tuple[list[str], list[str]]:
         """After that many: those on the sources' trees, and those on the shared one."""
-        switched = list(self.wishes)[: max(0, steps - JOINS)]
+        switched = list(self.class_requests)[: max(0, steps - JOINS)]
         return switched, [each for each in self.receivers[:steps] if each not in switched]
 
 

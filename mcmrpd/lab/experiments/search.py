@@ -7,16 +7,8 @@ from statistics import fmean
 from typing import Any
 
 from mcmrpd.lab.experiments import plots
-from mcmrpd.lab.experiments.samples import (
-    MAIN,
-    Claim,
-    Experiment,
-    Job,
-    Sample,
-    Samples,
-    Series,
-    fewer,
-)
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job, fewer
+from mcmrpd.lab.experiments.samples import MAIN, Sample, Samples, Series
 from mcmrpd.lab.experiments.speakers import Speakers
 from mcmrpd.lab.models.flooding import flood, unrestricted_messages
 from mcmrpd.lab.topologies import generation, reading
@@ -55,10 +47,8 @@ def _measure(
 def _run(setting: str, graph: str | None, seed: int, run: int) -> list[Sample]:
     """One group grows through all sizes. Only domains that have a path to the root take part."""
     random, (depth, is_valley_free) = Random(f"search {seed} {run}"), _SETTINGS[setting]
-    topology_map = (
-        _given(graph) if graph else generation.preferential(random, _DOMAINS, _LINKS_EACH)
-    )
-    internet = Internet(topology_map, is_valley_free)
+    topo = _given(graph) if graph else generation.preferential(random, _DOMAINS, _LINKS_EACH)
+    internet = Internet(topo, is_valley_free)
     root, *others = random.sample(list(internet.neighbors), len(internet.neighbors))
     others = [each for each in others if internet.route(each, root)]
     speakers, samples = Speakers(internet, root, depth), []

@@ -8,20 +8,21 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from random import Random
 
+from mcmrpd.api import bidir as api
+from mcmrpd.api.border import Border, BorderChanged, Exit
 from mcmrpd.config.schema import Config
 from mcmrpd.lab.topologies.internet import Internet
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import Peer
-from mcmrpd.model.qos import UNLIMITED, Metrics
+from mcmrpd.model.qos import Metrics
 from mcmrpd.paths.topology import Topology
-from mcmrpd.protocols.bgmp.domain import Exit
 from mcmrpd.protocols.bgmp.protocol import Bgmp
-from mcmrpd.protocols.bgmp.settings import Border
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.junction import EVERY_SOURCE, Junction, Locals, Party
 from mcmrpd.router import settings
-from mcmrpd.router.exterior.settings import for_bgmp
+from mcmrpd.router.interdomain_settings import for_bgmp
+from mcmrpd.runtime.context import Context
 from mcmrpd.wire import bgmp
+from mcmrpd.wire.paqosidmr import BorderPeer
+from mcmrpd.wire.records import Message
 
 _GROUP = Address.parse("239.8.0.1")
 _LINK = Metrics(bandwidth_bps=10**6)  # too thin for a sender
@@ -43,7 +44,7 @@ class Speakers:
             {"asn": 1, "interface": [{"name": "x"}], "bidirectional": table}
         )
         self.sent: Counter[type] = Counter()
-        self.mail: deque[tuple[int, int, object]] = deque()  # from, to, and the record
+        self.mail: deque[tuple[int, int, Message]] = deque()  # from, to, and the record
         self._speakers: dict[int, _Speaker] = {}
 
     @property
@@ -51,31 +52,33 @@ class Speakers:
         trees = (
             (asn, each.bgmp.trees.by_group.get(_GROUP)) for asn, each in self._speakers.items()
         )
-        return {self.root, *(asn for asn, tree in trees if tree and tree.anchor)}
+        return {self.root, *(asn for asn, tree in trees if tree and tree.parent)}
 
     def join(self, asn: int) -> None:
-        self._set_party(asn, EVERY_SOURCE)
+        self._set_party(asn, api.EVERY_SOURCE)
 
     def search(self, asn: int) -> tuple[set[int], int]:
         """A sender that no path will do for asks, and goes away. Give the domains whose offers it
         got, and the hops of the search's messages."""
         before = self.sent[bgmp.TreeSearch]
-        self._set_party(asn, Party(True, _address(asn)))
-        offers = {bid.offer.asn for bid in self._speakers[asn].bgmp.trees.by_group[_GROUP].bids}
+        self._set_party(asn, api.Party(True, _address(asn)))
+        offers = {
+            weighed.offer.asn for weighed in self._speakers[asn].bgmp.trees.by_group[_GROUP].offers
+        }
         self._set_party(asn, None)
         return offers, self.sent[bgmp.TreeSearch] - before
 
-    def _set_party(self, asn: int, party: Party | None) -> None:
+    def _set_party(self, asn: int, party: api.Party | None) -> None:
         speaker = self._speaker(asn)
-        speaker.parties = (party,) if party else ()
-        speaker.bgmp.work([_GROUP])
+        hosts = api.LocalHosts((party,) if party else (), is_attached=True)
+        speaker.bgmp.handle(api.LocalHostsChanged(_GROUP, hosts))
         speaker.work()
         while self.mail:
             sender, hearer, message = self.mail.popleft()
             speaker = self._speaker(hearer)
             if sender == hearer and isinstance(message, bgmp.Routed):
                 speaker.bgmp.receive_routed(_address(sender), message)
-            elif isinstance(message, bgmp.Crossing):
+            elif isinstance(message, bgmp.PeerMessage):
                 speaker.bgmp.receive_from_peer(sender, message)
             speaker.work()
 
@@ -86,50 +89,44 @@ class Speakers:
 
 
 class _Speaker:
-    """A `bgmp.domain.Domain` of one router. Each border has its peer's AS as its index."""
+    """The transport and the borders of one router. Each border has its peer's AS as its index."""
 
     def __init__(self, speakers: Speakers, asn: int) -> None:
         self._speakers, self._asn, self._us = speakers, asn, _address(asn)
         config, peers = speakers.config, speakers.internet.neighbors[asn]
         context = Context(self._us, config.class_table, settings.limits(config), Random(asn), 0)
         self.topology = Topology(self._us, {}, config.class_table, 1)
-        self.parties: tuple[Party, ...] = ()
-        self._exits = {peer: Exit(self._us, bgmp.Gate(peer, _address(peer))) for peer in peers}
-        self.bgmp = Bgmp(context, for_bgmp(config, self._us)._replace(asn=asn), self)
+        self._exits = {n: Exit(self._us, BorderPeer(_address(n), n, False, 0)) for n in peers}
+        context.bus.answer(api.GetRp, lambda _: self._us)
+        context.bus.answer(api.WasOnTree, lambda _: False)
+        context.bus.subscribe(api.BidirStateChanged, lambda _: None)
+        self.bgmp = Bgmp(context, for_bgmp(config, self._us)._replace(asn=asn), self, self)
+        self.bgmp.handle(api.LocalHostsChanged(_GROUP, api.LocalHosts(is_attached=True)))
         for peer in peers:
-            self.bgmp.set_border(
-                peer, Border(peer, _address(peer), peer, (), (), UNLIMITED, UNLIMITED)
-            )
+            self.bgmp.handle(BorderChanged(peer, Border(peer, _address(peer), peer)))
 
     def work(self) -> None:
         while self.bgmp.is_busy:
-            self.bgmp.work(())
+            self.bgmp.work()
 
-    def exits(self) -> list[Exit]:
-        return list(self._exits.values())
-
-    def exits_to(self, address: Address) -> list[Exit]:
+    def qos_exits(self, address: Address | None = None) -> list[Exit]:
+        if address is None:
+            return list(self._exits.values())
         end = self._speakers.root if address.is_multicast else int.from_bytes(address[1:])
         return [self._exits[path[0]] for path in self._speakers.internet.paths(self._asn, end)]
 
-    def is_root(self, group: Address) -> bool:
+    def is_root_domain(self, group: Address) -> bool:
         return self._asn == self._speakers.root
 
-    def meeting_point(self, group: Address) -> Address:
-        return self._us
-
-    def to_router(self, router: Address, message: object, /) -> None:
+    def to_router(self, router: Address, message: Message) -> None:
         self._speakers.mail.append((self._asn, self._asn, message))
 
-    def to_peer(self, interface: int, message: object, /) -> None:
+    def to_peer(self, interface: int, message: Message) -> None:
         self._speakers.sent[type(message)] += 1
         self._speakers.mail.append((self._asn, interface, message))
 
-    def metrics(self, interface: int, klass: int, /) -> Metrics:
+    def metrics(self, interface: int, klass: int) -> Metrics:
         return _LINK
-
-    def locals_of(self, group: Address) -> Locals:
-        return Locals(self.parties, is_attached=True)
 
     # With one router, no data and no restart, the rest has nothing to do.
 
@@ -139,14 +136,11 @@ class _Speaker:
     def epoch_of(self, router: Address) -> None:
         return None
 
-    def to_neighbor(self, peer: Peer, message: object) -> None:
+    def to_neighbor(self, peer: Peer, message: Message) -> None:
         pass
 
-    def is_silent(self, interface: int, /) -> bool:
+    def is_silent(self, peer: Peer) -> bool:
         return False
 
-    def set_junction(self, group: Address, junction: Junction, /) -> None:
-        pass
-
-    def was_on_tree(self, group: Address, interface: int, /) -> bool:
+    def is_peer_silent(self, interface: int) -> bool:
         return False

@@ -40,11 +40,8 @@ def copy_for(facts: GroundTruth, copies: Sequence[Copy], host: str) -> Copy | No
 
 def _members(facts: GroundTruth, flow: Flow) -> list[str]:
     source = facts.plan.host(flow.source).address
-    return [
-        h
-        for (h, group), each in facts.members.items()
-        if group == flow.group and each.wants(source)
-    ]
+    joined = facts.members.items()
+    return [host for (host, group), each in joined if group == flow.group and each.wants(source)]
 
 
 def _judge(facts: GroundTruth, copies: Sequence[Copy], members: list[str], load: fluid.Load) -> Row:

@@ -38,7 +38,7 @@ def unrestricted_messages(internet: Internet, tree: Container[int], start: int, 
     for _ in range(ttl - 1):
         heard = Counter[int]()
         for (_, hearer), count in sent.items():
-            heard[hearer] += count * (hearer not in tree)
+            heard[hearer] += 0 if hearer in tree else count
         sent = Counter(
             {
                 (sender, each): count - sent[each, sender]

@@ -51,22 +51,21 @@ class SourceTree:
         """
         reached, messages = flood(self._internet, self.branches, member, how.ttl)
         asked = {asn: self.delay(way) for asn, way in reached.items()}
-        bids, hops = self._bids(member, asked)
-        if not (bids and how.is_frugal):
+        offers, hops = self._bids(member, asked)
+        if not (offers and how.is_frugal):
             to_manager = self._internet.route(member, self._root)
-            begun = self.delay(to_manager) + how.is_frugal * 2 * how.ttl * max(
-                self._delays.values()
-            )
+            waited = 2 * how.ttl * max(self._delays.values()) if how.is_frugal else 0
+            begun = self.delay(to_manager) + waited
             ordered = {
                 n: begun + self.delay(way) for n, way in self.branches.items() if n not in asked
             }
             more, more_hops = self._bids(member, ordered)
-            bids, hops = bids | more, hops + more_hops
+            offers, hops = offers | more, hops + more_hops
             messages += len(to_manager) - 1 + len(self.branches) - 1
         best = max(
-            bids, key=lambda way: (self.bandwidth(self.branches[way[0]] + way[1:]), -len(way))
+            offers, key=lambda way: (self.bandwidth(self.branches[way[0]] + way[1:]), -len(way))
         )
-        return self._graft(best, Effort(messages + hops, max(bids.values())))
+        return self._graft(best, Effort(messages + hops, max(offers.values())))
 
     def _bids(self, member: int, asked: Mapping[int, float]) -> tuple[dict[AsPath, float], int]:
         """Those that arrive, each with when; and the hops of all."""
@@ -76,7 +75,7 @@ class SourceTree:
             free = len(list(takewhile(lambda each: each not in self.branches, route[1:])))
             if free == len(route) - 1:
                 arrivals[route] = moment + self.delay(route)
-            hops += min(free + 1, len(route) - 1) * bool(free)
+            hops += min(free + 1, len(route) - 1) if free else 0
         return arrivals, hops
 
     def _graft(self, way: AsPath, before: Effort) -> Effort:

@@ -37,10 +37,8 @@ class Pim:
         to_rp = self._feeders(rp) if shared else {}
         exits = {host: port for host in (*switched, *shared) if (port := self._router_of(host))}
         joined = {first_hop.node}
-        for router in [
-            *(exits[host].node for host in switched if host in exits),
-            *[rp] * bool(shared),
-        ]:
+        joiners = [exits[host].node for host in switched if host in exits]
+        for router in [*joiners, rp] if shared else joiners:
             while router in to_source and router not in joined:
                 joined.add(router)
                 router = to_source[router].node

@@ -112,7 +112,9 @@ class RoutingSuites:
             f"ip msdp peer {peer} source {port.address}",
         ]
         for each in self._plan.ports_of[router]:
-            lines += [f"interface {each.name}", " ip pim", *[" ip igmp"] * (each is not port)]
+            lines += [f"interface {each.name}", " ip pim"]
+            if each is not port:
+                lines.append(" ip igmp")
         self.launch(router, "pimd", "\n".join(lines))
 
     def _bird(self, router: str) -> str:
@@ -136,10 +138,8 @@ class RoutingSuites:
 
     def _bgpd(self, router: str) -> Iterator[str]:
         plan, domain = self._plan, self._plan.lab.domain_of[router]
-        outer, inner = (
-            {plan.borders[p].address: p for p in plan.borders_of(router)},
-            self._inner(router),
-        )
+        outer = {plan.borders[p].address: p for p in plan.borders_of(router)}
+        inner = self._inner(router)
         yield from (f"bgp as-path access-list allowed deny _{asn}_" for asn in domain.avoid)
         yield "bgp as-path access-list allowed permit .*"
         yield f"bgp as-path access-list exported permit {'.*' if domain.transit else '^$'}"

@@ -134,8 +134,8 @@ def _expectation(expect: Expect) -> str:
     if expect.start or expect.until is not None:
         words.append(f"from {expect.start:g}s" + (f" to {expect.until:g}s" if expect.until else ""))
     if expect.receives:
-        allowed = [f"{expect.max_lost} lost"] * bool(expect.max_lost)
-        allowed += [f"{expect.max_doubled} twice"] * bool(expect.max_doubled)
+        limits = ((expect.max_lost, "lost"), (expect.max_doubled, "twice"))
+        allowed = [f"{count} {what}" for count, what in limits if count]
         words.append(f"at most {' and '.join(allowed)}" if allowed else "every packet once")
     if expect.dscp is not None:
         words.append(f"marked {format_dscp(expect.dscp)}")

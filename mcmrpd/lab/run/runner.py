@@ -1,4 +1,4 @@
-"""Playing a lab's story on a network, and keeping the facts in step with it."""
+"""Playing a lab's scenario on a network, and keeping the facts in step with it."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -112,10 +112,8 @@ class Runner:
             for flow, members in channels
             for host in members
         ]
-        for events in (
-            [],
-            [*joins, *(event for event in self.plan.lab.events if event.at is None)],
-        ):
+        early = [event for event in self.plan.lab.events if event.at is None]
+        for events in ([], [*joins, *early]):
             for event in events:
                 self.apply(event)
             if violations := self.settle():
@@ -250,18 +248,16 @@ class Runner:
                 f"the network does not settle for the count {name!r}: {violations[0].text}"
             )
         counts, before = self.outcome.counts, next(reversed(self.outcome.counts), "")
-        rows = {
-            router: self._show(router, "kernel")
-            for router in self.plan.daemons
-            if router in self.facts.running
-        }
+        running = [router for router in self.plan.daemons if router in self.facts.running]
+        rows = {router: self._show(router, "kernel") for router in running}
         counts[name] = {
             r: Tally(*(sum(row[k] for row in rows[r]) for k in Tally._fields)) for r in rows
         }
         if times and before:
             was, now = (sum(each.transit for each in counts[n].values()) for n in (before, name))
             claim = f"transit entries: {now} {name} is at least {times} times {was} {before}"
-            self.outcome.claims.append((claim, ["there are fewer"] * (now < max(1, times * was))))
+            is_met = now >= max(1, times * was)
+            self.outcome.claims.append((claim, [] if is_met else ["there are fewer"]))
 
     def _judge_crowd(self, name: str) -> tuple[str, list[str]]:
         found = {
@@ -272,11 +268,8 @@ class Runner:
         packets = sum(each.sent for each in found.values())
         claim = f"{name}: {len(found):,} members of {len(self._crowds[name]):,} groups"
         claim += f" get all {packets:,} packets once"
-        return claim, [
-            f"{k}: {e.lost} lost, {e.doubled} twice"
-            for k, e in found.items()
-            if e.lost or e.doubled
-        ]
+        damaged = {name: each for name, each in found.items() if each.lost or each.doubled}
+        return claim, [f"{k}: {e.lost} lost, {e.doubled} twice" for k, e in damaged.items()]
 
     def _is_remembered(self, flow: Flow) -> bool:
         """Whether the flow sent until the end, so that the promises are still about it."""
@@ -335,8 +328,8 @@ class Runner:
         if expect.refused is None and not expect.probes:
             return
         flow = self.plan.lab.flow(expect.flow)
-        is_two_way = flow.group and self.facts.is_bidirectional(flow.group)
-        probes, refusals = (self._admissions if is_two_way else self._searches)(expect.node, flow)
+        is_bidir = flow.group and self.facts.is_bidirectional(flow.group)
+        probes, refusals = (self._admissions if is_bidir else self._searches)(expect.node, flow)
         title = f"Probes for {expect.node}'s {flow.name}, at {self._end_of(expect):g}s"
         outcome.searches[title + "".join(f"; refused: {each}" for each in refusals)] = probes
         is_named = not isinstance(expect.refused, str) or any(expect.refused in e for e in refusals)
@@ -351,13 +344,14 @@ class Runner:
         flow = self.plan.lab.flow(expect.flow)
         got = self.delivery(expect.node, flow, expect.start, self._end_of(expect))
         if not expect.receives:
-            return [f"{got.received} packets arrived"] * bool(got.received)
+            return [f"{got.received} packets arrived"] if got.received else []
         wrong = [dscp for dscp in got.dscps if expect.dscp not in (None, dscp)]
-        return [
-            *[f"{got.lost} of {got.sent} packets were lost"] * (got.lost > expect.max_lost),
-            *[f"{got.doubled} packets came twice"] * (got.doubled > expect.max_doubled),
-            *(f"{got.dscps[dscp]} packets were marked {format_dscp(dscp)}" for dscp in wrong),
-        ]
+        faults = []
+        if got.lost > expect.max_lost:
+            faults.append(f"{got.lost} of {got.sent} packets were lost")
+        if got.doubled > expect.max_doubled:
+            faults.append(f"{got.doubled} packets came twice")
+        return faults + [f"{got.dscps[d]} packets were marked {format_dscp(d)}" for d in wrong]
 
 
 def _request(

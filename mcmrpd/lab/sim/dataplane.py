@@ -30,11 +30,11 @@ class SimulatedPlane:
     def __init__(self, classes: ClassTable, notify: Callable[[Event], None]) -> None:
         self.classes = classes
         self._notify = notify
-        self.homes: PrefixMap[int] = PrefixMap()
+        self.connected_subnets: PrefixMap[int] = PrefixMap()
         self.markings: Mapping[int, Sequence[int]] = {}
         self.entries: dict[Key, Forwarding] = {}
         self.drops: dict[Drop, float] = {}  # when last
-        self.attended_until = 0.0
+        self.heartbeat_until = 0.0
         self._counters: dict[Key, Counters] = {}
         self._watched: Counter[Key] = Counter()
         self._noticed: dict[Key, float] = {}
@@ -82,7 +82,7 @@ class SimulatedPlane:
         entry = self.entries.get(matched)
         is_accepted = entry is not None and iif in (entry.iif, entry.also_iif, *entry.more_iifs)
         wanted = entry.notify if entry and matched is key else Notify.PACKETS
-        home = self.homes.lookup(packet.source) if wanted else None
+        home = self.connected_subnets.lookup(packet.source) if wanted else None
         if home == iif and (wanted is Notify.PACKETS or self._is_due(key, now)):
             forwarded = bool(entry and is_accepted and (entry.oifs or entry.copy_to))
             enclosed = to_bytes(packet) if wanted is Notify.PACKETS else b""
@@ -97,7 +97,7 @@ class SimulatedPlane:
             return []
         if (
             entry.deduplicate
-            or not self._written[matched] + GUARD_TIME <= now <= self.attended_until
+            or not self._written[matched] + GUARD_TIME <= now <= self.heartbeat_until
         ):
             first_iif, first_ttl = self._seen.setdefault((key, packet.payload), (iif, packet.ttl))
             if first_iif != iif or first_ttl > packet.ttl:

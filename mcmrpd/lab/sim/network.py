@@ -15,12 +15,11 @@ from mcmrpd.lab.sim.node import Node
 from mcmrpd.lab.sim.wires import Kind, Packet, Wires
 from mcmrpd.lab.spec.plan import LabError, Plan, Port
 from mcmrpd.lab.spec.schema import Flow
+from mcmrpd.management import requests
+from mcmrpd.management.rows import Answer, Pause, RequestError
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.qos import MILLION
-from mcmrpd.router import requests
-from mcmrpd.router.diagnosis.subject import Answer, Pause
-from mcmrpd.router.requests import RequestError
 
 _START_SPREAD = 0.2
 

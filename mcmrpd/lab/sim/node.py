@@ -12,15 +12,15 @@ from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.dataplane import SimulatedPlane
 from mcmrpd.lab.sim.wires import Kind, Packet, Shaper, Wires
 from mcmrpd.lab.spec.plan import Plan, Port
+from mcmrpd.management import requests
+from mcmrpd.management.rows import Row
 from mcmrpd.model import actions, events
 from mcmrpd.model.address import Prefix, PrefixMap
 from mcmrpd.model.forwarding import DROP_MEMORY, GUARD_TIME, Counters, Drop, Forwarding, Key
-from mcmrpd.model.network import LOOPBACK, Attachment, Interface, homes
-from mcmrpd.protocols.timers import NEVER
-from mcmrpd.router import requests
+from mcmrpd.model.network import LOOPBACK, Attachment, Interface, connected_subnets
 from mcmrpd.router.core import Router
-from mcmrpd.router.exterior.settings import markings
-from mcmrpd.router.views import Row
+from mcmrpd.router.interdomain_settings import markings
+from mcmrpd.runtime.timers import NEVER
 from mcmrpd.wire import ip, pim
 
 _ECHO = struct.Struct("!QQ")
@@ -171,8 +171,8 @@ class Node:
                     self._route(Packet(Kind.CONTROL, source, destination, payload, ttl=64))
                 case actions.SetEntry():
                     self.plane.set_entry(*action, self._clock.now)
-                case actions.Attend():
-                    self.plane.attended_until = self._clock.now + GUARD_TIME
+                case actions.Heartbeat():
+                    self.plane.heartbeat_until = self._clock.now + GUARD_TIME
                 case actions.SetRoute(klass, prefix, next_hop):
                     self._set_route((klass, prefix), next_hop)
                 case actions.RoutesComplete():
@@ -194,7 +194,7 @@ class Node:
     def links_changed(self) -> None:
         working = [p.interface for p in self._ports.values() if p not in self._wires.dead]
         own = Attachment(self._router_id, Prefix.of(self._router_id))
-        self.plane.homes = PrefixMap(homes(self._router_id, working))
+        self.plane.connected_subnets = PrefixMap(connected_subnets(self._router_id, working))
         self._feed(events.InterfacesChanged((Interface(LOOPBACK, "lo", (own,)), *working)))
 
     def receive(self, port: Port, packet: Packet) -> None:
@@ -230,7 +230,7 @@ class Node:
             self._tables[klass] = PrefixMap(
                 (p, h) for (k, p), h in self.routes.items() if k == klass
             )
-        index = self.plane.homes.lookup(destination)
+        index = self.plane.connected_subnets.lookup(destination)
         next_hop = (
             actions.NextHop(index, None) if index else self._tables[klass].lookup(destination)
         )

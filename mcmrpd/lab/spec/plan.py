@@ -14,6 +14,7 @@ from mcmrpd.config.values import MistakeError, Place
 from mcmrpd.lab.spec.schema import Domain, Lab, Link
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.network import Attachment, Interface
+from mcmrpd.renamed import KEY_NAMES
 
 _SET_BY_THE_LAB = ("interface", "router_id", "control_socket")
 
@@ -131,7 +132,7 @@ class Plan:
                 if key in _SET_BY_THE_LAB:
                     raise MistakeError((*place, key), "is set by the lab itself")
                 is_table = isinstance(value, dict) and isinstance(data.get(key), dict)
-                data[key] = {**data[key], **value} if is_table else value
+                data[key] = _overlaid(data[key], value) if is_table else value
         for key in (each for each in ("rp", "root_domain") if isinstance(data.get(each), list)):
             data[key] = [self._with_address(table, "address") for table in data[key]]
         if isinstance(table := data.get("bidirectional"), dict) and isinstance(
@@ -143,14 +144,11 @@ class Plan:
             data["aggregation"] = self._with_address(data["aggregation"], "manager")
         self._place_key_file(data)
         data["router_id"] = str(self.router_ids[router])
-        data["interface"] = [
-            {
-                "name": port.name,
-                "passive": sum(node in self.router_ids for node in port.link.nodes) == 1,
-                **port.link.interface_keys(router),
-            }
-            for port in self.ports_of[router]
-        ]
+        data["interface"] = []
+        for port in self.ports_of[router]:
+            is_alone = sum(node in self.router_ids for node in port.link.nodes) == 1
+            keys = port.link.interface_keys(router)
+            data["interface"].append({"name": port.name, "passive": is_alone, **keys})
         return data
 
     def _layers(self, router: str, changes: dict[str, Any] | None) -> list[tuple[Place, Any]]:
@@ -232,6 +230,12 @@ class Plan:
                 raise MistakeError(("event", number, "config", *error.place), str(error)) from None
             except ValueError as error:
                 raise MistakeError(("event", number, "class"), str(error)) from None
+
+
+def _overlaid(table: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """A later key replaces an earlier one, also where one of them has the key's old name."""
+    replaced = {KEY_NAMES.get(key, key) for key in later}
+    return {k: v for k, v in table.items() if KEY_NAMES.get(k, k) not in replaced} | later
 
 
 def _has(table: object, place: Place) -> bool:

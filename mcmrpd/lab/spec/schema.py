@@ -24,7 +24,7 @@ from mcmrpd.config.values import (
     written,
 )
 from mcmrpd.model.address import Address
-from mcmrpd.wire.paqosidmr import Fate
+from mcmrpd.wire.paqosidmr import ProbeResult
 
 Moment = Annotated[float, seconds("0s", "24h")]
 
@@ -42,7 +42,7 @@ _EVENT_KEYS = {
     **dict.fromkeys(("stop", "kill", "detach", "start", "freeze", "thaw"), ("node", "")),
 }
 NOT_TRIED = "not_tried"
-_RESULTS = [*(fate.name.lower() for fate in Fate), NOT_TRIED]
+_RESULTS = [*(result.name.lower() for result in ProbeResult), NOT_TRIED]
 
 
 class Domain(Table):
@@ -357,10 +357,8 @@ class Lab(Table):
         self._in_time((*place, "until"), expect.until)
         for name in expect.path or ():
             _known((*place, "path"), name, self.routers, "router")
-        flow, until = (
-            self.flow(expect.flow),
-            self.duration if expect.until is None else expect.until,
-        )
+        flow = self.flow(expect.flow)
+        until = self.duration if expect.until is None else expect.until
         if flow.count_before(until) <= flow.count_before(expect.start):
             raise MistakeError(place, f"{flow.name!r} sends nothing in that time")
         if flow.group is None and (expect.path is not None or expect.degraded is not None):

@@ -22,18 +22,17 @@ _QUIET = {"hello_interval": "10s", "hold_time": "40s", "echo_interval": "5s"}
 _MANY = 50  # routers, from which the lab's timers are slowed down
 
 
-def network(topology_map: TopologyMap) -> Keys:
-    """The routers, links and domains. Adds to the atlas's notes."""
-    _check_size(topology_map)
-    names, scale = topology_map.names, _cost_scale(topology_map)
-    labels = distinct(f"{names[e.one]}-{names[e.other]}" for e in topology_map.edges)
+def network(topo: TopologyMap) -> Keys:
+    """The routers, links and domains. Adds to the topology's notes."""
+    _check_size(topo)
+    names, scale = topo.names, _cost_scale(topo)
+    labels = distinct(f"{names[e.one]}-{names[e.other]}" for e in topo.edges)
     links = [
-        _link(topology_map, edge, label, scale)
-        for edge, label in zip(topology_map.edges, labels, strict=True)
+        _link(topo, edge, label, scale) for edge, label in zip(topo.edges, labels, strict=True)
     ]
     ways = [
         (label, way)
-        for e, label in zip(topology_map.edges, labels, strict=True)
+        for e, label in zip(topo.edges, labels, strict=True)
         for way in (e.there, e.back)
         if way
     ]
@@ -43,28 +42,26 @@ def network(topology_map: TopologyMap) -> Keys:
         "links without a delay": [n for n, way in ways if way.delay_us is None],
     }
     for what, some in found.items():
-        topology_map.note(what, list(dict.fromkeys(some)))
+        topo.note(what, list(dict.fromkeys(some)))
     if scale != 1:
-        topology_map.notes.append(
-            f"costs are {scale:.6g} times the weights, as whole numbers from 1 up"
-        )
-    if len(parts := topology_map.parts()) > 1:
-        topology_map.notes.append(
+        topo.notes.append(f"costs are {scale:.6g} times the weights, as whole numbers from 1 up")
+    if len(parts := topo.parts()) > 1:
+        topo.notes.append(
             f"{len(parts)} parts have no link between them; the hosts are in the largest"
         )
-    tables = [{"asn": asn, "routers": routers} for asn, routers in _domains(topology_map).items()]
+    tables = [{"asn": asn, "routers": routers} for asn, routers in _domains(topo).items()]
     return {
-        "title": topology_map.title,
+        "title": topo.title,
         "routers": list(names.values()),
         "link": links,
         "domain": tables,
     }
 
 
-def lab(topology_map: TopologyMap, seed: int = 0) -> Keys:
+def lab(topo: TopologyMap, seed: int = 0) -> Keys:
     """One source sends two classes to some receivers, all placed by lot."""
-    data, random, names = network(topology_map), Random(seed), topology_map.names
-    places = _places(topology_map, random)
+    data, random, names = network(topo), Random(seed), topo.names
+    places = _places(topo, random)
     wanted = ["source", *(f"receiver {n}" for n in range(1, len(places)))]
     source, *receivers = hosts = distinct(wanted, names.values())
     labels = distinct(hosts, [link.get("name") or "-".join(link["nodes"]) for link in data["link"]])
@@ -72,12 +69,8 @@ def lab(topology_map: TopologyMap, seed: int = 0) -> Keys:
         {"nodes": [names[node], host], "name": label}
         for node, host, label in zip(places, hosts, labels, strict=True)
     ]
-    speeds = [
-        max(w.bandwidth_bps, _SLOWEST)
-        for e in topology_map.edges
-        for w in (e.there, e.back)
-        if w and w.bandwidth_bps
-    ]
+    directions = [each for edge in topo.edges for each in (edge.there, edge.back) if each]
+    speeds = [max(each.bandwidth_bps, _SLOWEST) for each in directions if each.bandwidth_bps]
     rate = max(1, min(20, int(min(speeds, default=1e6) / 4 / (8 * 250))))
     gold = {"name": "gold", "dscp": ["EF"], "max_delay": "150ms", "max_loss": "1%"}
     flows = {"voice": "EF", "bulk": "BE"}
@@ -102,9 +95,9 @@ def lab(topology_map: TopologyMap, seed: int = 0) -> Keys:
     }
 
 
-def as_text(topology_map: TopologyMap, data: Keys) -> str:
+def as_text(topo: TopologyMap, data: Keys) -> str:
     """With the notes as comments. Long lists of tables go last, where they hide nothing."""
-    comments = "".join(f"# {_sentence(note)}\n" for note in topology_map.notes)
+    comments = "".join(f"# {_sentence(note)}\n" for note in topo.notes)
     kept = {key: value for key, value in data.items() if value != []}
     tables = [key for key in ("flow", "event", "domain", "link") if key in kept]
     text = tomli_w.dumps({key: value for key, value in kept.items() if key not in tables})
@@ -115,41 +108,30 @@ def as_text(topology_map: TopologyMap, data: Keys) -> str:
     return comments + text
 
 
-def _places(topology_map: TopologyMap, random: Random) -> list[Hashable]:
+def _places(topo: TopologyMap, random: Random) -> list[Hashable]:
     """Of the source, and then of the receivers. Those are where policy lets it be heard."""
-    degrees = topology_map.neighbors()
-    part = [node for node in topology_map.parts()[0] if len(degrees[node]) < MAX_INTERFACES]
+    degrees = topo.neighbors()
+    part = [node for node in topo.parts()[0] if len(degrees[node]) < MAX_INTERFACES]
     source, *others = random.sample(part, len(part))
-    if any(edge.relation for edge in topology_map.edges):
-        internet = Internet(topology_map, is_valley_free=True)
-        barred = [
-            node
-            for node in others
-            if not internet.route(internet.numbers[node], internet.numbers[source])
-        ]
-        names = [topology_map.names[node] for node in barred]
-        topology_map.note("no receiver is placed where policy leaves no path to the source", names)
+    if any(edge.relation for edge in topo.edges):
+        internet = Internet(topo, is_valley_free=True)
+        numbers = internet.numbers
+        barred = [node for node in others if not internet.route(numbers[node], numbers[source])]
+        names = [topo.names[node] for node in barred]
+        topo.note("no receiver is placed where policy leaves no path to the source", names)
         others = [node for node in others if node not in barred]
     return [source, *others[:_RECEIVERS]]
 
 
-def _domains(topology_map: TopologyMap) -> dict[int, list[str]]:
+def _domains(topo: TopologyMap) -> dict[int, list[str]]:
     """None, unless the routers of each can reach each other within it."""
     domains: dict[int, list[str]] = {}
-    for node, name in topology_map.names.items() if topology_map.asns else ():
-        domains.setdefault(topology_map.asns[node], []).append(name)
-    inner = [
-        e
-        for e in topology_map.edges
-        if domains and topology_map.asns[e.one] == topology_map.asns[e.other]
-    ]
-    sizes = {
-        topology_map.asns[part[0]]: len(part) for part in TopologyMap.of("", {}, inner).parts()
-    }
+    for node, name in topo.names.items() if topo.asns else ():
+        domains.setdefault(topo.asns[node], []).append(name)
+    inner = [e for e in topo.edges if domains and topo.asns[e.one] == topo.asns[e.other]]
+    sizes = {topo.asns[part[0]]: len(part) for part in TopologyMap.of("", {}, inner).parts()}
     split = [f"AS {asn}" for asn, routers in domains.items() if sizes.get(asn, 1) < len(routers)]
-    topology_map.note(
-        "all routers are in one domain, since some ASes are not connected within", split
-    )
+    topo.note("all routers are in one domain, since some ASes are not connected within", split)
     return {} if split else domains
 
 
@@ -163,22 +145,22 @@ def _inline(value: object) -> str:
     return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()
 
 
-def _check_size(topology_map: TopologyMap) -> None:
-    degrees = Counter[Hashable](end for each in topology_map.edges for end in each[:2])
+def _check_size(topo: TopologyMap) -> None:
+    degrees = Counter[Hashable](end for each in topo.edges for end in each[:2])
     busiest, links = degrees.most_common(1)[0]
     for count, most, what in (
-        (len(topology_map.names), _MOST_ROUTERS, "nodes, and a lab may have"),
-        (len(topology_map.edges), _MOST_LINKS, "links, and an imported lab may have"),
-        (links, MAX_INTERFACES, f"links at {topology_map.names[busiest]}, and a router may have"),
+        (len(topo.names), _MOST_ROUTERS, "nodes, and a lab may have"),
+        (len(topo.edges), _MOST_LINKS, "links, and an imported lab may have"),
+        (links, MAX_INTERFACES, f"links at {topo.names[busiest]}, and a router may have"),
     ):
         if count > most:
             cure = "keep only the best connected nodes, as with --nodes 100"
-            raise LabError(f"{topology_map.title} has {count:,} {what} {most:,}; {cure}")
+            raise LabError(f"{topo.title} has {count:,} {what} {most:,}; {cure}")
 
 
-def _cost_scale(topology_map: TopologyMap) -> float:
+def _cost_scale(topo: TopologyMap) -> float:
     """The least that makes all weights whole; or else whatever fills the range of costs."""
-    weights = {w.weight for e in topology_map.edges for w in (e.there, e.back) if w and w.weight}
+    weights = {w.weight for e in topo.edges for w in (e.there, e.back) if w and w.weight}
     for scale in (1, 2, 10, 100, 1000):
         if all(
             math.isclose(scale * w, round(scale * w)) and scale * w <= _MOST_COST for w in weights
@@ -187,8 +169,8 @@ def _cost_scale(topology_map: TopologyMap) -> float:
     return _MOST_COST / max(weights)
 
 
-def _link(topology_map: TopologyMap, edge: Edge, label: str, scale: float) -> Keys:
-    nodes = [topology_map.names[edge.one], topology_map.names[edge.other]]
+def _link(topo: TopologyMap, edge: Edge, label: str, scale: float) -> Keys:
+    nodes = [topo.names[edge.one], topo.names[edge.other]]
     keys: Keys = {"nodes": nodes} | ({"name": label} if label != "-".join(nodes) else {})
     writers: dict[str, Callable[[float], object]] = {
         "cost": lambda weight: max(1, round(weight * scale)),

@@ -92,10 +92,8 @@ def _way(link: Mapping[str, Any], one: Mapping[str, Any], other: Mapping[str, An
         return next((link[key] for key in keys if key in link), None)
 
     weight, delay = first("cost", "weight"), first("delay", "latency")
-    speed, km = (
-        first("linkspeedraw", "bandwidth", "capacity"),
-        first("dist") or _distance(one, other),
-    )
+    speed = first("linkspeedraw", "bandwidth", "capacity")
+    km = first("dist") or _distance(one, other)
     by_length = None if km is None else number(km) * _US_PER_KM
     return Direction(
         None if weight is None else number(weight),

@@ -10,18 +10,16 @@ _SMALL = 1000  # domains, up to which all paths between them fit in memory
 
 
 class Internet:
-    """The largest connected part, numbered from 1 in the atlas's order. Parallel links are one."""
+    """The largest connected part, numbered from 1 in the file's order. Parallel links are one."""
 
-    def __init__(self, topology_map: TopologyMap, is_valley_free: bool = False) -> None:
-        kept = set(topology_map.parts()[0])
-        numbers = {
-            node: n for n, node in enumerate((e for e in topology_map.names if e in kept), start=1)
-        }
+    def __init__(self, topo: TopologyMap, is_valley_free: bool = False) -> None:
+        kept = set(topo.parts()[0])
+        numbers = {node: n for n, node in enumerate((e for e in topo.names if e in kept), start=1)}
         self.numbers = numbers
         self.neighbors: dict[int, list[int]] = {asn: [] for asn in numbers.values()}
         self._sessions: dict[int, list[Session]] = {asn: [] for asn in numbers.values()}
         self.links: dict[tuple[int, int], None] = {}
-        for edge in (each for each in topology_map.edges if each.one in kept):
+        for edge in (each for each in topo.edges if each.one in kept):
             one, other = numbers[edge.one], numbers[edge.other]
             if (one, other) not in self.links and (other, one) not in self.links:
                 self.links[one, other] = None
@@ -38,7 +36,9 @@ class Internet:
     def route(self, start: int, end: int) -> AsPath:
         """The best, with `start` in front. Empty if policy leaves none."""
         found = self._paths_to(end).get(start)
-        return (start, *found[0][0]) if found else (start,) * (start == end)
+        if found:
+            return (start, *found[0][0])
+        return (start,) if start == end else ()
 
     def _find_paths(self, end: int) -> dict[int, list[tuple[AsPath, Session]]]:
         return paths_to(end, self._sessions, {})

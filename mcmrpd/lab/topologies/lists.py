@@ -157,19 +157,13 @@ def read_edges(title: str, text: str) -> TopologyMap:
         )
 
     links, _ = paired(_each(lines[has_header:], read, "paris london 10 5ms 1Gbit"))
-    topology_map = TopologyMap.of(title, {}, links)
-    twice = [
-        f"{topology_map.names[e.one]}-{topology_map.names[e.other]}"
-        for e in topology_map.edges
-        if e.back
-    ]
-    topology_map.note("opposite lines taken as the two directions of one link", twice)
+    topo = TopologyMap.of(title, {}, links)
+    twice = [f"{topo.names[e.one]}-{topo.names[e.other]}" for e in topo.edges if e.back]
+    topo.note("opposite lines taken as the two directions of one link", twice)
     unread = [word for n, word in enumerate(head) if word and n not in (*ends, *columns)]
-    topology_map.note("columns left out, as only a cost, a delay and a bandwidth are read", unread)
-    topology_map.note(
-        "names that are nearly alike, and are different nodes", _alike(topology_map.names.values())
-    )
-    return topology_map
+    topo.note("columns left out, as only a cost, a delay and a bandwidth are read", unread)
+    topo.note("names that are nearly alike, and are different nodes", _alike(topo.names.values()))
+    return topo
 
 
 def _alike(names: Iterable[str]) -> list[str]:

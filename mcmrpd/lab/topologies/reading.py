@@ -26,18 +26,16 @@ def load(source: str, kind: str | None = None) -> TopologyMap:
     """A file, or else a name in topohub. Raises ConfigError."""
     path = Path(source)
     try:
-        topology_map = _read(path, kind) if path.exists() or kind else graphs.read_topohub(source)
+        topo = _read(path, kind) if path.exists() or kind else graphs.read_topohub(source)
     except ValueError as error:
         raise ConfigError(f"{source}: {error}") from None
     except (OSError, EOFError, zlib.error) as error:
         raise ConfigError(f"{source}: {getattr(error, 'strerror', None) or error}") from None
-    if not topology_map.edges:
+    if not topo.edges:
         raise ConfigError(f"{source}: it has no link between two nodes")
-    for name in (
-        each for each in topology_map.names.values() if "\N{REPLACEMENT CHARACTER}" in each
-    ):
+    for name in (each for each in topo.names.values() if "\N{REPLACEMENT CHARACTER}" in each):
         raise ConfigError(f"{source}: {name!r} has a character that is not UTF-8; save it as UTF-8")
-    return topology_map
+    return topo
 
 
 def _read(path: Path, kind: str | None) -> TopologyMap:

@@ -44,25 +44,25 @@ class TopologyMap:
         asns: Mapping[Hashable, int] | None = None,
     ) -> "TopologyMap":
         """Without self-loops and lone nodes, and with a name of its own for each node."""
-        topology_map, edges = cls(title, {}, [], dict(asns or {})), list(edges)
-        topology_map.edges = [each for each in edges if each.one != each.other]
-        linked = dict.fromkeys(end for each in topology_map.edges for end in each[:2])
+        topo, edges = cls(title, {}, [], dict(asns or {})), list(edges)
+        topo.edges = [each for each in edges if each.one != each.other]
+        linked = dict.fromkeys(end for each in topo.edges for end in each[:2])
         nodes = [node for node in {**labels, **linked} if node in linked]
         wanted = {node: str(labels.get(node) or node) for node in nodes}
-        topology_map.names = dict(zip(nodes, distinct(wanted.values()), strict=True))
+        topo.names = dict(zip(nodes, distinct(wanted.values()), strict=True))
         lone = [str(labels[node] or node) for node in labels if node not in linked]
-        renamed = [name for node, name in topology_map.names.items() if name != wanted[node]]
-        topology_map.note(
+        renamed = [name for node, name in topo.names.items() if name != wanted[node]]
+        topo.note(
             "self-loops left out",
             [str(labels.get(e.one) or e.one) for e in edges if e.one == e.other],
         )
-        topology_map.note("nodes without a link left out", lone)
-        topology_map.note("labels that were repeated, too long or not printable, now", renamed)
-        return topology_map
+        topo.note("nodes without a link left out", lone)
+        topo.note("labels that were repeated, too long or not printable, now", renamed)
+        return topo
 
     def note(self, what: str, names: list[str]) -> None:
         if names:
-            more = f"; and {len(names) - 3} more" * (len(names) > 3)
+            more = f"; and {len(names) - 3} more" if len(names) > 3 else ""
             self.notes.append(f"{what}: {'; '.join(names[:3])}{more}")
 
     def neighbors(self) -> dict[Hashable, list[Hashable]]:
@@ -87,7 +87,8 @@ class TopologyMap:
                     part.append(node)
                     for each in neighbors[node]:
                         heappush(heap, ranks[each])
-            parts += [part] * bool(part)
+            if part:
+                parts.append(part)
         return sorted(parts, key=len, reverse=True)
 
     def core(self, count: int) -> "TopologyMap":
@@ -97,9 +98,8 @@ class TopologyMap:
         edges = [each for each in self.edges if kept.issuperset(each[:2])]
         asns = {node: asn for node, asn in self.asns.items() if node in kept}
         note = f"only the best connected {len(names):,} of {len(self.names):,} nodes are kept"
-        return TopologyMap(
-            self.title, names, edges, asns, self.notes + [note] * (names != self.names)
-        )
+        notes = self.notes if names == self.names else [*self.notes, note]
+        return TopologyMap(self.title, names, edges, asns, notes)
 
 
 def distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
@@ -141,9 +141,7 @@ def directed(
     asns: Mapping[Hashable, int] | None = None,
 ) -> TopologyMap:
     links, one_way = paired(arcs)
-    topology_map = TopologyMap.of(title, labels, links, asns)
-    names = [
-        f"{topology_map.names[each.one]} > {topology_map.names[each.other]}" for each in one_way
-    ]
-    topology_map.note("one-way links that now go both ways", names)
-    return topology_map
+    topo = TopologyMap.of(title, labels, links, asns)
+    names = [f"{topo.names[each.one]} > {topo.names[each.other]}" for each in one_way]
+    topo.note("one-way links that now go both ways", names)
+    return topo

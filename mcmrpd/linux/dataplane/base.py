@@ -19,7 +19,7 @@ class Totals(NamedTuple):
     out_packets: int
     out_bytes: int
     dropped: Mapping[str, int]  # by reason
-    notices_suppressed: int
+    upcalls_suppressed: int
 
 
 class DataPlane(Protocol):
@@ -47,8 +47,8 @@ class DataPlane(Protocol):
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None: ...
 
-    def attend(self) -> None:
-        """See `actions.Attend`."""
+    def heartbeat(self) -> None:
+        """See `actions.Heartbeat`."""
 
     def entries(self) -> Iterator[tuple[Key, Forwarding]]:
         """As the kernel has them. The reader may pause."""
@@ -66,7 +66,7 @@ class DataPlane(Protocol):
     def fileno(self) -> int:
         """Readable when `read_notices` has something."""
 
-    def read_notices(self) -> list[Event]: ...
+    def read_upcalls(self) -> list[Event]: ...
 
     async def remove(self) -> None:
         """Stop forwarding, and leave the kernel as it was found."""

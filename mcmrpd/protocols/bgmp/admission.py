@@ -5,26 +5,22 @@ time to spread, and two newcomers may each get the last of a link. So for a shor
 is checked again and again, and one that finds the tree overloaded backs off for a random time.
 """
 
-from mcmrpd.model.outlook import Outlook
-from mcmrpd.protocols.bgmp.objections import objection
-from mcmrpd.protocols.bgmp.state import Admission, Standing, Tree, Trees
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.junction import Locals, Party
-from mcmrpd.protocols.timers import NEVER
+from mcmrpd.api.bidir import LocalHosts, Party
+from mcmrpd.model.target_qos import TargetQos
+from mcmrpd.protocols.bgmp.instance import Component
+from mcmrpd.protocols.bgmp.qos_check import objection
+from mcmrpd.protocols.bgmp.state import Admission, Standing, Tree
+from mcmrpd.runtime.timers import NEVER
 
 _SPREADING = 0.25  # of the time-out: until the values have a newcomer in them
 
 
-class Admissions:
-    def __init__(self, context: Context, trees: Trees) -> None:
-        self._context = context
-        self._trees = trees
-
-    def enrol(self, tree: Tree, hosts: Locals) -> None:
+class Admissions(Component):
+    def enrol(self, tree: Tree, hosts: LocalHosts) -> None:
         """Take in who has come and gone, and who must be checked anew."""
         settings, known = self._trees.settings, tree.parties
         tree.parties = {party: known.get(party) or Admission() for party in hosts.parties}
-        has_moved = tree.anchor not in (None, tree.basis) and not hosts.is_frozen
+        has_moved = tree.parent not in (None, tree.basis) and not hosts.is_frozen
         for party, each in tree.parties.items():
             if party.sends and party.source:
                 each.asked_bps = settings.rate(party.source, tree.group)
@@ -36,9 +32,9 @@ class Admissions:
                 each.standing = Standing.WAITING
             if party in hosts.exempt or each.asked_bps < each.rate_bps:
                 each.rate_bps = each.asked_bps
-        tree.basis = tree.anchor
+        tree.basis = tree.parent
 
-    def review(self, tree: Tree, others: Outlook) -> bool:
+    def review(self, tree: Tree, others: TargetQos) -> bool:
         """Say whether what the tree must carry has changed."""
         now, settings = self._context.now, self._trees.settings
         bounds, changed = self._context.classes[tree.klass].bounds, False
@@ -62,9 +58,11 @@ class Admissions:
             self._context.info("refused", f"{tree.group}, {party}: {reason}")
         admission.standing, admission.reason, admission.has_paused = Standing.REFUSED, reason, False
 
-    def _judge(self, tree: Tree, party: Party, admission: Admission, others: Outlook) -> None:
+    def _judge(self, tree: Tree, party: Party, admission: Admission, others: TargetQos) -> None:
         now, bounds = self._context.now, self._context.classes[tree.klass].bounds
-        need = admission.asked_bps - admission.rate_bps * (admission.standing is Standing.ADMITTED)
+        need = admission.asked_bps
+        if admission.standing is Standing.ADMITTED:
+            need -= admission.rate_bps
         spreading = _SPREADING * self._trees.settings.timeout
         if reason := objection(party, need, others, bounds):
             self.refuse(tree, party, reason)
@@ -80,7 +78,7 @@ class Admissions:
             admission.rate_bps = admission.asked_bps
 
 
-def _recent(tree: Tree, party: Party, others: Outlook, since: float) -> int:
+def _recent(tree: Tree, party: Party, others: TargetQos, since: float) -> int:
     """What parties of the same kind have just taken, which the values may not show yet."""
     recent = {
         other.source: each.rate_bps

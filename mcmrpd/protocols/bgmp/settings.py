@@ -1,10 +1,10 @@
-"""QoS-BGMP's settings, and those of each border. Times are in seconds."""
+"""QoS-BGMP's settings. Times are in seconds."""
 
 import math
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
-from mcmrpd.protocols.filters import Filter, best_rule
+from mcmrpd.runtime.filters import best_rule
 
 
 class RateRule(NamedTuple):
@@ -37,27 +37,3 @@ class BgmpSettings(NamedTuple):
         """What the sender is declared to send; 0 if nothing is."""
         rule = best_rule(self.rates, source, group)
         return rule.rate_bps if rule else 0
-
-
-class Border(NamedTuple):
-    """An interface to another domain, whose peer is up."""
-
-    interface: int
-    address: Address
-    asn: int
-    incoming: tuple[Filter, ...]
-    outgoing: tuple[Filter, ...]
-    multicast_bps: int  # outwards, for all bidirectional groups together
-    group_bps: int
-
-    def bars(self, group: Address, klass: int) -> bool:
-        return is_barred(self.incoming, group, klass) or is_barred(self.outgoing, group, klass)
-
-
-def is_barred(filters: tuple[Filter, ...], group: Address, klass: int) -> bool:
-    """A shared tree cannot tell sources apart, so a rule that may bar some bars them all."""
-    for groups, sources, allows, classes in filters:
-        matches = groups.covers(group) and (classes is None or klass in classes)
-        if matches and not (allows and sources):
-            return not allows
-    return False

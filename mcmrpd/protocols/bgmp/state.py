@@ -6,29 +6,30 @@ from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
 
+from mcmrpd.api.bidir import Party
+from mcmrpd.api.border import Border
 from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import AsPath
-from mcmrpd.model.outlook import BLANK, Outlook
-from mcmrpd.protocols.bgmp.settings import BgmpSettings, Border
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.junction import Party
-from mcmrpd.protocols.timers import NEVER, Alarm
-from mcmrpd.wire.bgmp import TreeJoin, TreeOffer, TreeUpdate, Way
+from mcmrpd.model.target_qos import BLANK, TargetQos
+from mcmrpd.protocols.bgmp.settings import BgmpSettings
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import NEVER, Alarm
+from mcmrpd.wire.bgmp import ExplicitRoute, TreeJoin, TreeOffer, TreeUpdate
 
 
-class Anchor(NamedTuple):
+class Parent(NamedTuple):
     """What holds the domain on the tree."""
 
     router: Address | None  # that has the parent; none in the root domain
     as_path: AsPath  # from the root domain to the parent
 
 
-class Plan(NamedTuple):
+class JoinPath(NamedTuple):
     """A way by which some router wants the domain to join."""
 
     router: Address
     number: int
-    way: Way
+    way: ExplicitRoute
     asn: int = 0  # of the child that has asked for it; 0 for the router's own hosts
 
 
@@ -38,8 +39,8 @@ class Target:
 
     is_parent: bool
     expires: float
-    plan: Plan | None  # until it is confirmed
-    heard: Outlook = BLANK
+    plan: JoinPath | None  # until it is confirmed
+    heard: TargetQos = BLANK
     said: TreeJoin | TreeUpdate | None = None
     as_path: AsPath = ()  # a parent's
     has_route: bool = False  # the G-RIB has led by this parent, so its withdrawal counts
@@ -67,19 +68,19 @@ class Admission:
     is_asked_for: bool = False  # some search has had it in mind
 
 
-class Bid(NamedTuple):
+class WeighedOffer(NamedTuple):
     offer: TreeOffer  # with the values as they are at this router
     objections: dict[Party, str]
 
 
 @dataclass(slots=True, eq=False)
-class Quest:
+class JoinAttempt:
     """One router's looking for a place on the tree."""
 
     number: int
     deadline: float
     is_searching: bool = False  # the default path will not do
-    plan: Plan | None = None
+    plan: JoinPath | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -87,18 +88,18 @@ class Tree:
     group: Address
     klass: int
     alarm: Alarm
-    anchor: Anchor | None = None
+    parent: Parent | None = None
     targets: dict[int, Target] = field(default_factory=dict)  # by interface
     parties: dict[Party, Admission] = field(default_factory=dict)
-    basis: Anchor | None = None  # that the parties were admitted on
-    quest: Quest | None = None
+    basis: Parent | None = None  # that the parties were admitted on
+    attempt: JoinAttempt | None = None
     failures: int = 0
-    hitches: int = 0  # after each, another of our paths is tried
+    rejections: int = 0  # after each, another of our paths is tried
     retry_at: float = -NEVER
     trouble: str | None = None  # why the domain is off the tree
     is_alone: bool = False  # the tree is not to be found, so hosts are admitted to the domain
-    bids: list[Bid] = field(default_factory=list)  # of the last quest
-    chosen: Bid | None = None
+    offers: list[WeighedOffer] = field(default_factory=list)  # of the last attempt
+    chosen: WeighedOffer | None = None
     is_due: bool = False  # for a refresh
 
 

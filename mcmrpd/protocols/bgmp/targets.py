@@ -8,29 +8,25 @@ A domain that loses its parent revokes its children, and each then looks for a p
 from collections.abc import Mapping
 from dataclasses import replace
 
+from mcmrpd.api.bidir import WasOnTree
+from mcmrpd.api.border import Border
 from mcmrpd.model.address import Address
-from mcmrpd.model.outlook import BLANK
+from mcmrpd.model.target_qos import BLANK
 from mcmrpd.paths.propagation import differs_much
-from mcmrpd.protocols.bgmp.domain import Domain
-from mcmrpd.protocols.bgmp.gauge import Gauge, Reading
+from mcmrpd.protocols.bgmp.instance import Component, Instance
+from mcmrpd.protocols.bgmp.qos_state import QosByTarget, TreeQos
 from mcmrpd.protocols.bgmp.relay import Relay
-from mcmrpd.protocols.bgmp.settings import Border
-from mcmrpd.protocols.bgmp.state import Anchor, Plan, Target, Tree, Trees
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.timers import NEVER
-from mcmrpd.wire.bgmp import Hitch, Presence, TreeJoin, TreePrune, TreeRevoke, TreeUpdate
+from mcmrpd.protocols.bgmp.state import JoinPath, Parent, Target, Tree
+from mcmrpd.runtime.timers import NEVER
+from mcmrpd.wire.bgmp import GroupLsa, RejectReason, TreeJoin, TreePrune, TreeRevoke, TreeUpdate
 from mcmrpd.wire.errors import malformed
 from mcmrpd.wire.paqosidmr import MAX_DOMAINS
 
 
-class Targets:
-    def __init__(
-        self, context: Context, trees: Trees, domain: Domain, gauge: Gauge, relay: Relay
-    ) -> None:
-        self._context = context
-        self._trees = trees
-        self._domain = domain
-        self._gauge = gauge
+class Targets(Component):
+    def __init__(self, instance: Instance, qos: TreeQos, relay: Relay) -> None:
+        super().__init__(instance)
+        self._qos = qos
         self._relay = relay
         self.by_interface: dict[int, dict[Address, None]] = {}
 
@@ -41,18 +37,18 @@ class Targets:
         tree = self._trees.open(group)
         known = tree and tree.targets.get(index)
         if tree is None:
-            hitch = Hitch.NOT_BIDIRECTIONAL
+            reason = RejectReason.NOT_BIDIRECTIONAL
         elif known and known.is_parent:
-            hitch = Hitch.OFF_TREE  # each of us has asked the other
-        elif not (known or join.is_new or self._domain.was_on_tree(group, index)):
-            hitch = Hitch.OFF_TREE
+            reason = RejectReason.OFF_TREE  # each of us has asked the other
+        elif not (known or join.is_new or self._context.ask(WasOnTree(group, index))):
+            reason = RejectReason.OFF_TREE
         elif not known and len(self.by_interface.get(index, ())) >= context.limits.border_channels:
             context.hit_limit(
                 "border_channels", f"no more trees cross {context.interface_name(index)}"
             )
-            hitch = Hitch.LIMIT
+            reason = RejectReason.LIMIT
         elif join.is_new:
-            plan = Plan(context.router_id, self._trees.next_number(), join.way, border.asn)
+            plan = JoinPath(context.router_id, self._trees.next_number(), join.way, border.asn)
             self._add(tree, index, Target(False, context.now + self._trees.settings.patience, plan))
             return
         else:
@@ -60,20 +56,22 @@ class Targets:
             if child.is_up:
                 child.heard, child.expires = join.outlook, context.now + join.hold_s
             return
-        self._domain.to_peer(index, TreeRevoke(group, hitch))
+        self._borders.to_peer(index, TreeRevoke(group, reason))
 
     def on_update(self, border: Border, update: TreeUpdate) -> None:
         if update.as_path[-1:] != (border.asn,):
             raise malformed("an Update's AS path does not end in its sender's domain")
         index, tree = border.interface, self._trees.open(update.group)
         parent = tree and tree.targets.get(index)
-        if tree and not parent and self._domain.was_on_tree(tree.group, index):
+        if tree and not parent and self._context.ask(WasOnTree(tree.group, index)):
             parent = self._add(tree, index, Target(True, NEVER, None))
         if not (tree and parent and parent.is_parent):
-            self._domain.to_peer(index, TreePrune(update.group))
+            self._borders.to_peer(index, TreePrune(update.group))
         elif self._trees.settings.asn in update.as_path or len(update.as_path) >= MAX_DOMAINS:
             self.drop(tree, index)
         else:
+            if not parent.is_up:
+                self._log("join", tree, index, "is our parent")
             parent.plan, parent.heard, parent.as_path = None, update.outlook, update.as_path
             parent.expires = self._context.now + update.hold_s
 
@@ -85,23 +83,19 @@ class Targets:
     def on_revoke(self, border: Border, revoke: TreeRevoke) -> None:
         """One that was never up stays until its plan is given up, or it would be tried again."""
         tree = self._trees.open(revoke.group)
-        if (
-            tree
-            and (parent := tree.targets.get(border.interface))
-            and parent.is_parent
-            and parent.is_up
-        ):
+        parent = tree.targets.get(border.interface) if tree else None
+        if tree and parent and parent.is_parent and parent.is_up:
             self.drop(tree, border.interface)
 
     # What must be
 
-    def weed(self, tree: Tree) -> None:
+    def expire(self, tree: Tree) -> None:
         now = self._context.now
         for index, target in list(tree.targets.items()):
             border = self._trees.borders[index]
-            is_silent = target.is_up and self._domain.is_silent(index)
+            is_silent = target.is_up and self._borders.is_peer_silent(index)
             if border.bars(tree.group, tree.klass):
-                self.drop(tree, index, Hitch.POLICY)
+                self.drop(tree, index, RejectReason.POLICY)
             elif (target.expires <= now and not is_silent) or self._has_lost_route(
                 tree, target, border
             ):
@@ -109,48 +103,43 @@ class Targets:
             elif not target.is_up:
                 tree.alarm.set_by(target.expires)
 
-    def anchor(self, tree: Tree, others: Mapping[Address, Presence]) -> Anchor | None:
+    def parent(self, tree: Tree, others: Mapping[Address, GroupLsa]) -> Parent | None:
         """Should two borders each have a parent, the one nearer to the root stays."""
-        found = [Anchor(router, each.as_path) for router, each in others.items() if each.is_anchor]
-        found += filter(None, [self.own_anchor(tree)])
+        found = [Parent(router, each.as_path) for router, each in others.items() if each.is_anchor]
+        found += filter(None, [self.own_parent(tree)])
         best = min(found, key=lambda each: (len(each.as_path), each), default=None)
-        return Anchor(None, ()) if best and not best.as_path else best
+        return Parent(None, ()) if best and not best.as_path else best
 
-    def own_anchor(self, tree: Tree) -> Anchor | None:
-        if self._domain.is_root(tree.group):
-            return Anchor(self._context.router_id, ())
+    def own_parent(self, tree: Tree) -> Parent | None:
+        if self._borders.is_root_domain(tree.group):
+            return Parent(self._context.router_id, ())
         paths = (each.as_path for each in tree.targets.values() if each.is_parent and each.is_up)
-        return next((Anchor(self._context.router_id, path) for path in paths), None)
+        return next((Parent(self._context.router_id, path) for path in paths), None)
 
-    def follow(self, tree: Tree, plan: Plan | None, is_needed: bool, is_attached: bool) -> None:
+    def follow(self, tree: Tree, plan: JoinPath | None, is_needed: bool, is_attached: bool) -> None:
         """`plan` is the one that the domain goes by, and `is_needed` whether anybody here cares."""
         for index, target in list(tree.targets.items()):
             if not target.is_parent:
-                if tree.anchor is None and (target.plan is None or not target.plan.way):
+                if tree.parent is None and (target.plan is None or not target.plan.way):
                     self.drop(tree, index)
-                elif tree.anchor and target.plan and is_attached:
-                    target.plan, target.expires = (
-                        None,
-                        self._context.now + self._trees.settings.hold_s,
-                    )
+                elif tree.parent and target.plan and is_attached:
+                    self._log("join", tree, index, "is our child")
+                    target.plan = None
+                    target.expires = self._context.now + self._trees.settings.hold_s
             elif target.is_up:
-                if not is_needed or tree.anchor != (self._context.router_id, target.as_path):
+                if not is_needed or tree.parent != (self._context.router_id, target.as_path):
                     self.drop(tree, index)
             elif target.plan != plan:
                 self.drop(tree, index)
         border = self._trees.border_at(*plan.way[0][:2]) if plan else None
-        if (
-            plan
-            and border
-            and border.interface not in tree.targets
-            and self._relay.allows(tree, plan)
-        ):
+        is_new = border is not None and border.interface not in tree.targets
+        if plan and border and is_new and self._relay.allows(tree, plan):
             self._add(tree, border.interface, Target(True, NEVER, plan))
 
-    def tell(self, tree: Tree, reading: Reading, is_attached: bool) -> None:
+    def tell(self, tree: Tree, reading: QosByTarget, is_attached: bool) -> None:
         """A small change waits for the refresh, and any other is flushed at once."""
         for index, target in tree.targets.items():
-            old, new = target.said, self._word(tree, reading, index, is_attached)
+            old, new = target.said, self._message(tree, reading, index, is_attached)
             if new and (
                 old is None
                 or (tree.is_due and target.is_up)
@@ -158,34 +147,39 @@ class Targets:
                 or differs_much(old.outlook, new.outlook)
             ):
                 target.said = new
-                self._domain.to_peer(index, new)
+                self._borders.to_peer(index, new)
 
-    def _word(
-        self, tree: Tree, reading: Reading, index: int, is_attached: bool
+    def _message(
+        self, tree: Tree, reading: QosByTarget, index: int, is_attached: bool
     ) -> TreeJoin | TreeUpdate | None:
         """A new Join waits for our place on the domain's own tree, so that no data finds a gap."""
         target, settings = tree.targets[index], self._trees.settings
         if target.plan and target.is_parent and is_attached:
             return TreeJoin(tree.group, settings.hold_s, True, target.plan.way[1:], BLANK)
-        if not (target.is_up and tree.anchor):
+        if not (target.is_up and tree.parent):
             return None
-        outlook = self._gauge.told(tree, reading, index)
+        qos = self._qos.told(tree, reading, index)
         if target.is_parent:
-            return TreeJoin(tree.group, settings.hold_s, False, (), outlook)
-        return TreeUpdate(
-            tree.group, settings.hold_s, (*tree.anchor.as_path, settings.asn), outlook
-        )
+            return TreeJoin(tree.group, settings.hold_s, False, (), qos)
+        return TreeUpdate(tree.group, settings.hold_s, (*tree.parent.as_path, settings.asn), qos)
 
-    def drop(self, tree: Tree, index: int, hitch: Hitch = Hitch.OFF_TREE) -> None:
+    def drop(self, tree: Tree, index: int, reason: RejectReason = RejectReason.OFF_TREE) -> None:
         is_parent = tree.targets[index].is_parent
         self.forget(tree, index)
-        self._domain.to_peer(
-            index, TreePrune(tree.group) if is_parent else TreeRevoke(tree.group, hitch)
+        self._borders.to_peer(
+            index, TreePrune(tree.group) if is_parent else TreeRevoke(tree.group, reason)
         )
 
     def forget(self, tree: Tree, index: int) -> None:
+        if tree.targets[index].is_up:
+            self._log("prune", tree, index, "is no longer a target")
         del tree.targets[index], self.by_interface[index][tree.group]
         self._trees.touch(tree.group)
+
+    def _log(self, topic: str, tree: Tree, index: int, text: str) -> None:
+        if self._context.may_log(topic):
+            where = self._context.interface_name(index)
+            self._context.info(topic, f"{tree.group}, bidirectional: the peer on {where} {text}")
 
     def _add(self, tree: Tree, index: int, target: Target) -> Target:
         tree.targets[index] = target
@@ -196,7 +190,7 @@ class Targets:
     def _has_lost_route(self, tree: Tree, target: Target, border: Border) -> bool:
         if not (target.is_parent and target.is_up):
             return False
-        gates = [each.gate[:2] for each in self._domain.exits_to(tree.group)]
-        has_route = (border.asn, border.address) in gates
+        peers = [(each.peer.asn, each.peer.address) for each in self._borders.qos_exits(tree.group)]
+        has_route = (border.asn, border.address) in peers
         target.has_route |= has_route
         return target.has_route and not has_route

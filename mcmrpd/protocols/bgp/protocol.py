@@ -1,18 +1,18 @@
 """The feed: an internal BGP session in which we only listen.
 
 FRR or BIRD speaks to the other domains and applies the policy. It passes on every path that is
-left, and the `Rib` keeps them. When the session is lost they stay for a while, marked as stale,
-so that a restart of that daemon changes nothing here.
+left, and the border service's RIB keeps them. When the session is lost they stay for a while,
+marked as stale, so that a restart of that daemon changes nothing here.
 """
 
 from enum import StrEnum
 from typing import NamedTuple
 
+from mcmrpd.api.border import BgpSessionLost, BgpUpdateReceived
 from mcmrpd.model.exterior import Endpoint
-from mcmrpd.protocols.bgp.rib import Rib
-from mcmrpd.protocols.connection import Connection, Speech
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.timers import NEVER
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.tcp_session import SessionHandlers, TcpSession
+from mcmrpd.runtime.timers import NEVER
 from mcmrpd.wire import bgp
 from mcmrpd.wire.bgp import Keepalive, Notification, Open, SessionError, Update
 from mcmrpd.wire.errors import RejectedError, malformed
@@ -37,14 +37,15 @@ class State(StrEnum):
 
 
 class Feed:
-    def __init__(self, context: Context, settings: FeedSettings, rib: Rib) -> None:
+    def __init__(self, context: Context, settings: FeedSettings) -> None:
         self._context = context
         self.settings = settings
-        self._rib = rib
         self.state = State.DOWN
         self.has_all_paths = False  # and not only the best to each prefix
-        speech = Speech("bgp", _KEEPALIVE, bgp.measure, self._opened, self._heard, _why, self._lost)
-        self.connection = Connection(context, speech, settings.endpoint, False, b"")
+        handlers = SessionHandlers(
+            "bgp", _KEEPALIVE, bgp.measure, self._opened, self._heard, _why, self._lost
+        )
+        self.connection = TcpSession(context, handlers, settings.endpoint, False, b"")
 
     def close(self) -> None:
         self.connection.send(bgp.encode(_SHUTDOWN))
@@ -73,7 +74,7 @@ class Feed:
             case State.UP, Update() as update:
                 if update.fault:
                     context.reject(malformed(f"{update.fault}; its routes are withdrawn"), "BGP")
-                self._rib.apply(update)
+                context.publish(BgpUpdateReceived(update))
             case State.UP, Keepalive():
                 pass
             case _:
@@ -95,7 +96,7 @@ class Feed:
 
     def _lost(self) -> None:
         if self.state is State.UP:
-            self._rib.make_stale(self.settings.stale_time)
+            self._context.publish(BgpSessionLost(self.settings.stale_time))
         self.state = State.DOWN
 
 

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import Advertisement
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.coslsp.adjacency import Adjacencies
-from mcmrpd.protocols.coslsp.neighbor import Neighbor
-from mcmrpd.protocols.timers import Alarm
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import Alarm
+from mcmrpd.services.adjacency.adjacency import Adjacencies
+from mcmrpd.services.adjacency.neighbor import Neighbor
 from mcmrpd.wire.coslsp import ADVERTISEMENT, Summary, Synchronized, Update, Version
 from mcmrpd.wire.errors import malformed
 

@@ -1,8 +1,9 @@
 """CoSLSP: every router learns the whole directed, per-class graph of the domain.
 
-The `Neighborhood` finds the neighbours, keeps a reliable stream to each, and measures our outgoing
-links. Over the streams the `Database` floods one advertisement for each router. This module
-writes our own advertisement, and turns the database into a `Topology` and unicast routes.
+The `Neighborhood` (`services.adjacency`) finds the neighbours, keeps a reliable stream to each, and
+measures our outgoing links. Over the streams the `Database` floods one link-state advertisement
+(LSA) for each router. This module writes our own, and turns the database into a `Topology` and
+unicast routes.
 
 A daemon that restarts gets its last advertisement back from its neighbours. For one hold time
 it goes on advertising those adjacencies, so the rest of the domain sees no change.
@@ -10,28 +11,23 @@ it goes on advertising those adjacencies, so the rest of the domain sees no chan
 
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Protocol
 
+from mcmrpd.api.domain import FromNeighbor, HasTrees, NeighborDown, NeighborUp, TopologyChanged
 from mcmrpd.model.actions import RoutesComplete
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.network import Advertisement, Link, LinkEnd, Peer, Subnet
 from mcmrpd.paths.topology import Topology
-from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.coslsp.database import Database
-from mcmrpd.protocols.coslsp.neighbor import Neighbor
-from mcmrpd.protocols.coslsp.neighborhood import Neighborhood
 from mcmrpd.protocols.coslsp.routes import Routes
-from mcmrpd.protocols.coslsp.settings import CoslspSettings, LinkSettings
-from mcmrpd.protocols.timers import NEVER
-from mcmrpd.wire.coslsp import (
-    ADVERTISEMENT,
-    Hello,
-    Summary,
-    Synchronized,
-    Update,
-)
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import NEVER
+from mcmrpd.services.adjacency.neighbor import Neighbor
+from mcmrpd.services.adjacency.neighborhood import Neighborhood
+from mcmrpd.services.adjacency.settings import CoslspSettings, LinkSettings
+from mcmrpd.wire import coslsp as wire
 from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.packet import Header
+from mcmrpd.wire.records import Message
 
 _ORIGINATION_SPACING = 0.05
 _COMPUTATION_SPACING = 0.01
@@ -39,31 +35,14 @@ _MAX_ADVERTISEMENT = 65000
 _AGREED = {"classes": "classes or bounds", "rps": "RPs or source-specific ranges"}
 
 
-class Listener(Protocol):
-    """What CoSLSP tells, and asks, the rest of the router."""
-
-    def peer_up(self, peer: Peer, restarted: bool) -> None: ...
-    def peer_down(self, peer: Peer) -> None: ...
-    def peer_sent(self, peer: Peer, message: object) -> None: ...
-    def topology_changed(self, topology: Topology) -> None: ...
-    def is_on_a_tree(self) -> bool: ...
-
-
 class Coslsp:
     def __init__(
-        self,
-        context: Context,
-        settings: CoslspSettings,
-        seal: Callable[[int, object], bytes],
-        listener: Listener,
+        self, context: Context, settings: CoslspSettings, encode: Callable[[int, Message], bytes]
     ) -> None:
         self._context = context
-        self._listener = listener
-        self.neighborhood = Neighborhood(context, settings, seal, self)
-        self.adjacencies, self.qualities = (
-            self.neighborhood.adjacencies,
-            self.neighborhood.qualities,
-        )
+        self.neighborhood = Neighborhood(context, settings, encode, self)
+        self.adjacencies = self.neighborhood.adjacencies
+        self.qualities = self.neighborhood.qualities
         self.database = Database(context, self.adjacencies)
         self.routes = Routes(context)
         self.topology = Topology(context.router_id, {}, context.classes, settings.path_candidates)
@@ -102,12 +81,12 @@ class Coslsp:
         self.database.originate(empty, self.adjacencies.settings.hold_time + 1)
         self.neighborhood.say_goodbye()
 
-    def receive(self, index: int, header: Header, message: object, waited: float) -> None:
-        before = self._gateways(index) if isinstance(message, Hello) else None
+    def receive(self, index: int, header: Header, message: Message, waited: float) -> None:
+        before = self._gateways(index) if isinstance(message, wire.Hello) else None
         self.neighborhood.receive(index, header, message, waited)
         self.database.changed |= before is not None and self._gateways(index) != before
 
-    def send(self, peer: Peer, message: object) -> None:
+    def send(self, peer: Peer, message: Message) -> None:
         if neighbor := self.adjacencies.neighbors.get(peer):
             self.adjacencies.write(neighbor, message)
 
@@ -119,11 +98,8 @@ class Coslsp:
         """The routers that differ from us in what must be alike: `classes`, and `rps`."""
         ours = {"classes": self._class_digest(), "rps": self._rp_digest}
         # One that has withdrawn, or has not spoken yet, has no subnet.
-        others = [
-            each
-            for each in self.topology.routers.values()
-            if each.subnets and each.origin != self._context.router_id
-        ]
+        us, routers = self._context.router_id, self.topology.routers.values()
+        others = [each for each in routers if each.subnets and each.origin != us]
         return {
             about: [each.origin for each in others if getattr(each, about) != digest]
             for about, digest in ours.items()
@@ -139,31 +115,31 @@ class Coslsp:
 
     def session_opened(self, neighbor: Neighbor, restarted: bool) -> None:
         self.database.begin_exchange(neighbor)
-        self._listener.peer_up(neighbor.peer, restarted)
+        self._context.publish(NeighborUp(neighbor.peer, restarted))
 
     def neighbor_lost(self, neighbor: Neighbor) -> None:
         self.database.end_exchange(neighbor)
         self._inherited.pop(neighbor.peer.interface, None)
         self._advertise_soon()
-        self._listener.peer_down(neighbor.peer)
+        self._context.publish(NeighborDown(neighbor.peer))
 
-    def record_came(self, neighbor: Neighbor, message: object) -> None:
-        if isinstance(message, Update):
+    def record_came(self, neighbor: Neighbor, message: Message) -> None:
+        if isinstance(message, wire.Update):
             self.database.receive_update(neighbor, message)
-        elif isinstance(message, Summary):
+        elif isinstance(message, wire.Summary):
             self.database.receive_summary(neighbor, message)
-        elif isinstance(message, Synchronized):
+        elif isinstance(message, wire.Synchronized):
             neighbor.synchronized = neighbor.adjacent = True
             self._context.info("neighbor", f"{self._context.describe_peer(neighbor.peer)}: up")
             self._advertise_soon()
         else:
-            self._listener.peer_sent(neighbor.peer, message)
+            self._context.publish(FromNeighbor(neighbor.peer, message))
 
     def quality_changed(self) -> None:
         self._advertise_soon()
 
     def is_on_a_tree(self) -> bool:
-        return self._listener.is_on_a_tree()
+        return self._context.ask(HasTrees())
 
     def _gateways(self, index: int) -> list[Address]:
         sessions, bound = self.adjacencies.sessions[index].values(), self.adjacencies.by_token
@@ -226,7 +202,7 @@ class Coslsp:
                 *(context.router_id, context.epoch, self._class_digest()),
                 *(tuple(links), tuple(subnets), self._rp_digest),
             )
-            if len(ADVERTISEMENT.write(advertisement)) <= _MAX_ADVERTISEMENT:
+            if len(wire.ADVERTISEMENT.write(advertisement)) <= _MAX_ADVERTISEMENT:
                 return advertisement
             context.hit_limit("advertisement_size", "some subnets or links are not advertised")
             longer = subnets if len(subnets) > len(links) else links
@@ -247,4 +223,4 @@ class Coslsp:
                 context.warn(about, f"{routers[0]} has other {_AGREED[about]} than we have")
         self.neighborhood.monitor.note_breaches(self.topology)
         self.routes.update(self.topology, self.adjacencies.neighbors)
-        self._listener.topology_changed(self.topology)
+        context.publish(TopologyChanged(self.topology))

@@ -6,8 +6,8 @@ from mcmrpd.model.actions import NextHop, SetRoute
 from mcmrpd.model.address import Prefix
 from mcmrpd.model.network import Peer
 from mcmrpd.paths.topology import Topology
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.coslsp.neighbor import Neighbor
+from mcmrpd.runtime.context import Context
+from mcmrpd.services.adjacency.neighbor import Neighbor
 
 
 class Routes:

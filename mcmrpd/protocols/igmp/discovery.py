@@ -7,8 +7,8 @@ It learns the querier's port from its queries, and every other router's from the
 from collections.abc import Callable
 
 from mcmrpd.model.actions import SendIgmp
-from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.igmp.settings import IgmpSettings
+from mcmrpd.runtime.context import Context
 from mcmrpd.wire import igmp
 
 _INTERVAL = 20

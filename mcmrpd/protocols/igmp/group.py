@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
-from mcmrpd.protocols.timers import NEVER
+from mcmrpd.runtime.timers import NEVER
 from mcmrpd.wire.igmp import RecordType
 
 STOPPED = -NEVER  # the RFC's timer value of zero
 
 
-class Doubt(NamedTuple):
+class PendingQuery(NamedTuple):
     """What a report makes the querier ask about: the RFC's Q(G,sources) and Q(G)."""
 
     sources: Collection[Address] = ()
     group: bool = False
 
 
-_NO_DOUBT = Doubt()
+_NO_QUERY = PendingQuery()
 
 
 class Group:
@@ -47,7 +47,7 @@ class Group:
 
     def hear(
         self, version: int, kind: RecordType, listed: Collection[Address], now: float, until: float
-    ) -> Doubt:
+    ) -> PendingQuery:
         """Apply one record. `until` is now plus the Group Membership Interval."""
         if kind is RecordType.IS_EXCLUDE and version == 1:
             self.v1_hosts_until = until
@@ -56,7 +56,7 @@ class Group:
 
         mode = self.version(now)
         if (mode < 3 and kind is RecordType.BLOCK) or (mode == 1 and kind is RecordType.TO_INCLUDE):
-            return _NO_DOUBT
+            return _NO_QUERY
         if mode < 3 and kind is RecordType.TO_EXCLUDE:
             listed = ()
 
@@ -66,24 +66,24 @@ class Group:
             case RecordType.TO_INCLUDE:
                 others = self._running(self.sources.keys() - set(listed))
                 self.sources.update(dict.fromkeys(listed, until))
-                return Doubt(others, group=self.exclude)
+                return PendingQuery(others, group=self.exclude)
             case RecordType.BLOCK:
                 if self.exclude:
                     for source in listed:
                         self.sources.setdefault(source, self.expires)
-                return Doubt(self._running(listed))
+                return PendingQuery(self._running(listed))
             case RecordType.IS_EXCLUDE:
                 self._exclude(listed, until, new_sources=until)
             case RecordType.TO_EXCLUDE:
                 self._exclude(listed, until, new_sources=self.expires)
-                return Doubt(self._running(listed))
-        return _NO_DOUBT
+                return PendingQuery(self._running(listed))
+        return _NO_QUERY
 
-    def shorten(self, doubt: Doubt, until: float) -> list[Address]:
+    def shorten(self, pending: PendingQuery, until: float) -> list[Address]:
         """Lower the doubted timers (section 6.6.1), and say which sources' were lowered."""
-        if doubt.group:
+        if pending.group:
             self.expires = min(self.expires, until)
-        lowered = [s for s in doubt.sources if self.sources.get(s, STOPPED) > until]
+        lowered = [s for s in pending.sources if self.sources.get(s, STOPPED) > until]
         self.sources.update(dict.fromkeys(lowered, until))
         return lowered
 

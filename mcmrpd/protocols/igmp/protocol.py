@@ -2,7 +2,7 @@
 
 Every router on a link keeps the whole membership, querier or not, so that any of them can take
 over at once. Each link has a `Querier` and a `Group` for every group with members. What the
-members want comes out of `take_changes`, and that is all that the rest of the router sees.
+members want is published by `flush`, and that is all that the rest of the router sees.
 
 Reports are taken as hosts really send them: from any address, 0.0.0.0 included, to any
 destination, and with or without Router Alert. The RFC allows stricter checks, and they mostly
@@ -10,18 +10,16 @@ turn away honest hosts.
 """
 
 from collections import Counter
-from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
+from mcmrpd.api.domain import MembershipChanged
 from mcmrpd.model.address import Address
-from mcmrpd.model.forwarding import SourceFilter
-from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.igmp.discovery import Discovery
-from mcmrpd.protocols.igmp.group import Doubt, Group
+from mcmrpd.protocols.igmp.group import Group, PendingQuery
 from mcmrpd.protocols.igmp.querier import Querier
 from mcmrpd.protocols.igmp.settings import IgmpSettings
-from mcmrpd.protocols.timers import Alarm
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import Alarm
 from mcmrpd.wire import igmp
 from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.igmp import RecordType
@@ -29,13 +27,6 @@ from mcmrpd.wire.igmp import RecordType
 _PASSES_PER_REPORT = 2
 _PARTIAL_RECORDS = (RecordType.IS_INCLUDE, RecordType.ALLOW, RecordType.BLOCK)
 _ANY_SOURCE_RECORDS = (RecordType.IS_EXCLUDE, RecordType.TO_EXCLUDE)
-
-
-class Membership(NamedTuple):
-    interface: int
-    group: Address
-    filter: SourceFilter | None  # none once the last member has left
-    local: bool  # a program on this router is among the members
 
 
 class Link:
@@ -46,7 +37,7 @@ class Link:
         self._index = index
         self.groups: dict[Address, Group] = {}
         self.local: set[Address] = set()
-        self.changed: dict[Address, None] = {}
+        self._changed: dict[Address, None] = {}
         self.querier = Querier(context, index, settings, self.groups)
         self.discovery = Discovery(context, index, lambda: self.querier.settings)
         self._alarms: dict[Address, Alarm] = {}
@@ -58,12 +49,22 @@ class Link:
         for alarm in self._alarms.values():
             alarm.cancel()
 
+    def flush(self) -> None:
+        """Publish every membership that may have changed since the last call."""
+        changed, self._changed = self._changed, {}
+        for group in changed:
+            state = self.groups.get(group)
+            wanted = state.filter() if state else None
+            self._context.publish(
+                MembershipChanged(self._index, group, wanted, group in self.local)
+            )
+
     def hear_query(self, sender: Address, query: igmp.Query) -> None:
         self.querier.hear(sender, query)
         if query.group is not None and query.group in self.groups and not query.suppress:
             # The asker's own Last Member Query Interval is in the query (RFC 2236 section 3).
             wait = self.querier.settings.robustness * max(query.response_time, 0.1)
-            self._shorten(query.group, Doubt(query.sources, group=not query.sources), wait)
+            self._shorten(query.group, PendingQuery(query.sources, group=not query.sources), wait)
 
     def hear_report(self, sender: Address, report: igmp.Report) -> None:
         is_local = sender == self._context.address_on(self._index)
@@ -83,7 +84,7 @@ class Link:
     def _accepts(self, sender: Address, version: int, record: igmp.Record) -> bool:
         context, group = self._context, record.group
         if (version < 3 or record.type in _ANY_SOURCE_RECORDS) and any(
-            prefix.covers(group) for prefix in self.querier.settings.source_specific
+            prefix.covers(group) for prefix in self.querier.settings.ssm_range
         ):
             error = RejectedError(Reason.NOT_SOURCE_SPECIFIC, f"{group} needs a source")
             context.reject(error, f"{sender} on {context.interface_name(self._index)}")
@@ -101,7 +102,7 @@ class Link:
         until = context.now + settings.membership_interval
         if version == 1:  # such a host ignores the response time that the query gives
             until += max(0, igmp.V1_RESPONSE_TIME - settings.response_interval)
-        doubt = state.hear(version, record.type, self._admit(state, record), context.now, until)
+        pending = state.hear(version, record.type, self._admit(state, record), context.now, until)
         self._source_count += len(state.sources) - before
         if state.is_empty:
             return
@@ -109,11 +110,12 @@ class Link:
             self.groups[group] = state
             self._alarms[group] = context.alarm(partial(self._expire, group))
         self._alarms[group].set_by(until)
-        self.changed[group] = None
-        if (doubt.group or doubt.sources) and self.querier.other is None and settings.version > 1:
-            doubt = doubt if settings.version == 3 else Doubt(group=doubt.group)
-            lowered = self._shorten(group, doubt, settings.last_member_time)
-            self.querier.ask(group, doubt.group, lowered)
+        self._changed[group] = None
+        may_ask = self.querier.other is None and settings.version > 1
+        if may_ask and (pending.group or pending.sources):
+            pending = pending if settings.version == 3 else PendingQuery(group=pending.group)
+            lowered = self._shorten(group, pending, settings.last_member_time)
+            self.querier.ask(group, pending.group, lowered)
 
     def _admit(self, state: Group, record: igmp.Record) -> list[Address]:
         """The record's sources, as far as there is room. Known ones always stay."""
@@ -131,17 +133,17 @@ class Link:
                 return [source for source in sources if source not in refused]
         return sources
 
-    def _shorten(self, group: Address, doubt: Doubt, wait: float) -> list[Address]:
+    def _shorten(self, group: Address, pending: PendingQuery, wait: float) -> list[Address]:
         until = self._context.now + wait
         self._alarms[group].set_by(until)
-        return self.groups[group].shorten(doubt, until)
+        return self.groups[group].shorten(pending, until)
 
     def _expire(self, group: Address) -> None:
         state = self.groups[group]
         before = len(state.sources)
         self._alarms[group].set(state.expire(self._context.now))
         self._source_count += len(state.sources) - before
-        self.changed[group] = None
+        self._changed[group] = None
         if state.is_empty:
             del self.groups[group], self._alarms[group]
             self.local.discard(group)
@@ -172,12 +174,6 @@ class Igmp:
             self._context.counts["received", "igmp_query"] += 1
             link.hear_query(sender, message)
 
-    def take_changes(self) -> Iterator[Membership]:
-        """Every membership that may have changed since the last call."""
-        for index, link in self.links.items():
-            if link.changed:
-                changed, link.changed = link.changed, {}
-                for group in changed:
-                    state = link.groups.get(group)
-                    wanted = state.filter() if state else None
-                    yield Membership(index, group, wanted, group in link.local)
+    def flush(self) -> None:
+        for link in self.links.values():
+            link.flush()

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from mcmrpd.model.actions import SendIgmp
 from mcmrpd.model.address import Address
-from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.igmp.group import STOPPED, Group
 from mcmrpd.protocols.igmp.settings import IgmpSettings
+from mcmrpd.runtime.context import Context
 from mcmrpd.wire import igmp
 
 
@@ -93,16 +93,13 @@ class Querier:
     def _send_specific(self, group: Address, about_group: bool, sources: Sequence[Address]) -> None:
         """What a member has vouched for meanwhile is asked with the S flag (section 6.6.3)."""
         state, response_time = self._groups[group], self.settings.last_member_interval
-        doubted_until = self._context.now + self.settings.last_member_time
+        queried_until = self._context.now + self.settings.last_member_time
         if about_group:
-            self._send(group, response_time, suppress=state.expires > doubted_until)
+            self._send(group, response_time, suppress=state.expires > queried_until)
         most = max(1, (self._context.interfaces[self._index].mtu - igmp.QUERY_OVERHEAD) // 4)
         for suppress in (True, False):
-            asked = [
-                source
-                for source in sources
-                if (state.sources.get(source, STOPPED) > doubted_until) == suppress
-            ]
+            timers = state.sources
+            asked = [s for s in sources if (timers.get(s, STOPPED) > queried_until) == suppress]
             for start in range(0, len(asked), most):
                 self._send(group, response_time, tuple(asked[start : start + most]), suppress)
 

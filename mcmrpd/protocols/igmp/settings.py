@@ -14,7 +14,7 @@ class IgmpSettings:
     query_interval: float
     response_interval: float
     last_member_interval: float
-    source_specific: tuple[Prefix, ...]
+    ssm_range: tuple[Prefix, ...]
 
     @property
     def membership_interval(self) -> float:

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
+from mcmrpd.api.domain import Transport
 from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.forwarding import Forwarding
 from mcmrpd.model.network import Peer
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.mcmrp.adoption import Adoption
-from mcmrpd.protocols.mcmrp.post import Post
+from mcmrpd.protocols.mcmrp.graceful_restart import GracefulRestart
 from mcmrpd.protocols.mcmrp.state import EMPTY, Entry
+from mcmrpd.runtime.context import Context
 from mcmrpd.wire.mcmrp import Claim, Rank, RptPrune
 
 _MAX_INTERNED = 4096
@@ -16,17 +16,21 @@ _MAX_INTERNED = 4096
 
 class Outputs:
     def __init__(
-        self, context: Context, peers: Mapping[int, list[Peer]], adoption: Adoption, post: Post
+        self,
+        context: Context,
+        peers: Mapping[int, list[Peer]],
+        restart: GracefulRestart,
+        transport: Transport,
     ) -> None:
         self._context = context
         self._peers = peers
-        self._adoption = adoption
-        self._post = post
+        self._restart = restart
+        self._transport = transport
         self._interned: dict[Forwarding, Forwarding] = {}  # most entries are alike
 
     def install(self, entry: Entry, forwarding: Forwarding | None) -> None:
-        if self._adoption.is_frozen(entry.channel):
-            forwarding = self._adoption.widen(entry, forwarding)
+        if self._restart.is_frozen(entry.channel):
+            forwarding = self._restart.widen(entry, forwarding)
         if forwarding != entry.forwarding:
             if forwarding is not None:
                 if len(self._interned) >= _MAX_INTERNED:
@@ -45,19 +49,24 @@ class Outputs:
             for index, rank in ranks.items()
             if len(self._peers.get(index, ())) > (index not in members)
         }
-        if claimed == entry.claimed or self._adoption.is_frozen(entry.channel):
+        if claimed == entry.claimed or self._restart.is_frozen(entry.channel):
             return
         for index in sorted({*claimed, *entry.claimed}):
             if claimed.get(index) != entry.claimed.get(index):
                 for peer in self._peers.get(index, ()):
-                    self._post.to_neighbor(peer, Claim(entry.key, claimed.get(index, Rank.NONE)))
+                    self._transport.to_neighbor(
+                        peer, Claim(entry.key, claimed.get(index, Rank.NONE))
+                    )
         entry.claimed = claimed or EMPTY
 
     def prune_from_shared_tree(self, entry: Entry, at: Peer | None) -> None:
-        if at == entry.pruned_at or self._adoption.is_frozen(entry.channel):
+        if at == entry.pruned_at or self._restart.is_frozen(entry.channel):
             return
         if entry.pruned_at is not None:
-            self._post.to_neighbor(entry.pruned_at, RptPrune(entry.key, pruned=False))
+            self._transport.to_neighbor(entry.pruned_at, RptPrune(entry.key, pruned=False))
         if at is not None:
-            self._post.to_neighbor(at, RptPrune(entry.key, pruned=True))
+            self._transport.to_neighbor(at, RptPrune(entry.key, pruned=True))
         entry.pruned_at = at
+        if self._context.may_log("prune"):
+            what = "pruned from the shared tree" if at else "no longer pruned from the shared tree"
+            self._context.info("prune", f"{self._context.describe_key(entry.key)}: {what}")

@@ -3,94 +3,56 @@
 A receiver's router sends a Join-Request to the root (the RP, or a source's router) as plain
 unicast. The root answers with a Join-Ack for each class. That carries its route, and builds the
 branch hop by hop in the direction that the data will flow. Prunes and refreshes go back up the
-branch. docs/protocol.md has the rules; here they are divided so:
+branch. docs/protocol.md has the rules, and `rules` has their code. The other parts record facts:
 
-    state       the table: a `Channel` for each (S,G) and (*,G), an `Entry` for each class
-    roots       who each tree's root is, and what our upstream on it should be
-    receivers   members and their wishes
-    sources     new sources, and registering them with the RP
-    branches    what Join-Acks, prunes and refusals do to an entry
-    frontier    where a stream enters or leaves the domain
-    rides       where it goes by aggregated trees instead
-    junctions   groups whose shared tree is used both ways
-    upkeep      refresh and expiry; neighbours that come, go and restart
-    adoption    relearning after our own restart
-    attendance  letting the data plane know that we are here
+    state             the table: a `Channel` for each (S,G) and (*,G), an `Entry` for each class
+    roots             the RP, the DR, each tree's root, and what our upstream on it should be
+    receivers         members and their class requests
+    register          new sources, and registering them with the RP
+    border            where a stream enters or leaves the domain
+    aggregation       where it goes by aggregated trees instead
+    refresh           soft state; neighbours that come, go and restart
+    graceful_restart  relearning after our own restart
+    heartbeat         letting the data plane know that we are here
 
-Those only record facts. `reconcile`, with `interest` and `footing`, derives from the facts what
-must be, and `requests` and `outputs` send the difference. `tracing` only looks on.
+`rules.reconcile` derives from the facts what must be. `branches`, `requests` and `outputs` send the
+difference, and `tracing` only looks on.
 """
 
 from collections.abc import Mapping
 from itertools import islice
 
+from mcmrpd.api import aggregation, bidir, border, domain, sources, transit
 from mcmrpd.model.address import Address
+from mcmrpd.model.events import SourceSeen
 from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.network import Peer
-from mcmrpd.paths.topology import Topology
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.crossing import Demand
-from mcmrpd.protocols.mcmrp.adoption import Adoption
-from mcmrpd.protocols.mcmrp.attendance import Attendance
-from mcmrpd.protocols.mcmrp.branches import Branches
-from mcmrpd.protocols.mcmrp.footing import Footing
-from mcmrpd.protocols.mcmrp.frontier import Frontier
-from mcmrpd.protocols.mcmrp.junctions import Junctions
-from mcmrpd.protocols.mcmrp.outputs import Outputs
-from mcmrpd.protocols.mcmrp.post import Post
-from mcmrpd.protocols.mcmrp.receivers import Receivers
-from mcmrpd.protocols.mcmrp.reconcile import Reconciler
-from mcmrpd.protocols.mcmrp.requests import Requests
-from mcmrpd.protocols.mcmrp.rides import Rides
-from mcmrpd.protocols.mcmrp.roots import Roots
+from mcmrpd.protocols.mcmrp.instance import Instance
+from mcmrpd.protocols.mcmrp.rules import join_ack, join_request, prune
+from mcmrpd.protocols.mcmrp.rules.bidir import BidirTrees
+from mcmrpd.protocols.mcmrp.rules.interest import Interest
+from mcmrpd.protocols.mcmrp.rules.reconcile import reconcile
+from mcmrpd.protocols.mcmrp.rules.ssm_fastpath import SsmFastPath
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
-from mcmrpd.protocols.mcmrp.sources import Sources
-from mcmrpd.protocols.mcmrp.state import Entry, Table
+from mcmrpd.protocols.mcmrp.state import Entry
 from mcmrpd.protocols.mcmrp.tracing import Tracing
-from mcmrpd.protocols.mcmrp.upkeep import Upkeep
+from mcmrpd.runtime.bus import ProtocolEvent
+from mcmrpd.runtime.context import Context
 from mcmrpd.wire import mcmrp as wire
-from mcmrpd.wire.errors import Reason, RejectedError, malformed
+from mcmrpd.wire.errors import Reason, RejectedError
 
 _CHANNELS_PER_TURN = 300
-_NOTICE_LIFETIME = 3.0  # while a source stays on the shared tree, its notice repeats each second
+_UPCALL_LIFETIME = 3.0  # while a source stays on the shared tree, its upcall repeats each second
 
 
-class Mcmrp:
+class Mcmrp(Instance):
     def __init__(
-        self, context: Context, settings: McmrpSettings, topology: Topology, post: Post
+        self, context: Context, settings: McmrpSettings, transport: domain.Transport
     ) -> None:
-        self._context = context
-        self.table = table = Table(context)
-        self.roots = roots = Roots(context, settings, table, topology)
-        self.receivers = Receivers(context, table, roots)
-        self.adoption = Adoption(context, table)
-        self._attendance = Attendance(context)
-        self.frontier = Frontier(context, table, roots, self.receivers, self.adoption)
-        self._branches = branches = Branches(context, table, roots, self.frontier, post)
-        self.rides = Rides(context, table, roots, self.receivers, self.adoption, branches.peers)
-        self.requests = Requests(context, post)
-        self.sources = Sources(context, table, roots, branches, post)
-        self.upkeep = Upkeep(context, table, roots, branches, post)
-        self.tracing = Tracing(context, table, self.receivers, post)
-        outputs = Outputs(context, branches.peers, self.adoption, post)
-        footing = Footing(context, self.receivers, branches, self.requests, self.adoption, outputs)
-        self.junctions = Junctions(
-            context, table, roots, self.receivers, self.sources, self.adoption, outputs, footing
-        )
-        self.reconciler = Reconciler(
-            context,
-            table,
-            roots,
-            self.receivers,
-            branches,
-            self.requests,
-            self.sources,
-            self.adoption,
-            self.frontier,
-            self.rides,
-            outputs,
-            footing,
-        )
+        super().__init__(context, settings, transport)
+        self.tracing = Tracing(self)
+        self.bidir_trees = BidirTrees(self)
+        self._fast_path = SsmFastPath(self)
 
     @property
     def is_busy(self) -> bool:
@@ -99,57 +61,82 @@ class Mcmrp:
     def configure(self, settings: McmrpSettings) -> None:
         if settings != self.roots.settings:
             self.roots.configure(settings)
-            self.upkeep.settings_changed()
-            self.junctions.forget_others()
+            self.soft_state.settings_changed()
+            self.bidir_trees.forget_others()
 
     def interfaces_changed(self) -> None:
         self.roots.update(self.roots.topology)
         self.receivers.interfaces_changed()
 
     def adopt(self, entries: Mapping[Key, Forwarding]) -> None:
-        self._attendance.was_away()
-        for entry in self.adoption.adopt(entries):
+        self.heartbeat.was_away()
+        for entry in self.restart.adopt(entries):
             self.sources.adopt(entry)
 
     def threshold_passed(self, key: Key) -> None:
         if entry := self.table.open_entry(key):
-            entry.switching = entry.graft is None and self.roots.settings.switch_after > 0
+            entry.switching = entry.joined is None and self.roots.settings.spt_threshold > 0
             entry.channel.heard = True
-            self._context.after(_NOTICE_LIFETIME, lambda: self._forget_notice(entry))
+            self.context.after(_UPCALL_LIFETIME, lambda: self._forget_upcall(entry))
 
-    def turn_down(self, demand: Demand, cause: wire.Cause) -> None:
-        """Not what an earlier daemon still forwards: its branch may yet be relearned."""
-        requester, (klass, source, group), purpose = demand
-        if not self.frontier.supply(demand.key).adopted:
-            self._branches.nack(requester, wire.JoinNack(purpose, cause, klass, ((source, group),)))
+    def source_seen(self, seen: SourceSeen) -> None:
+        self.sources.on_seen(seen)
+        self.context.publish(sources.SourceHeard(seen.key))
 
-    def receive_from_neighbor(self, peer: Peer, message: object) -> None:
+    def handle(self, event: ProtocolEvent) -> None:
+        match event:
+            case domain.MembershipChanged():
+                self.receivers.learn(event.interface, event.group, event.filter, event.local)
+            case domain.TopologyChanged(topology):
+                self.roots.update(topology)
+            case domain.NeighborUp(peer, restarted):
+                self.soft_state.peer_up(peer, restarted)
+            case domain.NeighborDown(peer):
+                self.soft_state.peer_down(peer)
+            case border.BorderPeersChanged(designated_border):
+                self.border.set_designated_border(designated_border)
+            case border.IngressChanged(key, ingress):
+                self.roots.set_ingress(key, ingress)
+            case transit.BorderIifsChanged():
+                self.border.set_iifs(event)
+            case transit.BorderOifsChanged():
+                self.border.set_oifs(event)
+            case transit.JoinRefused(join, cause):
+                self._refuse(join, cause)
+            case sources.SaCacheChanged(announcement, is_cached):
+                self.border.announce(announcement, is_cached)
+            case aggregation.LabelsChanged(key, labels):
+                self.aggregation.set_labels(key, labels)
+            case aggregation.BindingChanged(key, binding):
+                self.aggregation.set_binding(key, binding)
+            case bidir.BidirStateChanged(group, state):
+                self.bidir_trees.set(group, state)
+
+    def receive_from_neighbor(self, peer: Peer, message: wire.HopMessage) -> None:
         self._check_classes(message)
         match message:
             case wire.JoinAck():
-                self._branches.on_ack(peer, message)
+                join_ack.receive(self, peer, message)
             case wire.Prune():
-                self._branches.on_prune(peer, message)
+                prune.receive(self, peer, message)
             case wire.Refresh():
-                self._branches.on_refresh(peer, message)
+                self.branches.on_refresh(peer, message)
             case wire.Revoke():
-                self._branches.on_revoke(peer, message)
+                self.branches.on_revoke(peer, message)
             case wire.Status():
-                self._branches.on_status(peer, message)
+                self.branches.on_status(peer, message)
             case wire.RptPrune():
-                self.upkeep.on_rpt_prune(peer, message)
+                self.soft_state.on_rpt_prune(peer, message)
             case wire.Claim():
-                self.upkeep.on_claim(peer, message)
-            case _:
-                raise malformed(f"{type(message).__name__} has no place in a neighbour's stream")
+                self.soft_state.on_claim(peer, message)
 
-    def receive_routed(self, sender: Address, message: object) -> None:
+    def receive_routed(self, sender: Address, message: wire.RoutedMessage) -> None:
         self._check_classes(message)
         match message:
             case wire.JoinRequest():
-                self._branches.on_request(sender, message)
+                join_request.answer(self, sender, message)
             case wire.JoinNack():
-                self._branches.on_nack(message)
+                self.branches.on_nack(message)
             case wire.Register():
                 self._on_register(sender, message)
             case wire.RegisterStop():
@@ -158,8 +145,6 @@ class Mcmrp:
                 self.tracing.on_request(sender, message)
             case wire.TraceReply():
                 self.tracing.on_reply(sender, message)
-            case _:
-                raise malformed(f"{type(message).__name__} is not a message that is routed")
 
     def work(self) -> None:
         """Reconcile some of the touched channels. While `is_busy`, there are more.
@@ -167,37 +152,44 @@ class Mcmrp:
         The latest go first, so that an answer or a single join does not wait for a whole table.
         """
         dirty, budget = self.table.dirty, _CHANNELS_PER_TURN
-        two_way = self.roots.settings.bidirectional.lookup
+        bidir_class = self.roots.settings.bidirectional.lookup
         while dirty and budget > 0:
             for channel in reversed(list(islice(reversed(dirty), budget))):
                 budget -= 1
                 if channel not in dirty:
                     continue
-                if (klass := two_way(channel.group)) is None:
-                    self.reconciler.reconcile(channel)
+                if (klass := bidir_class(channel.group)) is None:
+                    reconcile(self, self._fast_path, channel)
                 else:
-                    self.junctions.reconcile(channel.group, klass)
+                    self.bidir_trees.reconcile(channel.group, klass)
         if not dirty:
             dirty.clear()  # frees the space of the removed keys, which iteration would crawl over
-        self._branches.flush()
+        self.branches.flush()
         self.requests.flush()
 
     def _on_register(self, sender: Address, register: wire.Register) -> None:
         entry, source = self.sources.on_register(sender, register), register.key.source
         shared = self.table.find(register.key._replace(source=None))
         if entry is not None and source is not None and shared is not None:
-            oifs, _ = self.reconciler.interest(source, entry.channel).by_shared_tree(entry)
+            oifs, _ = Interest(self, source, entry.channel).by_shared_tree(entry)
             self.sources.relay(register.packet, shared, oifs=tuple(oifs))
+        self.context.publish(sources.SourceHeard(register.key))
 
-    def _forget_notice(self, entry: Entry) -> None:
-        if not self.adoption.is_frozen(entry.channel):
+    def _refuse(self, join: transit.PendingJoin, cause: wire.NackReason) -> None:
+        """Not what an earlier daemon still forwards: its branch may yet be relearned."""
+        if not self.border.interior_state(join.key).adopted:
+            nack = wire.JoinNack(join.purpose, cause, join.key.klass, (join.key[1:],))
+            self.branches.nack(join.requester, nack)
+
+    def _forget_upcall(self, entry: Entry) -> None:
+        if not self.restart.is_frozen(entry.channel):
             entry.switching = entry.channel.heard = False
             self.table.touch(entry.channel)
         else:
-            self._context.after(_NOTICE_LIFETIME, lambda: self._forget_notice(entry))
+            self.context.after(_UPCALL_LIFETIME, lambda: self._forget_upcall(entry))
 
-    def _check_classes(self, message: object) -> None:
+    def _check_classes(self, message: wire.HopMessage | wire.RoutedMessage) -> None:
         named = getattr(message, "key", message)
         for klass in getattr(message, "classes", [getattr(named, "klass", 0)]):
-            if klass not in self._context.classes.numbers:
+            if klass not in self.context.classes.numbers:
                 raise RejectedError(Reason.UNKNOWN_CLASS, f"we have no class number {klass}")

@@ -1,4 +1,4 @@
-"""The members behind this router, and the classes that they wish for."""
+"""The members behind this router, and the classes that they ask for."""
 
 from collections.abc import Mapping
 
@@ -6,17 +6,14 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import StaticMember
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.network import LOOPBACK
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.filters import best_rule
-from mcmrpd.protocols.mcmrp.roots import Roots
-from mcmrpd.protocols.mcmrp.state import EMPTY, Table, without
+from mcmrpd.protocols.mcmrp.roots import Component, Roots
+from mcmrpd.protocols.mcmrp.state import EMPTY, without
+from mcmrpd.runtime.filters import best_rule
 
 
-class Receivers:
-    def __init__(self, context: Context, table: Table, roots: Roots) -> None:
-        self._context = context
-        self._table = table
-        self._roots = roots
+class Receivers(Component):
+    def __init__(self, roots: Roots) -> None:
+        super().__init__(roots)
         self._learned: dict[Address, Mapping[int, SourceFilter]] = {}  # by group, then interface
         self._last: Mapping[int, SourceFilter] = EMPTY
         self._local: dict[Address, set[int]] = {}
@@ -42,35 +39,35 @@ class Receivers:
     def listens_locally(self, group: Address) -> bool:
         return group in self._local
 
-    def wish(self, index: int, source: Address, group: Address) -> int | None:
+    def requested_class(self, index: int, source: Address, group: Address) -> int | None:
         """What the operator joined with wins over the configuration, and the narrowest first."""
         if group in self.static:
-            wishes = [
+            class_requests = [
                 (member.interface is not None, member.source is not None, member.klass)
                 for member in self.static[group]
                 if member.klass is not None
                 and member.source in (None, source)
                 and self._index(member) in (LOOPBACK, index)
             ]
-            if wishes:
-                return max(wishes)[2]
-        rules = self._roots.settings.wishes
+            if class_requests:
+                return max(class_requests)[2]
+        rules = self._roots.settings.class_requests
         rule = best_rule(rules, source, group) if rules else None
         return rule.classes[0] if rule else None
 
-    def may_wish(self, group: Address) -> bool:
+    def may_request_class(self, group: Address) -> bool:
         return any(member.klass is not None for member in self.static.get(group, ())) or any(
-            rule.groups.covers(group) for rule in self._roots.settings.wishes
+            rule.groups.covers(group) for rule in self._roots.settings.class_requests
         )
 
-    def are_plain(self, group: Address) -> bool:
-        """Whether the group has only hosts that name their sources, and wish for nothing."""
+    def is_plain_ssm(self, group: Address) -> bool:
+        """Whether the group has only hosts that name their sources, and ask for no class."""
         settings = self._roots.settings
         return (
             settings.is_source_specific(group)
             and not (group in self.static or group in self._local)
             and not (settings.aggregated and settings.is_aggregated(group))
-            and not (settings.wishes and self.may_wish(group))
+            and not (settings.class_requests and self.may_request_class(group))
         )
 
     def learn(self, index: int, group: Address, wanted: SourceFilter | None, local: bool) -> None:

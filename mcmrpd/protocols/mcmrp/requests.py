@@ -2,13 +2,13 @@
 
 from collections import defaultdict, deque
 
+from mcmrpd.api.domain import Transport
 from mcmrpd.model.address import Address
 from mcmrpd.model.histogram import Histogram
 from mcmrpd.paths.topology import Branch
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.mcmrp.post import Post, batches
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Request
-from mcmrpd.wire.mcmrp import ChannelId, JoinRequest, Purpose
+from mcmrpd.runtime.context import Context
+from mcmrpd.wire.mcmrp import ChannelId, JoinRequest, Purpose, batches
 
 _WINDOW = 6000  # entries awaiting one root's answer
 _FIRST_PATIENCE = 0.01  # short, because right after a failure a request may meet stale routes
@@ -22,9 +22,9 @@ _Batch = list[tuple[Entry, Request]]
 
 
 class Requests:
-    def __init__(self, context: Context, post: Post) -> None:
+    def __init__(self, context: Context, transport: Transport) -> None:
         self._context = context
-        self._post = post
+        self._transport = transport
         self._waiting: defaultdict[_Lane, deque[tuple[Entry, Request]]] = defaultdict(deque)
         self._in_flight: defaultdict[_Lane, int] = defaultdict(int)
         self._landed: defaultdict[_Lane, int] = defaultdict(int)  # ever
@@ -72,7 +72,7 @@ class Requests:
             alike.setdefault((purpose, tuple(numbers)), []).append(channel.id)
         for (purpose, asked), channels in alike.items():
             for batch in batches(channels):
-                self._post.to_router(root, JoinRequest(purpose, asked, batch))
+                self._transport.to_router(root, JoinRequest(purpose, asked, batch))
 
     def _await_answers(self, lane: _Lane, sent: _Batch) -> None:
         ahead, landed = self._in_flight[lane], self._landed[lane]

@@ -3,83 +3,87 @@
 from dataclasses import dataclass, field
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
-from mcmrpd.model.exterior import Entrance
+from mcmrpd.model.exterior import Ingress
 from mcmrpd.model.forwarding import Key
-from mcmrpd.model.network import NOWHERE, homes
-from mcmrpd.model.qos import Bounds
+from mcmrpd.model.network import NOWHERE, connected_subnets
 from mcmrpd.paths.topology import Branch, Topology
-from mcmrpd.protocols.context import Context
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table
+from mcmrpd.runtime.context import Context
 
 
 @dataclass(slots=True, eq=False)
-class Place:
+class RootInfo:
     """What all channels of one source, or all shared trees of one RP, have in common."""
 
     root: Address | None
     branches: tuple[Branch, ...]  # from the root to us, by class; none without a root
-    home: int  # the interface that the source is on, if it is on one of ours
+    source_iif: int  # the interface that the source is on, if it is on one of ours
     channels: set[Channel] = field(default_factory=set)
     is_sought: bool = False  # the stream is not in the domain yet; `root` is who looks for it
 
     @property
     def outline(self) -> object:
-        return self.root, self.home, [branch.upstream for branch in self.branches]
+        return self.root, self.source_iif, [branch.upstream for branch in self.branches]
 
 
 class Roots:
     def __init__(
         self, context: Context, settings: McmrpSettings, table: Table, topology: Topology
     ) -> None:
-        self._context = context
+        self.context = context
         self.settings = settings
-        self._table = table
+        self.table = table
         self.topology = topology
         self.designated: set[int] = set()  # the interfaces whose hosts we serve
-        self._homes: PrefixMap[int] = PrefixMap()
+        self._connected: PrefixMap[int] = PrefixMap()
         self._rps: list[tuple[Prefix, Address, int]] = []  # reachable ones, best first
-        self._by_source: dict[Address, Place] = {}
-        self._by_rp: dict[Address | None, Place] = {}
-        self._by_border: dict[tuple[Address | None, bool], Place] = {}
-        self.nowhere = Place(None, (), NOWHERE)
-        self.seeker: Address | None = None  # the border router that looks for foreign streams
-        self.entrances: dict[Key, Entrance] = {}
+        self._by_source: dict[Address, RootInfo] = {}
+        self._by_rp: dict[Address | None, RootInfo] = {}
+        self._by_border: dict[tuple[Address | None, bool], RootInfo] = {}
+        self.nowhere = RootInfo(None, (), NOWHERE)
+        self.designated_border: Address | None = (
+            None  # the border router that looks for foreign streams
+        )
+        self.ingresses: dict[Key, Ingress] = {}
 
     def configure(self, settings: McmrpSettings) -> None:
         self.settings = settings
         self._by_rp.clear()
-        self._table.touch_all()
+        self.table.touch_all()
         self.update(self.topology)
 
     def update(self, topology: Topology) -> None:
         """Take in a new topology or interfaces, and touch the channels that care."""
         self.topology = topology
-        self._homes = PrefixMap(homes(self._context.router_id, self._context.interfaces.values()))
-        rps, designated = self._reachable_rps(), set(filter(self._elect, self._context.interfaces))
+        self._connected = PrefixMap(
+            connected_subnets(self.context.router_id, self.context.interfaces.values())
+        )
+        rps, designated = self._reachable_rps(), set(filter(self._elect, self.context.interfaces))
         if (rps, designated) != (self._rps, self.designated):
+            self._log_changes(rps, designated)
             self._rps, self.designated = rps, designated
             self._by_rp.clear()
-            self._table.touch_all()
-        for source, place in self._by_source.items():
-            self._refresh(place, self._locate(topology.first_hop(source), self.home(source)))
-        for rp, place in self._by_rp.items():
-            self._refresh(place, self._locate(rp, NOWHERE))
+            self.table.touch_all()
+        for source, info in self._by_source.items():
+            self._refresh(info, self._locate(topology.first_hop(source), self.source_iif(source)))
+        for rp, info in self._by_rp.items():
+            self._refresh(info, self._locate(rp, NOWHERE))
         before, self._by_border = self._by_border, {}
-        if any(place.outline != self._at_border(*slot).outline for slot, place in before.items()):
+        if any(info.outline != self._at_border(*slot).outline for slot, info in before.items()):
             self._touch_foreign()
 
-    def set_seeker(self, router: Address | None) -> None:
-        if router != self.seeker:
-            self.seeker = router
+    def set_designated_border(self, router: Address | None) -> None:
+        if router != self.designated_border:
+            self.designated_border = router
             self._touch_foreign()
 
-    def set_entrance(self, key: Key, entrance: Entrance | None) -> None:
-        self.entrances.pop(key, None)
-        if entrance is not None:
-            self.entrances[key] = entrance
-        if channel := self._table.get(key.source, key.group):
-            self._table.touch(channel)
+    def set_ingress(self, key: Key, ingress: Ingress | None) -> None:
+        self.ingresses.pop(key, None)
+        if ingress is not None:
+            self.ingresses[key] = ingress
+        if channel := self.table.get(key.source, key.group):
+            self.table.touch(channel)
 
     def rp(self, group: Address) -> tuple[Address, int] | None:
         """The router id and epoch of the group's RP."""
@@ -89,87 +93,84 @@ class Roots:
                     return router, epoch
         return None
 
-    def home(self, source: Address) -> int:
-        return self._homes.lookup(source) or NOWHERE
+    def source_iif(self, source: Address) -> int:
+        return self._connected.lookup(source) or NOWHERE
 
     def root(self, source: Address | None, group: Address) -> Address | None:
         if source is None:
             return (rp := self.rp(group)) and rp[0]
-        place = self._by_source.get(source)
-        return place.root if place else self.topology.first_hop(source)
+        info = self._by_source.get(source)
+        return info.root if info else self.topology.first_hop(source)
 
-    def place(self, channel: Channel) -> Place:
+    def info(self, channel: Channel) -> RootInfo:
         """The channel is touched whenever this changes, until `release`."""
         source = channel.source
         if source is None:
             rp = self.root(None, channel.group)
             if rp not in self._by_rp:
                 self._by_rp[rp] = self._locate(rp, NOWHERE)
-            place = self._by_rp[rp]
+            info = self._by_rp[rp]
         else:
             if source not in self._by_source:
                 first_hop = self.topology.first_hop(source)
-                self._by_source[source] = self._locate(first_hop, self.home(source))
-            place = self._by_source[source]
-        place.channels.add(channel)
-        return place
+                self._by_source[source] = self._locate(first_hop, self.source_iif(source))
+            info = self._by_source[source]
+        info.channels.add(channel)
+        return info
 
-    def place_of(self, entry: Entry) -> Place:
+    def info_of(self, entry: Entry) -> RootInfo:
         """Each class of a foreign stream has a root of its own: the border that it enters by."""
-        place = self.place(entry.channel)
-        if place.root or entry.channel.source is None:
-            return place
-        entrance = self.entrances.get(entry.key)
-        return self._at_border(entrance.router if entrance else self.seeker, entrance is None)
+        info = self.info(entry.channel)
+        if info.root or entry.channel.source is None:
+            return info
+        ingress = self.ingresses.get(entry.key)
+        return self._at_border(
+            ingress.router if ingress else self.designated_border, ingress is None
+        )
 
     def branch(self, entry: Entry) -> Branch | None:
         """The way that the entry should hang by, judged all the way from the source."""
-        if ride := entry.riding:
-            return Branch(ride.route, None, 0, ride.metrics, ride.bounds.admit(ride.metrics))
-        place = self.place_of(entry)
-        if place.root is None or place.is_sought or entry.graft is None:
+        info = self.info_of(entry)
+        if info.root is None or info.is_sought or entry.joined is None:
             return None
-        branch = place.branches[entry.klass]
-        if self.entrances and not self.place(entry.channel).root:
-            metrics = self.entrances[entry.key].metrics.then(branch.metrics)
-            feasible = self._context.classes[entry.klass].bounds.admit(metrics)
+        branch = info.branches[entry.klass]
+        if self.ingresses and not self.info(entry.channel).root:
+            metrics = self.ingresses[entry.key].metrics.then(branch.metrics)
+            feasible = self.context.classes[entry.klass].bounds.admit(metrics)
             return branch._replace(metrics=metrics, feasible=feasible)
         return branch
 
-    def bounds(self, entry: Entry) -> Bounds:
-        return entry.ride.bounds if entry.ride else self._context.classes[entry.klass].bounds
-
     def release(self, channel: Channel) -> None:
-        place = self.place(channel)
-        place.channels.remove(channel)
-        if not place.channels and channel.source is not None:
+        info = self.info(channel)
+        info.channels.remove(channel)
+        if not info.channels and channel.source is not None:
             del self._by_source[channel.source]
 
-    def _locate(self, root: Address | None, home: int) -> Place:
-        us, classes = self._context.router_id, self._context.classes.numbers
+    def _locate(self, root: Address | None, source_iif: int) -> RootInfo:
+        us, classes = self.context.router_id, self.context.classes.numbers
         found = [self.topology.branch(root, klass, us) for klass in classes] if root else []
-        return Place(root, tuple(branch for branch in found if branch), home)
+        return RootInfo(root, tuple(branch for branch in found if branch), source_iif)
 
-    def _at_border(self, router: Address | None, is_sought: bool) -> Place:
-        place = self._by_border.get((router, is_sought))
-        if place is None:
+    def _at_border(self, router: Address | None, is_sought: bool) -> RootInfo:
+        info = self._by_border.get((router, is_sought))
+        if info is None:
             root = router if router in self.topology.routers else None
-            place = self._by_border[router, is_sought] = self._locate(root, NOWHERE)
-            place.is_sought = is_sought and root is not None
-        return place
+            info = self._by_border[router, is_sought] = self._locate(root, NOWHERE)
+            info.is_sought = is_sought and root is not None
+        return info
 
     def _touch_foreign(self) -> None:
-        for place in self._by_source.values():
-            if place.root is None:
-                self._touch(place)
+        for info in self._by_source.values():
+            if info.root is None:
+                self._touch(info)
 
-    def _touch(self, place: Place) -> None:
-        self._table.dirty.update(dict.fromkeys(sorted(place.channels, key=_by_address)))
+    def _touch(self, info: RootInfo) -> None:
+        self.table.dirty.update(dict.fromkeys(sorted(info.channels, key=_by_address)))
 
-    def _refresh(self, place: Place, now: Place) -> None:
-        if place.outline != now.outline:
-            self._touch(place)
-        place.root, place.branches, place.home = now.root, now.branches, now.home
+    def _refresh(self, info: RootInfo, now: RootInfo) -> None:
+        if info.outline != now.outline:
+            self._touch(info)
+        info.root, info.branches, info.source_iif = now.root, now.branches, now.source_iif
 
     def _reachable_rps(self) -> list[tuple[Prefix, Address, int]]:
         """The longest match first. Among equals the first written is the RP, the rest backups.
@@ -186,22 +187,37 @@ class Roots:
 
         The election reads the database, so it works where no hello is allowed.
         """
-        us, topology = self._context.router_id, self.topology
-        contenders = [
-            contender
-            for _, subnet in self._context.interfaces[index].attachments
-            for contender in topology.contenders(subnet)
-        ]
+        us, topology = self.context.router_id, self.topology
+        subnets = [subnet for _, subnet in self.context.interfaces[index].attachments]
+        contenders = [each for subnet in subnets for each in topology.contenders(subnet)]
         for link in topology.routers[us].links:
             if link.link == index:
                 others = [end.router for end in link.neighbors if topology.link(end)]
                 contenders += [(False, router) for router in (us, *others)]
         return min(contenders)[1] if contenders else us
 
+    def _log_changes(self, rps: list[tuple[Prefix, Address, int]], designated: set[int]) -> None:
+        context = self.context
+        old, new = ({groups: rp for groups, rp, _ in reversed(each)} for each in (self._rps, rps))
+        for groups in sorted(old | new):
+            if old.get(groups) != new.get(groups):
+                was = f", and was {old[groups]}" if groups in old else ""
+                context.info("rp", f"{groups}: the RP is {new.get(groups, 'unreachable')}{was}")
+        for index in sorted((designated ^ self.designated) & context.interfaces.keys()):
+            name, router = context.interface_name(index), self.designated_router(index)
+            context.info("dr", f"{name}: the designated router is {router}")
+
     def _elect(self, index: int) -> bool:
-        return self.designated_router(index) == self._context.router_id
+        return self.designated_router(index) == self.context.router_id
 
 
 def _by_address(channel: Channel) -> bytes:
     """Sets of objects iterate by memory address, which would make simulations unrepeatable."""
     return channel.group
+
+
+class Component:
+    """A part of MCMRP that works on the table, and asks where its trees are rooted."""
+
+    def __init__(self, roots: Roots) -> None:
+        self._context, self._table, self._roots = roots.context, roots.table, roots

@@ -21,12 +21,12 @@ class ClassRule(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class McmrpSettings:
     rps: tuple[RpRule, ...]
-    source_specific: tuple[Prefix, ...]
-    wishes: tuple[ClassRule, ...]  # the class that our members ask for
+    ssm_range: tuple[Prefix, ...]
+    class_requests: tuple[ClassRule, ...]  # the class that our members ask for
     grants: tuple[ClassRule, ...]  # the classes that our sources may be asked for
     aggregated: tuple[Prefix, ...]
     bidirectional: PrefixMap[int]  # the class that each range's trees are built in
-    switch_after: int  # packets; 0 for never
+    spt_threshold: int  # packets; 0 for never
     refresh_interval: float
     source_timeout: float
 
@@ -41,7 +41,7 @@ class McmrpSettings:
         return self.bidirectional.lookup(group) is not None
 
     def is_source_specific(self, group: Address) -> bool:
-        for prefix in self.source_specific:  # noqa: SIM110 - any() costs twice as much
+        for prefix in self.ssm_range:  # noqa: SIM110 - any() costs twice as much
             if prefix.covers(group):
                 return True
         return False

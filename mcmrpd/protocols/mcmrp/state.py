@@ -16,11 +16,9 @@ from typing import Any, NamedTuple, TypeVar
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.network import Peer, Route
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.crossing import Inlet
-from mcmrpd.protocols.riding import Ride
-from mcmrpd.protocols.timers import Alarm
-from mcmrpd.wire.mcmrp import Cause, ChannelId, Purpose, Rank
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import Alarm
+from mcmrpd.wire.mcmrp import ChannelId, NackReason, Purpose, Rank
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -33,11 +31,11 @@ def without(mapping: Mapping[K, V], key: K) -> Mapping[K, V]:
     return {k: v for k, v in mapping.items() if k != key} or EMPTY
 
 
-class Graft(NamedTuple):
-    """Where the last Join-Ack hung us on a tree."""
+class Upstream(NamedTuple):
+    """Where the last Join-Ack has put us on a tree."""
 
     root: Address
-    upstream: Peer | None  # none at the root
+    neighbor: Peer | None  # none at the root
     route: Route
     serial: int
 
@@ -48,11 +46,11 @@ class Downstream(NamedTuple):
     pending: bool  # prepared for copies, and not yet committed
 
 
-class Handover(NamedTuple):
+class Move(NamedTuple):
     """A move in progress: first only the old way is accepted, then both, then only the new."""
 
     old_iif: int
-    old: Graft | None  # none when we come from the shared tree
+    old: Upstream | None  # none when we come from the shared tree
     both: bool = False
 
 
@@ -71,7 +69,7 @@ class Request:
 
 @dataclass(slots=True, eq=False)
 class Refusal:
-    cause: Cause
+    cause: NackReason
     holds: bool = True  # it is too soon to ask again
 
 
@@ -110,7 +108,7 @@ class Registration:
 class Entry:
     """All that we know about one (i,S,G) or (i,*,G).
 
-    With a `graft` it is on that tree. An (i,S,G) entry without one follows the shared tree with
+    Once `joined` it is on that tree. An (i,S,G) entry that is not follows the shared tree with
     exceptions: the papers' RPT-bit entry.
     """
 
@@ -125,19 +123,15 @@ class Entry:
         "flow",
         "flowing",
         "forwarding",
-        "graft",
-        "handover",
-        "inlet",
+        "joined",
         "klass",
-        "labels",
-        "outlets",
+        "move",
         "pruned_at",
         "pruned_by",
         "refusals",
         "registration",
         "remarked",
         "request",
-        "ride",
         "switching",
         "won",
     )
@@ -147,10 +141,10 @@ class Entry:
         self.klass = klass
         self.forwarding: Forwarding | None = None  # what the data plane has
 
-        self.graft: Graft | None = None
+        self.joined: Upstream | None = None
         self.attached = False  # the upstream router has us as a branch, as far as we know
         self.downstream: Mapping[Peer, Downstream] = EMPTY
-        self.handover: Handover | None = None
+        self.move: Move | None = None
         self.active = False  # the root says that the source is sending
         self.remarked = False  # the tree carries copies that its root re-marks
         self.flowing = False  # the last Join-Ack found the copies let through all the way
@@ -169,12 +163,6 @@ class Entry:
         self.flow: Flow | None = None
         self.registration: Registration | None = None
 
-        self.inlet: Inlet | None = None  # we stand in for a source in another domain
-        self.outlets: Mapping[int, Purpose] = EMPTY  # the borders that it is to leave by
-
-        self.labels: tuple[int, ...] = ()  # at the root: the aggregated trees that it goes on
-        self.ride: Ride | None = None
-
     @property
     def key(self) -> Key:
         channel = self.channel
@@ -182,47 +170,23 @@ class Entry:
 
     @property
     def upstream(self) -> Peer | None:
-        return self.graft.upstream if self.graft else None
+        return self.joined.neighbor if self.joined else None
 
     @property
-    def riding(self) -> Ride | None:
-        """Its ride, unless other routers need the channel's own tree to come through here."""
-        has_own = self.graft and (self.downstream or self.outlets or self.remarked)
-        return None if has_own or (self.graft and self.ride and self.ride.is_leaving) else self.ride
-
-    @property
-    def is_labelling(self) -> bool:
-        """Whether it puts the packets on aggregated trees, as only the root does."""
-        return bool(self.labels and self.graft and not (self.upstream or self.remarked))
-
-    @property
-    def copy_outlets(self) -> list[int]:
-        return [index for index, purpose in self.outlets.items() if purpose.remarked]
+    def is_holding(self) -> bool:
+        return self.flow is not None and self.flow.phase is Phase.HOLDING
 
     @property
     def is_special(self) -> bool:
         """Whether there is more to it than a branch and a source."""
-        return bool(
-            self.handover
-            or self.remarked
-            or self.active
-            or self.refusals
-            or self.switching
-            or self.pruned_by
-            or self.pruned_at
-            or self.claims
-            or self.claimed
-            or self.registration
-            or self.inlet
-            or self.outlets
-            or self.labels
-            or self.ride
-            or (self.flow and (self.flow.waiting or self.flow.rp))
-        )
+        is_changing = self.move or self.switching or self.refusals or self.registration
+        is_shared = self.pruned_by or self.pruned_at or self.claims or self.claimed
+        is_starting = self.flow and (self.flow.waiting or self.flow.rp)
+        return bool(is_changing or is_shared or is_starting or self.remarked or self.active)
 
     @property
     def is_blank(self) -> bool:
-        return not (self.graft or self.forwarding or self.request or self.flow or self.is_special)
+        return not (self.joined or self.forwarding or self.request or self.flow or self.is_special)
 
 
 class Channel:

@@ -11,19 +11,15 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.events import CountersRead
 from mcmrpd.model.forwarding import Counters, Key
 from mcmrpd.model.network import NOWHERE
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.mcmrp.post import Post
-from mcmrpd.protocols.mcmrp.receivers import Receivers
-from mcmrpd.protocols.mcmrp.state import Entry, Table
+from mcmrpd.protocols.mcmrp.instance import Instance
+from mcmrpd.protocols.mcmrp.state import Entry
 from mcmrpd.wire.mcmrp import MAX_CHANNELS, Output, Standing, TraceReply, TraceRequest
 
 
 class Tracing:
-    def __init__(self, context: Context, table: Table, receivers: Receivers, post: Post) -> None:
-        self._context = context
-        self._table = table
-        self._receivers = receivers
-        self._post = post
+    def __init__(self, mcmrp: Instance) -> None:
+        self._context, self._table, self._transport = mcmrp.context, mcmrp.table, mcmrp.transport
+        self._mcmrp = mcmrp
         self._number = 0
         self._awaited: dict[tuple[Address, int], TraceReply | None] = {}
         self._owed: dict[int, tuple[Address, TraceRequest]] = {}  # until the counters are read
@@ -39,7 +35,7 @@ class Tracing:
         if router == self._context.router_id:
             self.on_request(router, TraceRequest(number, key))
         else:
-            self._post.to_router(router, TraceRequest(number, key))
+            self._transport.to_router(router, TraceRequest(number, key))
 
     def reply(self, router: Address, number: int) -> TraceReply | None:
         return self._awaited[router, number]
@@ -62,7 +58,7 @@ class Tracing:
         if asker == self._context.router_id:
             self.on_reply(asker, reply)
         else:
-            self._post.to_router(asker, reply)
+            self._transport.to_router(asker, reply)
 
     def _next_number(self) -> int:
         self._number = self._number % 0xFFFFFFFF + 1
@@ -78,7 +74,7 @@ class Tracing:
         iif = entry.forwarding.iif if entry.forwarding else NOWHERE
         return replace(
             reply,
-            standing=_standing(entry),
+            standing=Standing.BRANCH if self._mcmrp.aggregation.in_use(entry) else _standing(entry),
             upstream=self._feeder(entry),
             iif=self._context.interface_name(iif) if iif else "",
             outputs=self._outputs(entry),
@@ -88,29 +84,26 @@ class Tracing:
 
     def _feeder(self, entry: Entry) -> Address | None:
         """On a LAN the packets come from whoever has the best claim, and not always by request."""
-        if ride := entry.riding:
-            return ride.root
+        if binding := self._mcmrp.aggregation.in_use(entry):
+            return binding.root
         shared = self._table.find(entry.key._replace(source=None))
-        upstream = entry.upstream if entry.graft or shared is None else shared.upstream
-        claims = [
-            (-rank, peer.router)
-            for peer, rank in entry.claims.items()
-            if upstream and peer.interface == upstream.interface
-        ]
+        upstream = entry.upstream if entry.joined or shared is None else shared.upstream
+        iif = upstream.interface if upstream else None
+        claims = [(-rank, p.router) for p, rank in entry.claims.items() if p.interface == iif]
         if claims:
             return min(claims)[1]
         return entry.upstream.router if entry.upstream else None
 
     def _outputs(self, entry: Entry) -> tuple[Output, ...]:
         oifs = entry.forwarding.oifs if entry.forwarding else ()
-        members, source = self._receivers.members(entry.channel.group), entry.channel.source
+        members, source = self._mcmrp.receivers.members(entry.channel.group), entry.channel.source
         return tuple(
             Output(
                 link=index,
                 name=self._context.interface_name(index),
                 forwards=index in oifs,
                 has_members=index in members and members[index].wants(source),
-                has_domain=index in entry.outlets,
+                has_domain=index in self._mcmrp.border.oifs(entry),
                 routers=tuple(sorted(p.router for p in entry.downstream if p.interface == index)),
             )
             for index in sorted({*oifs, *(peer.interface for peer in entry.downstream)})
@@ -118,9 +111,7 @@ class Tracing:
 
 
 def _standing(entry: Entry) -> Standing:
-    if entry.riding:
-        return Standing.BRANCH
-    if entry.graft is not None:
+    if entry.joined is not None:
         return Standing.BRANCH if entry.upstream else Standing.ROOT
     if entry.forwarding is not None:
         return Standing.DERIVED

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import MAX_LABELS, Key
 from mcmrpd.paths.topology import Topology
-from mcmrpd.protocols.mqma.plantation import Plant, Plantation
 from mcmrpd.protocols.mqma.settings import MqmaSettings
+from mcmrpd.protocols.mqma.tree_set import AggregatedTree, TreeSet
 from mcmrpd.wire.mqma import MemberOrder, MemberReport, Obstacle, SourceState
 
 _MOST_TREES = MAX_LABELS // 2  # during a move, a group is on the old ones and the new
@@ -23,28 +23,30 @@ class Group:
 
     is_matched: bool = False  # the rest is as its members and the topology are now
     root: Address | None = None
-    targets: dict[Address, Plant | Obstacle] = field(default_factory=dict)
+    targets: dict[Address, AggregatedTree | Obstacle] = field(default_factory=dict)
     degraded: frozenset[object] = frozenset()
     needed: int = 0  # the links that it would take by itself
 
     @property
-    def plants(self) -> list[Plant]:
-        return list(dict.fromkeys(t for t in self.targets.values() if isinstance(t, Plant)))
+    def trees(self) -> list[AggregatedTree]:
+        return list(
+            dict.fromkeys(t for t in self.targets.values() if isinstance(t, AggregatedTree))
+        )
 
     @property
     def used(self) -> int:
-        return sum(plant.shape.size for plant in self.plants if plant.shape)
+        return sum(tree.shape.size for tree in self.trees if tree.shape)
 
 
-def match(group: Group, topology: Topology, plantation: Plantation, settings: MqmaSettings) -> None:
+def match(group: Group, topology: Topology, tree_set: TreeSet, settings: MqmaSettings) -> None:
     key, klass, bounds = group.key, group.key.klass, settings.bounds(group.key)
     reports = {r: each for r, each in sorted(group.members.items()) if r in topology.routers}
-    reported = (plantation.plants.get(label) for each in reports.values() for label in each.labels)
-    before = group.plants or list(dict.fromkeys(filter(None, reported)))
+    reported = (tree_set.trees.get(label) for each in reports.values() for label in each.labels)
+    before = group.trees or list(dict.fromkeys(filter(None, reported)))
     group.root = root = (key.source and topology.first_hop(key.source)) or None
     members = [router for router, report in reports.items() if report.is_wanted and router != root]
     group.is_matched, group.needed, group.degraded = True, 0, frozenset()
-    forest = plantation.forests[klass]
+    forest = tree_set.forests[klass]
     if any(report.shares_link for report in reports.values()):
         group.targets = dict.fromkeys(members, Obstacle.SHARED_LINK)
         return
@@ -52,17 +54,17 @@ def match(group: Group, topology: Topology, plantation: Plantation, settings: Mq
     if root is None or root not in forest.network:
         return
 
-    limits = plantation.scales[klass].limits(bounds)
+    limits = tree_set.scales[klass].limits(bounds)
     # Where links without labels would keep the bounds, a member is better off on its own tree.
     for member in forest.degraded(root, members, limits):
         if (own := topology.branch(root, klass, member)) and bounds.admit(own.metrics):
             members.remove(member)
     now = [each.shape for each in before if each.shape and (each.klass, each.root) == (klass, root)]
     found = forest.match(root, members, limits, now)
-    plants = {
-        shape: plantation.plant_of(shape, klass) for shape in dict.fromkeys(found.trees.values())
+    trees = {
+        shape: tree_set.tree_for(shape, klass) for shape in dict.fromkeys(found.trees.values())
     }
     group.needed, group.degraded = found.needed, found.degraded
     for member in (each for each in members if each in found.trees):
-        plant = plants[found.trees[member]] or Obstacle.LIMIT
-        group.targets[member] = plant if len(plants) <= _MOST_TREES else Obstacle.TOO_MANY_TREES
+        tree = trees[found.trees[member]] or Obstacle.LIMIT
+        group.targets[member] = tree if len(trees) <= _MOST_TREES else Obstacle.TOO_MANY_TREES

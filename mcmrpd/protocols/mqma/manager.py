@@ -12,26 +12,17 @@ from collections.abc import Collection
 from functools import partial
 from itertools import islice
 
+from mcmrpd.api.domain import STALE_TIME, Transport
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import MAX_LABELS, Key
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.crossing import STALE_TIME
 from mcmrpd.protocols.mqma.groups import Group, match
-from mcmrpd.protocols.mqma.plantation import Plant, Plantation
-from mcmrpd.protocols.mqma.session import Domain, Session
+from mcmrpd.protocols.mqma.session import Session
 from mcmrpd.protocols.mqma.settings import MqmaSettings
+from mcmrpd.protocols.mqma.tree_set import AggregatedTree, TreeSet
+from mcmrpd.runtime.context import Context
+from mcmrpd.wire import mqma as wire
 from mcmrpd.wire.coslsp import Synchronized
 from mcmrpd.wire.errors import malformed
-from mcmrpd.wire.mqma import (
-    FromManager,
-    MemberOrder,
-    MemberReport,
-    SessionUnknown,
-    SourceState,
-    ToManager,
-    TreeGone,
-    TreeState,
-)
 
 _GROUPS_PER_TURN = 100
 _GATHERING_TIME = 0.05  # the members of a group tend to join together
@@ -39,13 +30,13 @@ _ROLL_CALL = 1.0, 10.0  # the least and the most that we wait at the start, for 
 
 
 class Manager:
-    def __init__(self, context: Context, domain: Domain, settings: MqmaSettings) -> None:
+    def __init__(self, context: Context, transport: Transport, settings: MqmaSettings) -> None:
         self._context = context
-        self._domain = domain
+        self._transport = transport
         self._settings = settings
         self.sessions: dict[Address, Session] = {}
         self.groups: dict[Key, Group] = {}
-        self.plantation = Plantation(context, domain, self.sessions, self._touch)
+        self.tree_set = TreeSet(context, transport, self.sessions, self._touch)
         self._dirty: dict[Key, None] = {}
         self._gathering: dict[Key, None] = {}
         self._gathered = context.alarm(self._end_gathering)
@@ -55,7 +46,7 @@ class Manager:
 
     @property
     def is_busy(self) -> bool:
-        return not self._is_listening and bool(self._dirty or self.plantation.dirty)
+        return not self._is_listening and bool(self._dirty or self.tree_set.dirty)
 
     def configure(self, settings: MqmaSettings) -> None:
         self._is_changed |= settings != self._settings
@@ -64,7 +55,7 @@ class Manager:
     def topology_changed(self) -> None:
         self._must_survey = True
         for router, session in list(self.sessions.items()):
-            if session.epoch != self._domain.epoch_of(router):
+            if session.epoch != self._transport.epoch_of(router):
                 self._end(router)
 
     def close(self) -> None:
@@ -73,23 +64,25 @@ class Manager:
 
     # Listening
 
-    def receive(self, router: Address, segment: ToManager) -> None:
+    def receive(self, router: Address, segment: wire.ToManager) -> None:
         session = self.sessions.get(router)
         if session is None or session.token < segment.token:
             if segment.expected:
-                self._domain.to_router(router, SessionUnknown(segment.token))
+                self._transport.to_router(router, wire.SessionUnknown(segment.token))
                 return
             self._end(router)
-            session = Session(self._context, self._domain, router, segment.token, FromManager)
+            session = Session(
+                self._context, self._transport, router, segment.token, wire.FromManager
+            )
             self.sessions[router], self._must_survey = session, True
             session.write(Synchronized())
         for message in session.read(segment) if session.token == segment.token else ():
             match message:
-                case TreeState():
-                    self.plantation.on_state(router, message)
-                case TreeGone():
-                    self.plantation.on_gone(router, message.label)
-                case MemberReport() | SourceState():
+                case wire.TreeState():
+                    self.tree_set.on_state(router, message)
+                case wire.TreeGone():
+                    self.tree_set.on_gone(router, message.label)
+                case wire.MemberReport() | wire.SourceState():
                     self._on_report(router, message)
                 case Synchronized():
                     session.is_synchronized = True
@@ -97,13 +90,13 @@ class Manager:
                     error = malformed(f"{type(message).__name__} is not a report")
                     self._context.reject(error, f"the aggregation stream from {router}")
 
-    def _on_report(self, router: Address, report: MemberReport | SourceState) -> None:
+    def _on_report(self, router: Address, report: wire.MemberReport | wire.SourceState) -> None:
         context, key = self._context, report.key
         if key not in self.groups and len(self.groups) >= context.limits.entries:
             context.hit_limit("entries", "further channels keep their own trees")
             return
         group = self.groups[key] = self.groups.get(key) or Group(key)
-        if isinstance(report, SourceState):
+        if isinstance(report, wire.SourceState):
             group.sources[router], self._dirty[key] = report, None
             if not (report.labels or report.is_sending):
                 del group.sources[router]
@@ -130,7 +123,7 @@ class Manager:
         if (session := self.sessions.pop(router, None)) is None:
             return
         session.close()
-        self.plantation.session_ended(router)
+        self.tree_set.session_ended(router)
         said = []
         for group in self.groups.values():
             group.members_told.pop(router, None)
@@ -138,13 +131,13 @@ class Manager:
             said += [each[router] for each in (group.members, group.sources) if router in each]
         self._context.after(STALE_TIME, partial(self._expire, router, said))
 
-    def _expire(self, router: Address, said: list[MemberReport | SourceState]) -> None:
+    def _expire(self, router: Address, said: list[wire.MemberReport | wire.SourceState]) -> None:
         for old in said:
             group = self.groups.get(old.key)
             if group and group.members.get(router) is old:
-                self._on_report(router, MemberReport(old.key, False, False, ()))
+                self._on_report(router, wire.MemberReport(old.key, False, False, ()))
             elif group and group.sources.get(router) is old:
-                self._on_report(router, SourceState(old.key, ()))
+                self._on_report(router, wire.SourceState(old.key, ()))
 
     # Telling
 
@@ -160,7 +153,7 @@ class Manager:
 
     def _has_heard_all(self) -> bool:
         is_early, is_in_time = (alarm.is_set for alarm in self._roll_call)
-        routers = self._domain.topology.routers.items()
+        routers = self._transport.topology.routers.items()
         awaited = (router for router, said in routers if any(link.labels for link in said.links))
         return not is_in_time or (
             not is_early
@@ -168,36 +161,36 @@ class Manager:
         )
 
     def _decide(self) -> None:
-        plantation = self.plantation
-        if self._must_survey or plantation.has_strangers:
-            is_new = plantation.survey(self._settings, self._is_changed)
+        tree_set = self.tree_set
+        if self._must_survey or tree_set.has_strangers:
+            is_new = tree_set.survey(self._settings, self._is_changed)
             self._must_survey = self._is_changed = False
             for key, group in self.groups.items():
                 if is_new or group.root != self._root_of(key):
                     group.is_matched, self._dirty[key] = False, None
-        for plant in [each for each in plantation.dirty if each.users]:
-            del plantation.dirty[plant]
-            plantation.tend(plant)
+        for tree in [each for each in tree_set.dirty if each.users]:
+            del tree_set.dirty[tree]
+            tree_set.tend(tree)
         for key in list(islice(self._dirty, _GROUPS_PER_TURN)):
             del self._dirty[key]
             if found := self.groups.get(key):
                 self._reconcile(found)
         if not self._dirty:
             self._dirty.clear()  # frees the space of the removed keys
-            for plant in [each for each in plantation.dirty if not each.users]:
-                plantation.remove(plant)
+            for tree in [each for each in tree_set.dirty if not each.users]:
+                tree_set.remove(tree)
 
     def _root_of(self, key: Key) -> Address | None:
-        return self._domain.topology.first_hop(key.source) if key.source else None
+        return self._transport.topology.first_hop(key.source) if key.source else None
 
     def _touch(self, keys: Collection[Key]) -> None:
         self._dirty.update(dict.fromkeys(keys))
 
     def _reconcile(self, group: Group) -> None:
-        topology, context = self._domain.topology, self._context
+        topology, context = self._transport.topology, self._context
         if not group.is_matched:
             before = group.degraded
-            match(group, topology, self.plantation, self._settings)
+            match(group, topology, self.tree_set, self._settings)
             for member in sorted(map(str, group.degraded - before)):
                 where = f"{context.describe_key(group.key)} at {member}"
                 context.warn("aggregation", f"{where}: no path keeps its bounds")
@@ -205,9 +198,9 @@ class Manager:
         members = [each for each in group.members if not group.root or each in topology.routers]
         in_use = [label for each in members for label in group.members[each].labels]
         in_use += [group.members_told[each].label for each in members if each in group.members_told]
-        wanted = dict.fromkeys([*in_use, *(plant.label for plant in group.plants)])
+        wanted = dict.fromkeys([*in_use, *(tree.label for tree in group.trees)])
         labels = tuple(
-            sorted([each for each in wanted if each in self.plantation.plants][:MAX_LABELS])
+            sorted([each for each in wanted if each in self.tree_set.trees][:MAX_LABELS])
         )
         for router in dict.fromkeys([group.root, *group.sources, *group.sources_told]):
             if router and router in topology.routers:
@@ -224,7 +217,7 @@ class Manager:
         if router not in self.sessions:
             return
         if labels != told and (labels or has or told):
-            self.sessions[router].write(SourceState(group.key, labels))
+            self.sessions[router].write(wire.SourceState(group.key, labels))
         if labels or has:
             group.sources_told[router] = labels
 
@@ -232,10 +225,10 @@ class Manager:
         target, source = group.targets.get(router), group.root and group.sources.get(group.root)
         if target is None or router not in self.sessions or not group.members[router].is_wanted:
             return
-        if not isinstance(target, Plant):
-            order = MemberOrder(group.key, 0, target)
+        if not isinstance(target, AggregatedTree):
+            order = wire.MemberOrder(group.key, 0, target)
         elif source and target.label in source.labels and target.reaches(router):
-            order = MemberOrder(group.key, target.label)
+            order = wire.MemberOrder(group.key, target.label)
         else:
             return
         if order != group.members_told.get(router):
@@ -243,13 +236,13 @@ class Manager:
             self.sessions[router].write(order)
 
     def _hold(self, group: Group, labels: set[int]) -> None:
-        plants = self.plantation.plants
-        before, group.held = group.held, labels & plants.keys()
+        trees = self.tree_set.trees
+        before, group.held = group.held, labels & trees.keys()
         for label in sorted(before ^ group.held):
-            plant = plants[label]
+            tree = trees[label]
             if label in group.held:
-                plant.users[group.key] = None
+                tree.users[group.key] = None
             else:
-                del plant.users[group.key]
-            if not plant.users:
-                self.plantation.dirty[plant] = None
+                del tree.users[group.key]
+            if not tree.users:
+                self.tree_set.dirty[tree] = None

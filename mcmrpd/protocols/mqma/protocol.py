@@ -9,23 +9,25 @@ what its members want. docs/mqma.md has the rules; here they are divided so:
     edge, trees  every router: its reports and its moves; its parts of the trees
     manager      from the reports to the orders
     groups       a channel's trees, as the manager wants them
-    plantation   the manager's trees
+    tree_set     the paper's multicast tree set
 """
 
+from mcmrpd.api.aggregation import NativeStateChanged
+from mcmrpd.api.domain import TopologyChanged, Transport
 from mcmrpd.model.address import Address
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.mqma.edge import Channels, Edge
+from mcmrpd.protocols.mqma.edge import Edge
 from mcmrpd.protocols.mqma.manager import Manager
-from mcmrpd.protocols.mqma.session import Domain
 from mcmrpd.protocols.mqma.settings import MqmaSettings
+from mcmrpd.runtime.bus import ProtocolEvent
+from mcmrpd.runtime.context import Context
 from mcmrpd.wire.mqma import FromManager, Routed, ToManager
 
 
 class Mqma:
-    def __init__(self, context: Context, domain: Domain, channels: Channels) -> None:
+    def __init__(self, context: Context, transport: Transport) -> None:
         self._context = context
-        self._domain = domain
-        self.edge = Edge(context, domain, channels)
+        self._transport = transport
+        self.edge = Edge(context, transport)
         self.manager: Manager | None = None
 
     @property
@@ -38,11 +40,15 @@ class Mqma:
         if self.manager and settings:
             self.manager.configure(settings)
 
-    def topology_changed(self) -> None:
-        self.edge.topology_changed()
-        self._take_role()
-        if self.manager:
-            self.manager.topology_changed()
+    def handle(self, event: ProtocolEvent) -> None:
+        match event:
+            case NativeStateChanged(key, state):
+                self.edge.set_native_state(key, state)
+            case TopologyChanged():
+                self.edge.topology_changed()
+                self._take_role()
+                if self.manager:
+                    self.manager.topology_changed()
 
     def receive(self, sender: Address, message: Routed) -> None:
         session = self.edge.session
@@ -65,8 +71,8 @@ class Mqma:
 
     def _take_role(self) -> None:
         settings = self.edge.settings
-        if settings and self._domain.topology.owner(settings.manager) == self._context.router_id:
-            self.manager = self.manager or Manager(self._context, self._domain, settings)
+        if settings and self._transport.topology.owner(settings.manager) == self._context.router_id:
+            self.manager = self.manager or Manager(self._context, self._transport, settings)
         elif self.manager:
             self.manager.close()
             self.manager = None

@@ -1,29 +1,20 @@
-"""One end of the stream between a router and the manager, and what both ask of their router."""
+"""One end of the stream between a router and the manager."""
 
 import zlib
-from collections.abc import Callable, Iterator
-from typing import Protocol
+from collections.abc import Iterator
 
+from mcmrpd.api.domain import Transport
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import Route
-from mcmrpd.paths.topology import Topology
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.stream import Stream
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.stream import Stream
 from mcmrpd.wire import records
 from mcmrpd.wire.coslsp import Segment
 from mcmrpd.wire.errors import Reason, RejectedError
+from mcmrpd.wire.mqma import FromManager, InSession, ToManager
 
 _SEGMENT_SIZE = 1100  # so that a routed packet stays under 1,280 bytes
 _MAX_BACKLOG = 32 << 20
-
-
-class Domain(Protocol):
-    @property
-    def topology(self) -> Topology: ...
-    def epoch_of(self, router: Address) -> int | None: ...
-
-    def to_router(self, router: Address, message: object, /) -> None:
-        """Plain unicast, which may be lost. It may be for ourselves, and is never read at once."""
 
 
 class Session:
@@ -32,15 +23,15 @@ class Session:
     def __init__(
         self,
         context: Context,
-        domain: Domain,
+        transport: Transport,
         router: Address,
         token: int,
-        kind: Callable[[int, int, int, bytes], Segment],
+        kind: type[ToManager | FromManager],
     ) -> None:
         self._context = context
-        self._domain = domain
+        self._transport = transport
         self._kind = kind
-        self.router, self.epoch, self.token = router, domain.epoch_of(router), token
+        self.router, self.epoch, self.token = router, transport.epoch_of(router), token
         self._stream = Stream(token, _SEGMENT_SIZE)
         self._retransmit = context.alarm(self.flush)
         self.is_synchronized = False  # the other end has said all that it had at the start
@@ -49,11 +40,11 @@ class Session:
     def is_stuck(self) -> bool:
         return self._stream.backlog > _MAX_BACKLOG
 
-    def write(self, message: object) -> None:
+    def write(self, message: InSession) -> None:
         self._context.counts["sent", records.NAMES[type(message)]] += 1
         self._stream.write(records.encode(message))
 
-    def read(self, segment: Segment) -> Iterator[object]:
+    def read(self, segment: Segment) -> Iterator[records.Message]:
         """A bad record is skipped; the stream goes on."""
         context = self._context
         for code, body in self._stream.receive(segment, context.now):
@@ -75,7 +66,7 @@ class Session:
 
     def flush(self) -> None:
         for each in self._stream.flush(self._context.now):
-            self._domain.to_router(
+            self._transport.to_router(
                 self.router, self._kind(self.token, each.number, each.expected, each.data)
             )
         self._retransmit.set(self._stream.deadline)
@@ -84,7 +75,7 @@ class Session:
         self._retransmit.cancel()
 
 
-def stamp(domain: Domain, root: Address, route: Route) -> int:
+def stamp(transport: Transport, root: Address, route: Route) -> int:
     """It changes when a router on the route restarts, and so may have lost its part of the tree."""
-    epochs = [domain.epoch_of(router) for router in (root, *(hop.router for hop in route))]
+    epochs = [transport.epoch_of(router) for router in (root, *(hop.router for hop in route))]
     return zlib.crc32(b"".join((epoch or 0).to_bytes(8) for epoch in epochs)) or 1

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from mcmrpd.api.domain import RELEARNING_TIME, Transport
 from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.forwarding import MAX_TREES, Forwarding, Key, Origin, tree_key
 from mcmrpd.model.qos import Metrics
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.crossing import RELEARNING_TIME
-from mcmrpd.protocols.mqma.session import Domain, stamp
-from mcmrpd.protocols.timers import NEVER
+from mcmrpd.protocols.mqma.session import stamp
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import NEVER
 from mcmrpd.wire.mqma import TreeState
 
 # A restarted router's kernel forwards for RELEARNING_TIME. The manager has this long to give it
@@ -25,9 +25,11 @@ class Part:
 
 
 class Trees:
-    def __init__(self, context: Context, domain: Domain, on_change: Callable[[int], None]) -> None:
+    def __init__(
+        self, context: Context, transport: Transport, on_change: Callable[[int], None]
+    ) -> None:
         self._context = context
-        self._domain = domain
+        self._transport = transport
         self._on_change = on_change
         self.parts: dict[int, Part] = {}  # by label
         self._installed: dict[Key, Forwarding] = {}
@@ -63,14 +65,14 @@ class Trees:
 
     def _judge(self, part: Part) -> None:
         state, now = part.state, self._context.now
-        if state.stamp == stamp(self._domain, state.root, state.route):
+        if state.stamp == stamp(self._transport, state.root, state.route):
             part.trusted_until = NEVER
         else:
             part.trusted_until = min(part.trusted_until, now + _REPAIR_TIME)
         metrics = None
         if now < part.trusted_until:
             self._doubt.set_by(part.trusted_until)
-            metrics = self._domain.topology.follow(state.root, state.route, state.klass)
+            metrics = self._transport.topology.follow(state.root, state.route, state.klass)
         if metrics != part.metrics:
             part.metrics = metrics
             self._on_change(state.label)

@@ -5,44 +5,29 @@ of a mesh group. A new one is relayed at once. Refreshes are not: the cache is a
 periodically instead, and to every peer that comes up, as RFC 3618 section 4 asks.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
+from mcmrpd.api.sources import GetSources, IsOurSource, SaCacheChanged, SourceHeard
 from mcmrpd.model.address import Address
-from mcmrpd.model.exterior import Announcement, Endpoint
-from mcmrpd.protocols.connection import Connection, Speech
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.filters import passes
+from mcmrpd.model.exterior import ActiveSource, Endpoint
 from mcmrpd.protocols.msdp.settings import MsdpSettings, PeerSettings
-from mcmrpd.protocols.rounds import Round
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.filters import passes
+from mcmrpd.runtime.rounds import Round
+from mcmrpd.runtime.tcp_session import SessionHandlers, TcpSession
+from mcmrpd.services.borders.nexthop import NextHops
 from mcmrpd.wire import msdp
 from mcmrpd.wire.errors import Reason, malformed
 
 _SLICE = 120
 
 
-class Way(NamedTuple):
-    """How an RP is reached."""
-
-    next_hop: Collection[Address]  # all that we know that router by
-    first_as: int | None
-
-
-class Domain(Protocol):
-    """What MSDP asks of the rest of the router."""
-
-    def way_to(self, rp: Address) -> Way: ...
-    def is_active(self, announcement: Announcement) -> bool: ...
-    def local_sources(self) -> Iterable[Announcement]: ...
-    def in_our_terms(self, announcement: Announcement, peer: PeerSettings) -> Announcement: ...
-    def cache_changed(self, announcement: Announcement, is_there: bool) -> None: ...
-
-
 class Peer:
     def __init__(self, settings: PeerSettings) -> None:
         self.settings = settings
-        self.connection: Connection
+        self.connection: TcpSession
         self.cached = 0
 
     @property
@@ -61,13 +46,13 @@ class Cached(NamedTuple):
 
 
 class Msdp:
-    def __init__(self, context: Context, settings: MsdpSettings, domain: Domain) -> None:
+    def __init__(self, context: Context, settings: MsdpSettings, next_hops: NextHops) -> None:
         self._context = context
         self.settings = settings
-        self._domain = domain
+        self._next_hops = next_hops
         self.peers: dict[Endpoint, Peer] = {}
-        self.own: dict[Announcement, None] = {}
-        self.cache: dict[Announcement, Cached] = {}  # each round removes what no longer counts
+        self.own: dict[ActiveSource, None] = {}
+        self.cache: dict[ActiveSource, Cached] = {}  # each round removes what no longer counts
         self._round = Round(context, self._announce_again, _SLICE)
         self._period = context.alarm(self._begin_round)
 
@@ -89,7 +74,7 @@ class Msdp:
             self._period.set_by(self._context.now + settings.announce_interval)
             self.look_for_sources()
 
-    def cached(self, announcement: Announcement) -> Cached | None:
+    def cached(self, announcement: ActiveSource) -> Cached | None:
         """Unless it has expired, or a reload has removed its peer or filtered it out."""
         found = self.cache.get(announcement)
         if found is None or self._context.now > found.heard + self.settings.cache_time:
@@ -100,17 +85,25 @@ class Msdp:
 
     def look_for_sources(self) -> None:
         """Those on our own links are noticed only once. Others register again and again."""
-        self.sources_seen(self._domain.local_sources() if self.peers else ())
+        if self.peers:
+            self._originate(self._context.ask(GetSources(None)))
 
-    def sources_seen(self, announcements: Iterable[Announcement]) -> None:
+    def handle(self, event: SourceHeard) -> None:
+        if self.peers:
+            self._originate(self._context.ask(GetSources(event.key)))
+
+    def _originate(self, announcements: Iterable[ActiveSource]) -> None:
         """They may be known already, or not be ours to announce."""
-        new = [a for a in announcements if a not in self.own and self._domain.is_active(a)]
+        new = [a for a in announcements if a not in self.own and self._is_ours(a)]
         self.own.update(dict.fromkeys(new))
         self._send(self.peers.values(), new)
 
+    def _is_ours(self, announcement: ActiveSource) -> bool:
+        return self._context.ask(IsOurSource(announcement))
+
     def _add(self, settings: PeerSettings) -> Peer:
         peer, endpoint = Peer(settings), settings.endpoint
-        speech = Speech(
+        handlers = SessionHandlers(
             *("msdp", msdp.KEEPALIVE, msdp.measure),
             opened=partial(self._came_up, peer),
             heard=partial(self._heard, peer),
@@ -118,7 +111,7 @@ class Msdp:
             lost=lambda: None,
         )
         listens = endpoint.local > endpoint.remote  # section 11
-        peer.connection = Connection(self._context, speech, endpoint, listens, settings.password)
+        peer.connection = TcpSession(self._context, handlers, endpoint, listens, settings.password)
         return peer
 
     def _came_up(self, peer: Peer) -> None:
@@ -145,21 +138,31 @@ class Msdp:
         if is_ours or not (peer.settings.mesh_group or peer is self.rpf_peer(message.rp)):
             context.counts["rejected", Reason.PEER_RPF] += 1  # routine, wherever peers form a ring
             return
-        heard = (self._domain.in_our_terms(each, peer.settings) for each in message.announcements)
+        heard = (self._remarked(each, peer.settings) for each in message.announcements)
         new = [each for each in heard if self._keep(each, message.rp, peer)]
         self._send(self.peers.values(), new)
 
+    def _remarked(self, announcement: ActiveSource, peer: PeerSettings) -> ActiveSource:
+        """Marked as its packets will be, if they enter by our border with that peer's domain."""
+        classes, theirs = self._context.classes, announcement.dscp or 0
+        for markings in peer.markings:
+            if (ours := markings[theirs]) != theirs:
+                is_plain = ours == classes.marking(classes.default)
+                return announcement._replace(dscp=None if is_plain else ours)
+        return announcement
+
     def rpf_peer(self, rp: Address) -> Peer | None:
         """By the first of the rules in section 10.1.3 that finds one."""
-        way, peers = self._domain.way_to(rp), [each for each in self.peers.values() if each.is_up]
+        rpf = self._next_hops.rpf_info(rp)
+        peers = [each for each in self.peers.values() if each.is_up]
         candidates = [each for each in peers if each.address == rp]
-        candidates += [each for each in peers if each.address in way.next_hop]
-        in_first_as = [each for each in peers if way.first_as and each.settings.asn == way.first_as]
+        candidates += [each for each in peers if each.address in rpf.next_hop]
+        in_first_as = [each for each in peers if rpf.first_as and each.settings.asn == rpf.first_as]
         candidates += sorted(in_first_as, key=lambda each: each.address, reverse=True)
         candidates += [each for each in peers if each.settings.is_default]
         return candidates[0] if candidates else None
 
-    def _keep(self, announcement: Announcement, rp: Address, peer: Peer) -> bool:
+    def _keep(self, announcement: ActiveSource, rp: Address, peer: Peer) -> bool:
         """Say whether it is news."""
         context, old = self._context, self.cache.get(announcement)
         if not passes(peer.settings.incoming, *announcement[:2]):
@@ -172,7 +175,7 @@ class Msdp:
             return False
         is_news = self.cached(announcement) is None
         if old is None:
-            self._domain.cache_changed(announcement, True)
+            context.publish(SaCacheChanged(announcement, True))
         else:
             old.peer.cached -= 1
         self.cache[announcement] = Cached(rp, peer, context.now)
@@ -186,18 +189,18 @@ class Msdp:
             self._round.begin([*self.own, *self.cache], over=interval / 2)
             self.look_for_sources()
 
-    def _announce_again(self, announcements: list[Announcement]) -> None:
+    def _announce_again(self, announcements: list[ActiveSource]) -> None:
         for each in announcements:
-            if each in self.own and not (self.peers and self._domain.is_active(each)):
+            if each in self.own and not (self.peers and self._is_ours(each)):
                 del self.own[each]
             if each in self.cache and not self.cached(each):
                 self.cache.pop(each).peer.cached -= 1
-                self._domain.cache_changed(each, False)
+                self._context.publish(SaCacheChanged(each, False))
         self._send(self.peers.values(), announcements)
 
-    def _send(self, peers: Iterable[Peer], announcements: list[Announcement]) -> None:
+    def _send(self, peers: Iterable[Peer], announcements: list[ActiveSource]) -> None:
         for peer in (each for each in peers if each.is_up):
-            by_rp: dict[Address, dict[Announcement, None]] = {}
+            by_rp: dict[Address, dict[ActiveSource, None]] = {}
             for each in announcements:
                 rp = self._rp_towards(peer, each)
                 if rp and passes(peer.settings.outgoing, *each[:2]):
@@ -208,7 +211,7 @@ class Msdp:
                     self._context.counts["sent", "msdp_source_active"] += 1
                     peer.connection.send(message)
 
-    def _rp_towards(self, peer: Peer, announcement: Announcement) -> Address | None:
+    def _rp_towards(self, peer: Peer, announcement: ActiveSource) -> Address | None:
         """None if it is not for this peer: that is where it came from, or shares its mesh group."""
         if announcement in self.own:
             return self.settings.originator

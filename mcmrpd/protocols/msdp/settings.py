@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import Endpoint
-from mcmrpd.protocols.filters import Filter
+from mcmrpd.runtime.filters import Filter
 
 
 class PeerSettings(NamedTuple):
@@ -17,6 +17,7 @@ class PeerSettings(NamedTuple):
     max_announcements: int
     incoming: tuple[Filter, ...]
     outgoing: tuple[Filter, ...]
+    markings: tuple[tuple[int, ...], ...]  # of our borders with its domain: each DSCP, as ours
 
 
 class MsdpSettings(NamedTuple):

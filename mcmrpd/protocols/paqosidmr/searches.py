@@ -11,35 +11,22 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import partial, reduce
 
+from mcmrpd.api.transit import JoinRefused, PendingJoin
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.qos import UNBOUNDED, Bounds, Metrics
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.crossing import Demand
-from mcmrpd.protocols.paqosidmr.board import Board
-from mcmrpd.protocols.paqosidmr.compass import Compass
-from mcmrpd.protocols.paqosidmr.courier import Courier
-from mcmrpd.protocols.paqosidmr.domain import Interior
-from mcmrpd.protocols.paqosidmr.history import History, Record
-from mcmrpd.protocols.timers import Alarm
-from mcmrpd.wire.mcmrp import Cause
-from mcmrpd.wire.paqosidmr import (
-    MAX_PATHS,
-    AnswerAck,
-    BorderJoinRequest,
-    Fate,
-    JoinAnswer,
-    JoinReport,
-    Outcome,
-    Quest,
-    Tree,
-)
+from mcmrpd.protocols.paqosidmr.history import Record
+from mcmrpd.protocols.paqosidmr.instance import Component, Instance
+from mcmrpd.protocols.paqosidmr.record_route import RouteRecorder
+from mcmrpd.runtime.timers import Alarm
+from mcmrpd.wire import paqosidmr as wire
+from mcmrpd.wire.mcmrp import NackReason
 
 RESULTS = ("found", "degraded", "failed", "timed_out")  # labels in the metrics
 _FIRST_REST = 0.1  # short, because right after a failure a request may meet stale routes
 _REST_AMID_CHANGES = 1.0  # of the routes, which may go on without end
 _MOST_SILENCES = 3  # in a row; then those who asked are told
-_MOST_ANSWERS = 4 * MAX_PATHS
+_MOST_ANSWERS = 4 * wire.MAX_PATHS
 _RELEARNING = 3.0  # after a restart, the peers have told us of the old branches by then
 
 
@@ -54,11 +41,11 @@ class Phase(StrEnum):
 class _Attempt:
     """One Join-Request, and what has come of it."""
 
-    quest: Quest
+    requester: wire.Requester
     record: Record
     began: float
-    answers: list[JoinAnswer] = field(default_factory=list)
-    fates: set[Fate] = field(default_factory=set)
+    answers: list[wire.JoinAnswer] = field(default_factory=list)
+    results: set[wire.ProbeResult] = field(default_factory=set)
     reports: int = 0
     total: int = 0  # of reports, once the final NAck has told us
 
@@ -66,72 +53,62 @@ class _Attempt:
 @dataclass(eq=False)
 class Search:
     key: Key
-    tree: Tree
+    tree: wire.Tree
     alarm: Alarm
-    askers: dict[Demand, float] = field(default_factory=dict)  # until when; none if it replaces
-    sufferers: dict[Address, float] = field(default_factory=dict)  # that have complained
+    askers: dict[PendingJoin, float] = field(
+        default_factory=dict
+    )  # until when; none if it replaces
+    reporters: dict[Address, float] = field(default_factory=dict)  # of a QoS violation
     phase: Phase = Phase.RESTING
     attempt: _Attempt | None = None
     failures: int = 0
     silences: int = 0
-    cause: Cause | None = None  # that the askers are given meanwhile
+    cause: NackReason | None = None  # that the askers are given meanwhile
 
 
-class Searches:
-    def __init__(
-        self,
-        context: Context,
-        compass: Compass,
-        courier: Courier,
-        board: Board,
-        interior: Interior,
-        history: History,
-    ) -> None:
-        self._context = context
-        self._compass = compass
-        self._courier = courier
-        self._board = board
-        self._interior = interior
-        self._history = history
+class Searches(Component):
+    def __init__(self, instance: Instance, recorder: RouteRecorder) -> None:
+        super().__init__(instance)
+        self._recorder = recorder
         self.by_key: dict[Key, Search] = {}
         self._by_number: dict[int, Search] = {}
         self._failing: dict[Key, None] = {}
-        self._relearned_at = context.now + _RELEARNING
+        self._relearned_at = self._context.now + _RELEARNING
 
     # Why they begin and end
 
-    def on_demand(self, demand: Demand) -> None:
-        now, key = self._context.now, demand.key
-        is_relearning = now < self._relearned_at and self._interior.supply(key).adopted
-        if self._compass.entrance(key) or is_relearning:
+    def on_pending_join(self, pending: PendingJoin) -> None:
+        now, key = self._context.now, pending.key
+        is_relearning = now < self._relearned_at and self._instance.interior(key).adopted
+        if self._database.ingress(key) or is_relearning:
             return
         search = self.by_key.get(key) or self._open(key)
         if search is not None:
-            search.askers[demand] = now + self._compass.settings.demand_time
-        if cause := search.cause if search else Cause.LIMIT:
-            self._interior.turn_down(demand, cause)
+            search.askers[pending] = now + self._settings.pending_join_time
+        if cause := search.cause if search else NackReason.LIMIT:
+            self._context.publish(JoinRefused(pending, cause))
 
-    def on_complaint(self, router: Address, key: Key) -> None:
-        if key.klass in self._context.classes.numbers and self._compass.is_poor_at(key, router):
+    def on_qos_violation(self, router: Address, key: Key) -> None:
+        if key.klass in self._context.classes.numbers and self._instance.is_poor_at(key, router):
             search = self.by_key.get(key) or self._open(key)
             if search is not None:
-                search.sufferers[router] = (
-                    self._context.now + 3.5 * self._compass.settings.search_interval
-                )
+                search.reporters[router] = self._context.now + 3.5 * self._settings.search_interval
 
     def review(self, key: Key) -> None:
-        """Call when the stream's entrance has changed, or the seeker, or the bounds."""
-        entrance, search = self._board.entrances.get(key), self.by_key.get(key)
-        is_ours_to_mend = self._is_degraded(key) and self._board.seeker == self._context.router_id
+        """Call when the stream's ingress has changed, or the border routers, or the bounds."""
+        ingress, search = self._database.ingresses.get(key), self.by_key.get(key)
+        is_ours_to_mend = (
+            self._is_degraded(key) and self._database.designated_border == self._context.router_id
+        )
         if search is None:
             if is_ours_to_mend:
                 self._open(key)
-        elif not is_ours_to_mend and (entrance or not search.askers):
+        elif not is_ours_to_mend and (ingress or not search.askers):
             self._end(search)
-        elif entrance and search.askers:
+        elif ingress and search.askers:
             search.askers.clear()
             search.cause = None
-            self._rest(search, self._compass.settings.search_interval)
+            self._rest(search, self._settings.search_interval)
 
     def routes_changed(self) -> None:
         for search in self.by_key.values():
@@ -139,10 +116,10 @@ class Searches:
                 search.alarm.set_by(search.attempt.began + _REST_AMID_CHANGES)
 
     def _is_degraded(self, key: Key) -> bool:
-        entrance, search = self._board.entrances.get(key), self.by_key.get(key)
-        if search and any(self._compass.is_poor_at(key, router) for router in search.sufferers):
+        ingress, search = self._database.ingresses.get(key), self.by_key.get(key)
+        if search and any(self._instance.is_poor_at(key, router) for router in search.reporters):
             return True
-        return entrance is not None and not self._bounds(key).admit(entrance.metrics)
+        return ingress is not None and not self._bounds(key).admit(ingress.metrics)
 
     def _open(self, key: Key) -> Search | None:
         """When there is no room, one that keeps failing makes way. Its askers will ask again."""
@@ -152,7 +129,7 @@ class Searches:
         if len(self.by_key) >= context.limits.searches or key.source is None:
             context.hit_limit("searches", "not looking for further streams of other domains")
             return None
-        tree = Tree(context.classes.marking(key.klass), key.source, key.group)
+        tree = wire.Tree(context.classes.marking(key.klass), key.source, key.group)
         search = self.by_key[key] = Search(key, tree, context.after(0, partial(self._ring, key)))
         return search
 
@@ -163,15 +140,15 @@ class Searches:
         self._failing.pop(search.key, None)
         if search.attempt is not None:
             # The reports of those who probed are still to come.
-            forget = partial(self._by_number.__delitem__, search.attempt.quest.number)
-            self._context.after(self._compass.settings.patience, forget)
+            forget = partial(self._by_number.__delitem__, search.attempt.requester.number)
+            self._context.after(self._settings.patience, forget)
 
     # Their course
 
     def _ring(self, key: Key) -> None:
         search, now = self.by_key[key], self._context.now
-        search.askers = {demand: until for demand, until in search.askers.items() if until > now}
-        search.sufferers = {each: until for each, until in search.sufferers.items() if until > now}
+        search.askers = {pending: until for pending, until in search.askers.items() if until > now}
+        search.reporters = {each: until for each, until in search.reporters.items() if until > now}
         if not (search.askers or self._is_degraded(key)):
             self._end(search)
         elif search.attempt is None or search.phase is Phase.RESTING:
@@ -183,151 +160,155 @@ class Searches:
 
     def _ask(self, search: Search, last_resort: bool) -> None:
         """A last resort has no bounds, and hears as many domains as may answer."""
-        context, settings = self._context, self._compass.settings
+        context, settings = self._context, self._settings
         if search.attempt is not None:
-            del self._by_number[search.attempt.quest.number]
+            del self._by_number[search.attempt.requester.number]
         while (number := context.random.getrandbits(32)) in self._by_number:
             pass
         bounds = UNBOUNDED if last_resort else self._bounds(search.key)
-        quest = Quest(
+        requester = wire.Requester(
             settings.asn, context.router_id, number, settings.address, bounds, last_resort
         )
         record = search.attempt.record if search.attempt and last_resort else Record(context.now)
-        search.attempt, self._by_number[number] = _Attempt(quest, record, context.now), search
+        search.attempt, self._by_number[number] = _Attempt(requester, record, context.now), search
         search.tree = tree = search.tree._replace(dscp=context.classes.marking(search.key.klass))
-        at_once, trail = settings.at_once or last_resort, self._courier.new_trail(tree.dscp)
-        request = BorderJoinRequest(tree, quest, settings.retries + 1, at_once, (), trail)
-        self._courier.to_router(context.router_id, request)
+        at_once, route = settings.at_once or last_resort, self._recorder.begin(tree.dscp)
+        request = wire.BorderJoinRequest(tree, requester, settings.retries + 1, at_once, (), route)
+        self._transport.to_router(context.router_id, request)
         self._enter(search, Phase.ASKING, settings.patience)
 
-    def on_answer(self, answer: JoinAnswer) -> None:
+    def on_answer(self, answer: wire.JoinAnswer) -> None:
         search = self._by_number.get(answer.quest.number)
-        if search is None or (attempt := search.attempt) is None or attempt.quest != answer.quest:
-            self._courier.nack(answer, Fate.NOT_CHOSEN)
+        attempt = search.attempt if search else None
+        if search is None or attempt is None or attempt.requester != answer.quest:
+            self._recorder.nack(answer, wire.ProbeResult.NOT_CHOSEN)
             return
         answer = replace(answer, metrics=self._at_askers(search, answer))
         is_open = search.phase in (Phase.ASKING, Phase.CHOOSING)
-        if self._compass.key_of(answer.tree) != search.key:
-            self._courier.nack(answer, Fate.OTHER_CLASS)
-        elif not attempt.quest.bounds.admit(answer.metrics):
-            self._courier.nack(answer, Fate.BOUNDS)
+        if self._instance.key_of(answer.tree) != search.key:
+            self._recorder.nack(answer, wire.ProbeResult.OTHER_CLASS)
+        elif not attempt.requester.bounds.admit(answer.metrics):
+            self._recorder.nack(answer, wire.ProbeResult.BOUNDS)
         elif not is_open or len(attempt.answers) >= _MOST_ANSWERS:
-            self._decide(attempt, answer, Fate.NOT_CHOSEN)
+            self._decide(attempt, answer, wire.ProbeResult.NOT_CHOSEN)
         else:
             attempt.answers.append(answer)
             if search.phase is Phase.ASKING:
-                self._enter(search, Phase.CHOOSING, self._compass.settings.selection_time)
+                self._enter(search, Phase.CHOOSING, self._settings.selection_time)
 
-    def on_report(self, report: JoinReport) -> None:
+    def on_report(self, report: wire.JoinReport) -> None:
         search = self._by_number.get(report.number)
         if search is None or (attempt := search.attempt) is None:
             return
         lost = [outcome for outcome in report.outcomes if not outcome.fate.has_arrived]
-        attempt.record.add(lost, attempt.quest.bounds, attempt.quest.last_resort)
-        attempt.fates.update(outcome.fate for outcome in report.outcomes)
+        attempt.record.add(lost, attempt.requester.bounds, attempt.requester.last_resort)
+        attempt.results.update(outcome.fate for outcome in report.outcomes)
         attempt.reports, attempt.total = attempt.reports + 1, report.total or attempt.total
         if search.phase is not Phase.ASKING:
             return
         if not 0 < attempt.total <= attempt.reports:
-            if attempt.reports <= self._compass.settings.retries:
-                self._enter(search, Phase.ASKING, self._compass.settings.patience)
-        elif Fate.NO_ANSWER in attempt.fates:
+            if attempt.reports <= self._settings.retries:
+                self._enter(search, Phase.ASKING, self._settings.patience)
+        elif wire.ProbeResult.NO_ANSWER in attempt.results:
             self._hear_nothing(search)
         else:
             self._fail(search, attempt)
 
     def _choose(self, search: Search, attempt: _Attempt) -> None:
-        bounds, prefer = self._bounds(search.key), self._compass.settings.prefer
+        bounds, prefer = self._bounds(search.key), self._settings.prefer
 
-        def rank(answer: JoinAnswer) -> tuple[int, ...]:
+        def rank(answer: wire.JoinAnswer) -> tuple[int, ...]:
             delay, loss, bandwidth = answer.metrics
             length = len(answer.as_path)
             first = {"shortest": length, "bandwidth": -bandwidth, "delay": delay, "loss": loss}
-            return (
-                bounds.excess(answer.metrics),
-                first[prefer],
-                len(answer.replacing),
-                length,
-                delay,
-            )
+            excess = bounds.excess(answer.metrics)
+            return excess, first[prefer], len(answer.replacing), length, delay
 
         answers, attempt.answers = sorted(attempt.answers, key=rank), []
         for answer in answers:
-            self._decide(attempt, answer, Fate.CHOSEN if answer is answers[0] else Fate.NOT_CHOSEN)
+            result = (
+                wire.ProbeResult.CHOSEN if answer is answers[0] else wire.ProbeResult.NOT_CHOSEN
+            )
+            self._decide(attempt, answer, result)
         self._count("found" if bounds.admit(answers[0].metrics) else "degraded")
-        self._enter(search, Phase.BUILDING, self._compass.settings.patience)
+        self._enter(search, Phase.BUILDING, self._settings.patience)
 
-    def _decide(self, attempt: _Attempt, answer: JoinAnswer, fate: Fate) -> None:
-        quest = attempt.quest
+    def _decide(self, attempt: _Attempt, answer: wire.JoinAnswer, result: wire.ProbeResult) -> None:
+        requester = attempt.requester
         way = tuple(dict.fromkeys(step.asn for step in answer.trail))
-        way = way if len(way) > 1 else (*answer.as_path, quest.asn)  # from a PIM border of our own
-        outcome = Outcome(way, fate, quest.asn, answer.metrics)
-        attempt.record.add([outcome], quest.bounds, quest.last_resort)
-        if fate is not Fate.CHOSEN:
-            self._courier.nack(answer, fate)
+        way = (
+            way if len(way) > 1 else (*answer.as_path, requester.asn)
+        )  # from a PIM border of our own
+        outcome = wire.Outcome(way, result, requester.asn, answer.metrics)
+        attempt.record.add([outcome], requester.bounds, requester.last_resort)
+        if result is not wire.ProbeResult.CHOSEN:
+            self._recorder.nack(answer, result)
             return
-        ack = AnswerAck(
-            tree=answer.tree,
-            probe=answer.probe,
-            asn=quest.asn,
-            address=quest.address,
-            metrics=answer.metrics,
-            replacing=answer.replacing,
+        asker, metrics = (requester.asn, requester.address), answer.metrics
+        ack = wire.AnswerAck(
+            answer.tree,
+            answer.probe,
+            *asker,
+            metrics,
+            answer.replacing,
             builds=True,
             trail=answer.trail,
         )
-        self._courier.to_router(quest.router, ack)
+        self._transport.to_router(requester.router, ack)
 
     def _fail(self, search: Search, attempt: _Attempt) -> None:
-        may_degrade = self._compass.settings.degrade and not attempt.quest.last_resort
+        may_degrade = self._settings.degrade and not attempt.requester.last_resort
         ends = {(trial.outcome.asn, trial.outcome.fate) for trial in attempt.record.trials}
-        if may_degrade and search.askers and ends != {(attempt.quest.asn, Fate.NO_ROUTE)}:
+        has_no_route = ends == {(attempt.requester.asn, wire.ProbeResult.NO_ROUTE)}
+        if may_degrade and search.askers and not has_no_route:
             self._ask(search, last_resort=True)
             return
         self._count("failed")
-        fates, search.silences = attempt.fates - {Fate.FAILED_BEFORE}, 0
-        if fates <= {Fate.NO_ROUTE, Fate.LOOP}:
-            self._refuse(search, Cause.NO_ROUTE)
-        elif Fate.POLICY in fates and Fate.BOUNDS not in fates:
-            self._refuse(search, Cause.BORDER_POLICY)
+        results, search.silences = attempt.results - {wire.ProbeResult.FAILED_BEFORE}, 0
+        if results <= {wire.ProbeResult.NO_ROUTE, wire.ProbeResult.LOOP}:
+            self._refuse(search, NackReason.NO_ROUTE)
+        elif wire.ProbeResult.POLICY in results and wire.ProbeResult.BOUNDS not in results:
+            self._refuse(search, NackReason.BORDER_POLICY)
         else:
-            self._refuse(search, Cause.NO_FEASIBLE_BRANCH)
+            self._refuse(search, NackReason.NO_FEASIBLE_BRANCH)
 
     def _hear_nothing(self, search: Search) -> None:
         """The pause is random, so that two searches whose Acks have met do not meet again."""
         self._count("timed_out")
         search.silences += 1
         if search.silences >= _MOST_SILENCES:
-            self._refuse(search, Cause.NO_ANSWER)
+            self._refuse(search, NackReason.NO_ANSWER)
         else:
-            self._rest(search, self._compass.settings.timeout * self._context.random.random() / 4)
+            self._rest(search, self._settings.timeout * self._context.random.random() / 4)
 
-    def _refuse(self, search: Search, cause: Cause) -> None:
+    def _refuse(self, search: Search, cause: NackReason) -> None:
         search.cause = cause if search.askers else None
-        for demand in search.askers:
-            self._interior.turn_down(demand, cause)
+        for pending in search.askers:
+            self._context.publish(JoinRefused(pending, cause))
         pause = _FIRST_REST * 2 ** min(search.failures, 16)
         search.failures, self._failing[search.key] = search.failures + 1, None
-        self._rest(search, min(pause, self._compass.settings.search_interval))
+        self._rest(search, min(pause, self._settings.search_interval))
 
     def _rest(self, search: Search, seconds: float) -> None:
         if attempt := search.attempt:
             while attempt.answers:
-                self._decide(attempt, attempt.answers.pop(), Fate.NOT_CHOSEN)
+                self._decide(attempt, attempt.answers.pop(), wire.ProbeResult.NOT_CHOSEN)
         self._enter(search, Phase.RESTING, seconds)
 
     def _enter(self, search: Search, phase: Phase, seconds: float) -> None:
         if search.attempt and phase in (Phase.BUILDING, Phase.RESTING):
-            self._history.keep(search.key, search.attempt.quest.asn, search.attempt.record)
+            self._instance.history.keep(
+                search.key, search.attempt.requester.asn, search.attempt.record
+            )
         search.phase = phase
         search.alarm.set(self._context.now + seconds)
 
-    def _at_askers(self, search: Search, answer: JoinAnswer) -> Metrics:
+    def _at_askers(self, search: Search, answer: wire.JoinAnswer) -> Metrics:
         """With the way from the border that it came in by, to the router that is worst off."""
-        asn, klass = self._compass.settings.asn, search.key.klass
+        asn, klass = self._settings.asn, search.key.klass
         entry: Address = next(step.router for step in answer.trail if step.asn == asn)
-        ends = {*(demand.requester for demand in search.askers), *search.sufferers}
-        found = (self._compass.across(answer.metrics, klass, entry, end) for end in ends)
+        ends = {*(pending.requester for pending in search.askers), *search.reporters}
+        found = (self._instance.across(answer.metrics, klass, entry, end) for end in ends)
         return reduce(Metrics.worst, found, answer.metrics)
 
     def _bounds(self, key: Key) -> Bounds:

@@ -7,8 +7,9 @@ from functools import partial
 from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import AsPath
 from mcmrpd.model.forwarding import Key
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.timers import NEVER, Alarm
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import NEVER, Alarm
+from mcmrpd.services.borders.service import Borders
 from mcmrpd.wire.mcmrp import Purpose
 from mcmrpd.wire.paqosidmr import BorderRefresh, QosState, Tree
 
@@ -16,7 +17,7 @@ ROUTE_GRACE = 1.0  # BGP may withdraw a path just before it announces the next
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
-class End:
+class BranchEnd:
     interface: int
     tree: Tree  # as it is named on the link
     address: Address  # of the domain that asked for the branch
@@ -28,8 +29,8 @@ class End:
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
-class Intake(End):
-    """The lower end of a branch. A peer that speaks PIM sends no state, so we make it up."""
+class BorderUpstream(BranchEnd):
+    """Where a stream comes in. A domain without classes sends no state, so we make it up."""
 
     generation: int
     state: QosState | None = None
@@ -37,7 +38,6 @@ class Intake(End):
     asked_until: float = -NEVER
     had_route: bool = False
     was_used: bool = False
-    counted: tuple[int, float] = (-1, 0.0)  # for PIM: the kernel's count, and when it last rose
 
     @property
     def as_path(self) -> AsPath:
@@ -45,31 +45,31 @@ class Intake(End):
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
-class Outlet(End):
-    """The upper end of a branch."""
+class BorderDownstream(BranchEnd):
+    """Where a stream leaves."""
 
     was_fed: bool = False  # the domain has been on the tree
     was_served: bool = False  # and the stream has reached this router
 
 
 @dataclass(slots=True, eq=False)
-class Crossing:
+class BorderEntry:
     source: Address
     group: Address
     alarm: Alarm
-    intakes: dict[int, Intake] = field(default_factory=dict)  # by class
-    pending: dict[int, Intake] = field(default_factory=dict)  # until their first QoS-state
-    outlets: dict[tuple[int, int], Outlet] = field(default_factory=dict)  # by border, its class
-    pim_joins: set[int] = field(default_factory=set)  # the borders that have joined us by PIM
-    pim_joined: set[int] = field(default_factory=set)  # and that we have
+    upstreams: dict[int, BorderUpstream] = field(default_factory=dict)  # by class
+    pending: dict[int, BorderUpstream] = field(default_factory=dict)  # until their first QoS-state
+    downstreams: dict[tuple[int, int], BorderDownstream] = field(
+        default_factory=dict
+    )  # by border, its class
 
     def key(self, klass: int) -> Key:
         return Key(klass, self.source, self.group)
 
     @property
     def interfaces(self) -> set[int]:
-        ends = (*self.intakes.values(), *self.pending.values(), *self.outlets.values())
-        return {*(end.interface for end in ends), *self.pim_joins}
+        ends = (*self.upstreams.values(), *self.pending.values(), *self.downstreams.values())
+        return {end.interface for end in ends}
 
     def has_passed(self, moment: float, now: float) -> bool:
         """If not, it is looked at again by then."""
@@ -77,7 +77,9 @@ class Crossing:
             self.alarm.set_by(moment)
         return now >= moment
 
-    def outlasts(self, end: End, what: str, is_amiss: object, grace: float, now: float) -> bool:
+    def outlasts(
+        self, end: BranchEnd, what: str, is_amiss: object, grace: float, now: float
+    ) -> bool:
         """Whether something has been amiss for all of its `grace`."""
         if not is_amiss:
             end.deadlines.pop(what, None)
@@ -86,46 +88,47 @@ class Crossing:
         return self.has_passed(deadline, now)
 
 
-class Crossings:
-    def __init__(self, context: Context) -> None:
+class BorderEntries:
+    def __init__(self, context: Context, borders: Borders) -> None:
         self._context = context
-        self._all: dict[tuple[Address | None, Address], Crossing] = {}
-        self.by_interface: dict[int, dict[Crossing, None]] = {}
+        self._borders = borders
+        self._all: dict[tuple[Address | None, Address], BorderEntry] = {}
+        self.by_interface: dict[int, dict[BorderEntry, None]] = {}
         self.dirty: dict[tuple[Address | None, Address], None] = {}
 
-    def __iter__(self) -> Iterator[Crossing]:
+    def __iter__(self) -> Iterator[BorderEntry]:
         return iter(self._all.values())
 
-    def get(self, source: Address | None, group: Address) -> Crossing | None:
+    def get(self, source: Address | None, group: Address) -> BorderEntry | None:
         return self._all.get((source, group))
 
-    def touch(self, source: Address | None, group: Address) -> Crossing | None:
-        crossing = self._all.get((source, group))
-        if crossing is not None:
+    def touch(self, source: Address | None, group: Address) -> BorderEntry | None:
+        entry = self._all.get((source, group))
+        if entry is not None:
             self.dirty[source, group] = None
-        return crossing
+        return entry
 
     def touch_all(self) -> None:
         self.dirty.update(dict.fromkeys(self._all))
 
-    def open(self, source: Address, group: Address, interface: int) -> Crossing | None:
+    def open(self, source: Address, group: Address, interface: int) -> BorderEntry | None:
         """None if that border has all the channels that it may."""
         context, there = self._context, self.by_interface.setdefault(interface, {})
-        crossing = self.get(source, group)
-        if crossing not in there and len(there) >= context.limits.border_channels:
-            where = context.interface_name(interface)
-            context.hit_limit("border_channels", f"no further channels cross {where}")
+        entry = self.get(source, group)
+        if entry not in there and not self._borders.hold(interface, (source, group)):
             return None
-        if crossing is None:
+        if entry is None:
             alarm = context.alarm(partial(self.dirty.__setitem__, (source, group), None))
-            crossing = self._all[source, group] = Crossing(source, group, alarm)
-        there[crossing] = self.dirty[source, group] = None
-        return crossing
+            entry = self._all[source, group] = BorderEntry(source, group, alarm)
+        there[entry] = self.dirty[source, group] = None
+        return entry
 
-    def tidy(self, crossing: Crossing) -> None:
-        used = crossing.interfaces
+    def tidy(self, entry: BorderEntry) -> None:
+        used = entry.interfaces
         for interface in self.by_interface.keys() - used:
-            self.by_interface[interface].pop(crossing, None)
+            if entry in self.by_interface[interface]:
+                del self.by_interface[interface][entry]
+                self._borders.release(interface, (entry.source, entry.group))
         if not used:
-            crossing.alarm.cancel()
-            del self._all[crossing.source, crossing.group]
+            entry.alarm.cancel()
+            del self._all[entry.source, entry.group]

@@ -6,27 +6,29 @@ Each domain answers once, from the border that the stream leaves it by, and show
 from collections.abc import Mapping
 from dataclasses import replace
 
+from mcmrpd.api.border import Border
 from mcmrpd.model.actions import ReadCounters
 from mcmrpd.model.forwarding import Counters, Key
 from mcmrpd.model.qos import PERFECT
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.paqosidmr.compass import Compass
-from mcmrpd.protocols.paqosidmr.courier import Courier
-from mcmrpd.protocols.paqosidmr.inlets import Inlets
-from mcmrpd.protocols.paqosidmr.outlets import Outlets
-from mcmrpd.protocols.paqosidmr.settings import Border
+from mcmrpd.protocols.paqosidmr.downstream import Downstreams
+from mcmrpd.protocols.paqosidmr.instance import Component, Instance
+from mcmrpd.protocols.paqosidmr.record_route import RouteRecorder
+from mcmrpd.protocols.paqosidmr.upstream import Upstreams
 from mcmrpd.wire.paqosidmr import MAX_DOMAINS, BorderTrace, BorderTraceReply, Tree
 
 
-class Tracing:
+class Tracing(Component):
     def __init__(
-        self, context: Context, compass: Compass, courier: Courier, inlets: Inlets, outlets: Outlets
+        self,
+        instance: Instance,
+        recorder: RouteRecorder,
+        upstreams: Upstreams,
+        downstreams: Downstreams,
     ) -> None:
-        self._context = context
-        self._compass = compass
-        self._courier = courier
-        self._inlets = inlets
-        self._outlets = outlets
+        super().__init__(instance)
+        self._recorder = recorder
+        self._upstreams = upstreams
+        self._downstreams = downstreams
         self.replies: dict[int, dict[int, BorderTraceReply]] = {}  # by number, then by AS
         self._owed: dict[Key, list[BorderTraceReply]] = {}  # until the counters are read
 
@@ -41,39 +43,41 @@ class Tracing:
         """May be repeated."""
         if key.source is not None:
             tree = Tree(self._context.classes.marking(key.klass), key.source, key.group)
-            self.on_trace(BorderTrace(tree, number, self._courier.new_trail(tree.dscp)), None)
+            self.on_trace(BorderTrace(tree, number, self._recorder.begin(tree.dscp)), None)
 
     def on_trace(self, trace: BorderTrace, came_by: Border | None) -> None:
-        compass, us, key = self._compass, self._context.router_id, self._compass.key_of(trace.tree)
-        entrance = compass.entrance(key)
+        us, key = self._context.router_id, self._instance.key_of(trace.tree)
+        ingress = self._database.ingress(key)
         if came_by is not None:
-            outlet = self._outlets.find(trace.tree, came_by)
-            entrance = entrance if outlet else None
+            downstream = self._downstreams.find(trace.tree, came_by)
+            ingress = ingress if downstream else None
             reply = BorderTraceReply(
                 number=trace.number,
-                asn=compass.settings.asn,
+                asn=self._settings.asn,
                 router=us,
-                has_branch=entrance is not None,
-                is_root=entrance is not None and not entrance.as_path,
-                by_pim=entrance is not None and compass.is_by_pim(entrance),
-                metrics=self._outlets.metrics(outlet, entrance) if outlet and entrance else PERFECT,
+                has_branch=ingress is not None,
+                is_root=ingress is not None and not ingress.as_path,
+                by_pim=ingress is not None and self._database.is_by_pim(ingress),
+                metrics=self._downstreams.metrics(downstream, ingress)
+                if downstream and ingress
+                else PERFECT,
                 packets=0,
                 trail=trace.trail,
             )
             self._owed.setdefault(key, []).append(reply)
             self._context.actions.append(ReadCounters((key,)))
-        if entrance is None or not entrance.as_path:
+        if ingress is None or not ingress.as_path:
             return
-        if entrance.router != us and (came_by or len(trace.trail) == 1):
-            self._courier.to_router(entrance.router, trace)
-        elif intake := self._inlets.find(key):
-            self._courier.to_peer(intake.interface, replace(trace, tree=intake.tree))
+        if ingress.router != us and (came_by or len(trace.trail) == 1):
+            self._transport.to_router(ingress.router, trace)
+        elif upstream := self._upstreams.find(key):
+            self._borders.to_peer(upstream.interface, replace(trace, tree=upstream.tree))
 
     def on_counters(self, counters: Mapping[Key, Counters]) -> None:
         for key in [key for key in self._owed if key in counters]:
             for reply in self._owed.pop(key):
-                self._courier.send_back(
-                    replace(reply, packets=counters[key].packets * reply.has_branch)
+                self._recorder.send_back(
+                    replace(reply, packets=counters[key].packets if reply.has_branch else 0)
                 )
 
     def on_reply(self, reply: BorderTraceReply) -> None:

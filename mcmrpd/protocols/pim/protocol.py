@@ -1,173 +1,164 @@
-"""PIM-SM on one border: Hellos, and (S,G) joins in both directions.
+"""PIM-SM (RFC 7761) at the borders with domains that have no classes: (S,G) state, both ways.
 
-There is one neighbour, so nobody overrides a prune, suppresses a join or asserts. Shared trees and
-Registers stay within their domains, as they do between any two that run MSDP.
+Downstream, a neighbour's join makes its border an outgoing interface in every class. Upstream, we
+join for as long as the stream's ingress is one of PIM's borders. One join brings all classes.
+`link` has the Hellos and the Join/Prune messages of one border.
 """
 
-import math
-from functools import partial
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
 
-from mcmrpd.model.actions import SendPim
+from mcmrpd.api import border as api
+from mcmrpd.api.domain import Transport
+from mcmrpd.api.transit import BorderIif, BorderIifsChanged, BorderOifsChanged, KeepaliveChecked
+from mcmrpd.model.actions import ReadCounters
 from mcmrpd.model.address import Address
-from mcmrpd.protocols.context import Context
-from mcmrpd.protocols.rounds import Round
-from mcmrpd.protocols.timers import NEVER, Alarm
-from mcmrpd.wire import pim
-from mcmrpd.wire.errors import Reason, RejectedError
-from mcmrpd.wire.pim import Channel, Hello, JoinPrune
+from mcmrpd.model.forwarding import Counters, Key
+from mcmrpd.protocols.pim.link import PimLink
+from mcmrpd.protocols.pim.settings import PimSettings
+from mcmrpd.runtime.bus import ProtocolEvent
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.rounds import Round
+from mcmrpd.services.borders.service import Borders
+from mcmrpd.wire.mcmrp import Purpose
+from mcmrpd.wire.pim import Channel
 
-_HELLO_SPACING = 0.2  # between those that the neighbour's news triggers
-
-
-class PimSettings(NamedTuple):
-    neighbor: Address
-    hello_interval: float
-    join_interval: float
+_CHANNELS_PER_TURN = 100
+_REVIEW_DELAY = 0.1  # routes change in bursts, and each review looks at every join
 
 
-class Listener(Protocol):
-    def pim_neighbor_changed(self, interface: int) -> None: ...
+@dataclass(slots=True)
+class _Keepalive:
+    """The Keepalive Timer of section 4.1.3. Only counters show that such a source still sends."""
 
-    def pim_joined(self, interface: int, channel: Channel, joins: bool) -> bool:
-        """Say whether there was room."""
+    interface: int
+    packets: int = -1
+    last_rise: float = 0.0
 
 
-class PimLink:
+class Pim:
     def __init__(
-        self, context: Context, interface: int, settings: PimSettings, listener: Listener
+        self, context: Context, settings: PimSettings, transport: Transport, borders: Borders
     ) -> None:
         self._context = context
-        self._interface = interface
-        self.settings = settings
-        self._listener = listener
-        self.since: float | None = None  # while the neighbour is up
-        self.last_error: str | None = None
-        self.downstream: dict[Channel, Alarm] = {}  # what it has joined, until when
-        self.joined: dict[Channel, None] = {}  # what we have
-        self._changes: dict[Channel, bool] = {}
-        self._generation = context.random.getrandbits(32)
-        self._their_generation: int | None = None
-        self._hello_sent = -NEVER
-        self._owes_hello = False
-        self._hello = context.after(0, self._send_hello)
-        self._hold = context.alarm(partial(self._lose, "its Hellos stopped"))
-        self._period = context.alarm(self._join_again)
-        self._round = Round(context, self._repeat)
+        self._settings = settings
+        self._transport = transport
+        self._borders = borders
+        self.links: dict[int, PimLink] = {}
+        self.joins: dict[Channel, set[int]] = {}  # the borders whose neighbours have joined us
+        self.keepalives: dict[Channel, dict[int, _Keepalive]] = {}  # of our own joins, by class
+        self._dirty: dict[Channel, None] = {}
+        self._review = context.alarm(lambda: self._dirty.update(dict.fromkeys(self.joins)))
+        self._round = Round(context, self._check)
+        self._next_round = context.alarm(self._begin_round)
 
-    def close(self, says_goodbye: bool) -> None:
-        if says_goodbye:
-            self._changes = dict.fromkeys([*self.joined, *self._changes], False)
-            self.flush()
-            self._send(pim.encode_hello(0, self._generation), "hello")
-        self._hello.cancel()
-        self._lose("the border is gone")
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._dirty)
 
-    def join(self, channel: Channel, joins: bool) -> None:
-        self.joined.pop(channel, None)
-        if joins:
-            self.joined[channel] = None
-            self._period.set_by(self._context.now + self.settings.join_interval)
-        self._changes[channel] = joins
+    def configure(self, settings: PimSettings) -> None:
+        self._settings = settings
+        for link in self.links.values():
+            link.settings = settings
+
+    def handle(self, event: ProtocolEvent) -> None:
+        match event:
+            case BorderIifsChanged(source, group, iifs) if self.links or self.keepalives:
+                self._follow_ingress((source, group), iifs)
+            case api.BorderConfigured(new) if new.speaks_pim and new.interface not in self.links:
+                self.links[new.interface] = PimLink(
+                    self._context, new, self._settings, self._on_join
+                )
+            case api.BorderRemoved(interface, still_works) if interface in self.links:
+                self.links.pop(interface).close(says_goodbye=still_works)
+            case api.PathsChanged() | api.BorderPeersChanged() if self.joins:
+                self._review.set_by(self._context.now + _REVIEW_DELAY)
+
+    def work(self) -> None:
+        """While `is_busy`, call again."""
+        for channel in list(islice(self._dirty, _CHANNELS_PER_TURN)):
+            del self._dirty[channel]
+            self._context.publish(BorderOifsChanged("pim", *channel, self._olists(*channel)))
+        if not self._dirty:
+            self._dirty.clear()  # frees the space of the removed keys
 
     def flush(self) -> None:
-        changes, self._changes = list(self._changes.items()), {}
-        if changes and self.since is not None:
-            if self._owes_hello:  # or it would ignore these (section 4.3.1)
-                self._send_hello()
-            hold_s = _hold_s(self.settings.join_interval)
-            for message in pim.encode_changes(self.settings.neighbor, hold_s, changes):
-                self._send(message, "join_prune")
+        for link in self.links.values():
+            link.flush()
 
-    def receive(self, source: Address, payload: bytes) -> None:
-        if source != self.settings.neighbor:
-            raise RejectedError(Reason.UNKNOWN_SENDER, f"{source} is not this border's peer")
-        match message := pim.decode(payload):
-            case Hello():
-                self._context.counts["received", "pim_hello"] += 1
-                self._on_hello(message)
-            case JoinPrune():
-                self._context.counts["received", "pim_join_prune"] += 1
-                self._on_changes(message)
+    # Downstream (section 4.5.2)
 
-    def _on_hello(self, hello: Hello) -> None:
-        if hello.hold_s == 0:
-            self._lose("it said goodbye")
-            return
-        context, is_new = self._context, self.since is None
-        self._hold.set(_expiry(context.now, hello.hold_s))
-        if is_new or hello.generation != self._their_generation:
-            self._their_generation, self._owes_hello = hello.generation, True
-            self._hello.set_by(self._hello_sent + _HELLO_SPACING)
-            self._join_again()
-        if is_new:
-            self.since, self.last_error = context.now, None
-            self._log("up")
-            self._listener.pim_neighbor_changed(self._interface)
-
-    def _on_changes(self, message: JoinPrune) -> None:
+    def _on_join(self, interface: int, channel: Channel, joins: bool) -> bool:
         context = self._context
-        ours = [each.address for each in context.interfaces[self._interface].attachments]
-        if self.since is None or message.upstream not in ours:
-            return
-        if message.skipped:
-            context.counts["rejected", Reason.NOT_SOURCE_SPECIFIC] += message.skipped
-        for channel in message.prunes:
-            self._drop(channel)
-        for channel in message.joins:
-            expiry = _expiry(context.now, message.hold_s)
-            if alarm := self.downstream.get(channel):
-                alarm.set(max(alarm.when, expiry))
-            elif self._listener.pim_joined(self._interface, channel, True):
-                self.downstream[channel] = context.alarm(partial(self._drop, channel))
-                self.downstream[channel].set(expiry)
+        if not joins:
+            self._borders.release(interface, channel)
+            self.joins[channel].remove(interface)
+            if not self.joins[channel]:
+                del self.joins[channel]
+        elif self._borders.hold(interface, channel):
+            self.joins.setdefault(channel, set()).add(interface)
+            self._next_round.set_by(context.now + self._settings.check_interval)
+        else:
+            return False
+        if context.may_log(topic := "join" if joins else "prune"):
+            where = context.interface_name(interface)
+            context.info(topic, f"({channel[0]}, {channel[1]}): by the PIM neighbour on {where}")
+        self._dirty[channel] = None
+        return True
 
-    def _drop(self, channel: Channel) -> None:
-        if alarm := self.downstream.pop(channel, None):
-            alarm.cancel()
-            self._listener.pim_joined(self._interface, channel, False)
+    def _olists(self, source: Address, group: Address) -> list[dict[int, Purpose]]:
+        """By class. Where a class does not enter the domain yet, MCMRP will ask for a search."""
+        found: list[dict[int, Purpose]] = [{} for _ in self._context.classes.numbers]
+        for interface in sorted(self.joins.get((source, group), ())):
+            border = self._borders.up[interface]
+            if not self._is_only_way_in(border, source, group):
+                for klass, olist in enumerate(found):
+                    if border.lets_out(Key(klass, source, group)):
+                        olist[interface] = Purpose.AS_MARKED
+        return found
 
-    def _lose(self, why: str) -> None:
-        self._hold.cancel()
-        self._period.cancel()
-        self.joined.clear()
-        for channel in list(self.downstream):
-            self._drop(channel)
-        if self.since is not None:
-            self.since, self.last_error = None, why
-            self._context.counts["peer_losses", "pim"] += 1
-            self._log(f"down: {why}")
-            self._listener.pim_neighbor_changed(self._interface)
+    def _is_only_way_in(self, border: api.Border, source: Address, group: Address) -> bool:
+        """Two PIM routers that each route the source by the other would hold each other's joins."""
+        is_ours = self._transport.topology.first_hop(source) is not None
+        exits = self._borders.next_hops.exits_to_root(source, group)
+        return not is_ours and {each.peer.asn for each in exits} == {border.asn}
 
-    def _join_again(self) -> None:
-        if self.joined:
-            self._period.set(self._context.now + self.settings.join_interval)
-            self._round.begin(self.joined)
+    # Upstream (section 4.5.5)
 
-    def _repeat(self, channels: list[Channel]) -> None:
-        self._changes.update((each, True) for each in channels if each in self.joined)
+    def _follow_ingress(self, channel: Channel, iifs: Sequence[BorderIif | None]) -> None:
+        before, keepalives = self.keepalives.pop(channel, {}), {}
+        for klass, iif in enumerate(iifs):
+            if iif and iif.interface in self.links:
+                is_same = klass in before and before[klass].interface == iif.interface
+                keepalives[klass] = before[klass] if is_same else _Keepalive(iif.interface)
+        if keepalives:
+            self.keepalives[channel] = keepalives
+            self._next_round.set_by(self._context.now + self._settings.check_interval)
+        for interface, link in self.links.items():
+            join_desired = any(each.interface == interface for each in keepalives.values())
+            if join_desired != (channel in link.joined):
+                link.join(channel, join_desired)
 
-    def _send_hello(self) -> None:
-        now, interval = self._context.now, self.settings.hello_interval
-        self._hello_sent, self._owes_hello = now, False
-        self._hello.set(now + interval)
-        self._send(pim.encode_hello(_hold_s(interval), self._generation), "hello")
+    def on_counters(self, counters: Mapping[Key, Counters]) -> None:
+        now = self._context.now
+        for key, counted in counters.items() if self.keepalives else ():
+            keepalives = self.keepalives.get((key.source, key.group), {}) if key.source else {}
+            if keepalive := keepalives.get(key.klass):
+                if counted.packets != keepalive.packets:
+                    keepalive.packets, keepalive.last_rise = counted.packets, now
+                is_active = now < keepalive.last_rise + self._settings.keepalive_period
+                self._context.publish(KeepaliveChecked(key, keepalive.interface, is_active))
 
-    def _send(self, payload: bytes, kind: str) -> None:
-        context = self._context
-        context.counts["sent", f"pim_{kind}"] += 1
-        context.actions.append(
-            SendPim(self._interface, context.address_on(self._interface), payload)
-        )
+    def _begin_round(self) -> None:
+        if self.joins or self.keepalives:
+            self._next_round.set(self._context.now + self._settings.check_interval)
+            self._round.begin(dict.fromkeys([*self.joins, *self.keepalives]))
 
-    def _log(self, text: str) -> None:
-        where = self._context.interface_name(self._interface)
-        self._context.info("pim", f"{self.settings.neighbor} on {where}: {text}")
-
-
-def _hold_s(interval: float) -> int:
-    return math.ceil(3.5 * interval)
-
-
-def _expiry(now: float, hold_s: int) -> float:
-    return NEVER if hold_s == pim.FOREVER else now + hold_s
+    def _check(self, channels: list[Channel]) -> None:
+        """A join is said again, so that one that a full table turned away gets in when it can."""
+        self._dirty.update((each, None) for each in channels if each in self.joins)
+        if keys := [
+            Key(klass, *each) for each in channels for klass in self.keepalives.get(each, ())
+        ]:
+            self._context.actions.append(ReadCounters(tuple(keys)))

@@ -113,7 +113,7 @@ class Table:
 
     def _open(self, never: bool) -> socket.socket:
         """The kernel's own messages look like IP packets of protocol 0."""
-        conditions = [(PROTOCOL, True, 0), *[(PROTOCOL, False, 0)] * never]
+        conditions = [(PROTOCOL, True, 0), (PROTOCOL, False, 0)] if never else [(PROTOCOL, True, 0)]
         handle = open_raw(socket.IPPROTO_IGMP, 0, *conditions)
         try:
             handle.setsockopt(socket.IPPROTO_IP, _TABLE, self.number)

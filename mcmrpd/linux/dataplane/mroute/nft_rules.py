@@ -33,7 +33,7 @@ _IS_DATA = "ip daddr 224.0.0.0/4 ip daddr != 224.0.0.0/24 ip protocol != igmp"
 _EXPIRED = re.compile(r"([\d.]{7,}) \. ([\d.]{7,}) \. (\S+)")
 
 # A set's name is its kind, a class and perhaps a number:
-#   quiet_K      flows with an entry that asks for no notice
+#   quiet_K      flows with an entry that asks for no upcall
 #   loud_K       flows with an entry that does
 #   shared_K     shared trees, with their inputs
 #   watched_K_N  those that report a source after N packets
@@ -59,14 +59,14 @@ class NftRules:
         self._classes, self._rate = classes, notices_per_second
 
     def set_links(
-        self, homes: Iterable[tuple[Prefix, int]], names: Iterable[str], loop: tuple[int, int]
+        self, subnets: Iterable[tuple[Prefix, int]], names: Iterable[str], loop: tuple[int, int]
     ) -> None:
         """`names` may have sources to copy; `loop` is the two ends of the veth pair.
 
         Takes effect with the next `change`.
         """
         networks = defaultdict(list)
-        for prefix, index in homes:
+        for prefix, index in subnets:
             networks[index].append(ipaddress.IPv4Network(str(prefix)))
         self._homes = [
             f"{index} . {network}"
@@ -130,12 +130,10 @@ class NftRules:
             f"ip daddr 224.0.0.0/4 iif != {self._loop[1]} oif . ip saddr @homes drop",
         ]
         copies = [name for name in optional if name.startswith("copy")]
-        return [
-            *_clearing(),
-            _table("ip", sets, chains),
-            *[self._copying(classes, copies)] * bool(copies),
-            *_elements("add", {"homes": self._homes, **self._sets}),
-        ]
+        commands = [*_clearing(), _table("ip", sets, chains)]
+        if copies:
+            commands.append(self._copying(classes, copies))
+        return [*commands, *_elements("add", {"homes": self._homes, **self._sets})]
 
     def _add_class(
         self, klass: int, watched: list[str], sets: dict[str, str], chains: dict[str, list[str]]
@@ -180,9 +178,10 @@ class NftRules:
         for number, device in enumerate(self._devices):
             hook = f'type filter hook ingress device "{device}" priority 0'
             chains[f"from_{number}"] = [hook, f"{_IS_DATA} goto copies"]
-        homes = "type iface_index . ipv4_addr; flags interval"
-        homes += f"; elements = {{ {', '.join(self._homes)} }}" * bool(self._homes)
-        return _table("netdev", {"homes": homes, **dict.fromkeys(names, _FLOWS)}, chains)
+        subnets = "type iface_index . ipv4_addr; flags interval"
+        if self._homes:
+            subnets += f"; elements = {{ {', '.join(self._homes)} }}"
+        return _table("netdev", {"homes": subnets, **dict.fromkeys(names, _FLOWS)}, chains)
 
     def _set_mark(self, klass: int) -> str:
         others = ~(15 << self._shift) & 0xFFFFFFFF
@@ -200,11 +199,8 @@ def _index_of(name: str) -> int:
 
 
 def _clearing() -> list[str]:
-    return [
-        f"{verb} table {family} {TABLE}"
-        for family in ("ip", "netdev")
-        for verb in ("add", "delete")
-    ]
+    families, verbs = ("ip", "netdev"), ("add", "delete")
+    return [f"{verb} table {family} {TABLE}" for family in families for verb in verbs]
 
 
 def _mapping(markings: Sequence[int]) -> list[str]:

@@ -18,7 +18,7 @@ from mcmrpd.model.actions import SetEntry
 from mcmrpd.model.address import Address, PrefixMap
 from mcmrpd.model.events import Event, SourceSeen, ThresholdPassed
 from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key, Notify, Origin
-from mcmrpd.model.network import homes
+from mcmrpd.model.network import connected_subnets
 from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 
 _QUEUE_TIME = 11.0  # the kernel keeps packets without an entry for 10 s
@@ -88,7 +88,9 @@ class MroutePlane:
                 [*indexes, self._loop[1]], key=lambda i: i not in self._vifs or i == self._loop[1]
             )
             self._place(placed[: ipmr.MAX_VIFS])
-            subnets = homes(router_id, [device.interface for device in devices if device.works])
+            subnets = connected_subnets(
+                router_id, [device.interface for device in devices if device.works]
+            )
             before, self._homes = self._homes, PrefixMap(subnets)
             self._nft_rules.set_links(subnets, [d.name for d in devices if d.mac], self._loop)
             self._sift(list(self._forwardings) if self._homes != before else ())
@@ -100,7 +102,7 @@ class MroutePlane:
             )
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None:
-        """An entry is in its table before the sieve lets its packets through."""
+        """An entry is in its table before nftables lets its packets through."""
         self._read_misses()
         keys, copies = [], dict(self._copies)
         for key, forwarding in changes:
@@ -117,7 +119,7 @@ class MroutePlane:
         if copies != self._copies:
             self._save()
 
-    def attend(self) -> None:
+    def heartbeat(self) -> None:
         """The kernel cannot know a packet again, so this plane has no guard to lift."""
 
     def entries(self) -> Iterator[tuple[Key, Forwarding]]:
@@ -155,12 +157,14 @@ class MroutePlane:
         ]
 
     def damage(self) -> list[str]:
-        return [f"the nftables table {nft_rules.TABLE} is gone"] * (not self._nft_rules.is_there())
+        return (
+            [] if self._nft_rules.is_there() else [f"the nftables table {nft_rules.TABLE} is gone"]
+        )
 
     def fileno(self) -> int:
         return self._readable.fileno()
 
-    def read_notices(self) -> list[Event]:
+    def read_upcalls(self) -> list[Event]:
         self._read_misses()
         events: list[Event] = []
         settled = []
@@ -265,10 +269,9 @@ class MroutePlane:
     def _elements_of(self, key: Key, forwarding: Forwarding, is_noisy: bool) -> tuple[Element, ...]:
         klass, source, group = key
         if source is None:
-            names = [
-                f"shared_{klass}",
-                *[f"watched_{klass}_{forwarding.watch_after}"] * bool(forwarding.watch_after),
-            ]
+            names = [f"shared_{klass}"]
+            if forwarding.watch_after:
+                names.append(f"watched_{klass}_{forwarding.watch_after}")
             return tuple((name, f"{group} . {forwarding.iif}") for name in names if forwarding.iif)
         if not is_noisy and self._homes.lookup(source) is None:
             return ()

@@ -6,7 +6,7 @@
 INLINE int is_guarded(const struct entry *entry, const struct settings *config)
 {
 	u64 now = bpf_ktime_get_coarse_ns();
-	return entry->deduplicate || now < entry->guard_until_ns || now > config->attended_until_ns;
+	return entry->deduplicate || now < entry->guard_until_ns || now > config->heartbeat_until_ns;
 }
 
 /* Have we just forwarded this packet, when it came by another interface or with more TTL? A source

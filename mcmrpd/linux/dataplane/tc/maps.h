@@ -24,7 +24,7 @@ struct settings {
 	u8 class_of[64];
 	u8 dscp_of[MAX_CLASSES];
 	u32 has_borders; /* there is something in `borders` */
-	u64 attended_until_ns; /* see Attend in model/actions.py */
+	u64 heartbeat_until_ns; /* see Heartbeat in model/actions.py */
 };
 
 /* Addresses are in network byte order. A source of 0 is the shared tree's. */

@@ -33,7 +33,7 @@ from mcmrpd.model.forwarding import (
     Notify,
     Origin,
 )
-from mcmrpd.model.network import MAX_INTERFACES, homes
+from mcmrpd.model.network import MAX_INTERFACES, connected_subnets
 from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 
 PROGRAM = Path(__file__).with_name("forward.o")
@@ -52,14 +52,14 @@ _PREFIX = struct.Struct("=I4s")
 _HOME = struct.Struct("=III")
 _TOTALS = struct.Struct("=10Q")
 _DROP = struct.Struct("=4s4sIII")
-_NOTICE = struct.Struct("=4s4sIHBB")
+_UPCALL = struct.Struct("=4s4sIHBB")
 _DROP_REASONS = ("no_entry", "wrong_iif", "ttl_expired", "too_big", "duplicate")
 _ONLY = _U32.pack(0)  # the key of the settings
 _NO_SOURCE = bytes(4)
-_NOTICE_THRESHOLD = 1
+_UPCALL_THRESHOLD = 1
 
-_NOTICES_PER_TURN = 128
-_PARCEL = "tc-maps"
+_UPCALLS_PER_TURN = 128
+_FD_BUNDLE = "tc-maps"
 
 log = logging.getLogger(__name__)
 
@@ -91,9 +91,9 @@ class TcPlane:
             self._entries, self._counters = program.map("entries"), program.map("counters")
             self._ports, self._homes = program.map("ports"), program.map("homes")
             self._settings, self._totals = program.map("settings"), program.map("totals")
-            self._notices, self._drops = program.map("notices"), program.map("drops")
+            self._upcalls, self._drops = program.map("notices"), program.map("drops")
             self._borders = program.map("borders")
-            self._ring = Ring(self._notices)
+            self._ring = Ring(self._upcalls)
 
         ports = [_PORT.unpack(self._ports[_U32.pack(n)])[0] for n in range(MAX_INTERFACES)]
         self._port_of: dict[int, int] = {index: n for n, index in enumerate(ports) if index}
@@ -108,7 +108,7 @@ class TcPlane:
         self._is_reused = bool(inherited)
         self._is_kept = False  # by the supervisor, if there is one
         self.adopted = dict(self.entries())
-        while self.read_notices():  # too old to act on
+        while self.read_upcalls():  # too old to act on
             pass
 
     def configure(self, classes: ClassTable, notices_per_second: int) -> None:
@@ -118,7 +118,7 @@ class TcPlane:
         )
         self._settings[_ONLY] = described + self._settings[_ONLY][_SETTINGS.size :]
 
-    def attend(self) -> None:
+    def heartbeat(self) -> None:
         self._settings[_ONLY] = self._settings[_ONLY][: -_U64.size] + _after_guard_time()
 
     def set_markings(self, markings: Mapping[int, Sequence[int]]) -> None:
@@ -132,7 +132,7 @@ class TcPlane:
 
     def set_devices(self, router_id: Address, devices: Sequence[Device]) -> None:
         if not self._is_kept:
-            supervisor.store_parcel(_PARCEL, self._program.map_descriptors())
+            supervisor.store_fd_bundle(_FD_BUNDLE, self._program.map_descriptors())
             self._is_kept = True
         indexes = {device.index for device in devices}
         for index in (self._hooks.inherited | self._port_of.keys()) - indexes:
@@ -176,11 +176,9 @@ class TcPlane:
 
     def counters(self, key: Key) -> Counters:
         slot = self._slots.get(_pack(key))
-        return (
-            Counters()
-            if slot is None
-            else Counters(*_COUNTERS.unpack(self._counters[_U32.pack(slot)]))
-        )
+        if slot is None:
+            return Counters()
+        return Counters(*_COUNTERS.unpack(self._counters[_U32.pack(slot)]))
 
     def totals(self, klass: int) -> Totals:
         per_cpu = _TOTALS.iter_unpack(self._totals.per_cpu(_U32.pack(klass)))
@@ -204,17 +202,15 @@ class TcPlane:
         return [f"our tc filter on {name} is gone" for name in gone]
 
     def fileno(self) -> int:
-        return self._notices.descriptor
+        return self._upcalls.descriptor
 
-    def read_notices(self) -> list[Event]:
+    def read_upcalls(self) -> list[Event]:
         events: list[Event] = []
-        for sample in self._ring.read(_NOTICES_PER_TURN):
-            source, group, klass, length, kind, forwarded = _NOTICE.unpack_from(sample)
-            key, packet = (
-                _unpack(source, group, klass),
-                sample[_NOTICE.size : _NOTICE.size + length],
-            )
-            if kind == _NOTICE_THRESHOLD:
+        for sample in self._ring.read(_UPCALLS_PER_TURN):
+            source, group, klass, length, kind, forwarded = _UPCALL.unpack_from(sample)
+            key = _unpack(source, group, klass)
+            packet = sample[_UPCALL.size : _UPCALL.size + length]
+            if kind == _UPCALL_THRESHOLD:
                 events.append(ThresholdPassed(key))
             else:
                 events.append(SourceSeen(key, packet, bool(forwarded)))
@@ -227,7 +223,7 @@ class TcPlane:
 
     def _inherit(self, indexes: Iterable[int]) -> dict[str, Map]:
         """The earlier daemon's maps, if they mean what ours would."""
-        maps = {each.name: each for each in map(Map, supervisor.take_parcel(_PARCEL))}
+        maps = {each.name: each for each in map(Map, supervisor.take_fd_bundle(_FD_BUNDLE))}
         try:
             maps = maps or self._hooks.find_inherited(indexes)
         except PermissionError:
@@ -309,7 +305,7 @@ class TcPlane:
 
     def _set_homes(self, router_id: Address, devices: Sequence[Device]) -> None:
         interfaces = [device.interface for device in devices if device.works]
-        subnets = homes(router_id, interfaces)
+        subnets = connected_subnets(router_id, interfaces)
         found = {prefix: (index, False) for prefix, index in subnets}
         home_of = PrefixMap(subnets).lookup
         for address in (router_id, *(a for each in interfaces for a, _ in each.attachments)):
@@ -328,7 +324,7 @@ class TcPlane:
 
 
 def forget_maps() -> None:
-    supervisor.discard(_PARCEL)
+    supervisor.discard(_FD_BUNDLE)
 
 
 def _after_guard_time() -> bytes:

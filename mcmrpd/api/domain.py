@@ -1,0 +1,65 @@
+"""Within a domain: what CoSLSP and IGMP tell the others, and the transport that all send by."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import SourceFilter
+from mcmrpd.model.network import Peer
+from mcmrpd.paths.topology import Topology
+from mcmrpd.runtime.bus import ProtocolEvent, Question
+from mcmrpd.wire.records import Message, RoutedMessage, StreamMessage
+
+RELEARNING_TIME = 12.0  # after a restart; an IGMPv1 host may take 10 s to answer
+STALE_TIME = RELEARNING_TIME + 3  # what a restarted router said before is kept for so long
+
+
+class Transport(Protocol):
+    """The domain's routers, and the two ways of sending to them. The router provides it."""
+
+    @property
+    def topology(self) -> Topology: ...
+
+    def neighbors(self) -> Iterable[Peer]: ...
+
+    def epoch_of(self, router: Address) -> int | None: ...
+
+    def is_silent(self, peer: Peer) -> bool:
+        """Whether the neighbour's kernel forwards without its daemon, for now."""
+
+    def to_neighbor(self, peer: Peer, message: StreamMessage) -> None:
+        """Reliable and in order, for as long as the neighbour is up."""
+
+    def to_router(self, router: Address, message: RoutedMessage) -> None:
+        """Plain unicast, which may be lost. It may be for ourselves, and is never read at once."""
+
+
+class NeighborUp(ProtocolEvent):
+    peer: Peer
+    restarted: bool
+
+
+class NeighborDown(ProtocolEvent):
+    peer: Peer
+
+
+class FromNeighbor(ProtocolEvent):
+    """A record of the neighbour's stream that is not CoSLSP's own."""
+
+    peer: Peer
+    message: Message
+
+
+class TopologyChanged(ProtocolEvent):
+    topology: Topology
+
+
+class MembershipChanged(ProtocolEvent):
+    interface: int
+    group: Address
+    filter: SourceFilter | None  # none once the last member has left
+    local: bool  # a program on this router is among the members
+
+
+class HasTrees(Question[bool]):
+    """Whether any tree passes this router, so that its links are worth measuring closely."""

@@ -1,0 +1,183 @@
+"""What `mcmrpctl doctor` can tell from the router's own state. The daemon adds the machine's."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from shlex import quote
+from typing import Literal, NamedTuple
+
+from mcmrpd.management.rows import EVERYTHING, KernelState, Row
+from mcmrpd.management.views.borders import peers
+from mcmrpd.management.views.coslsp import interfaces
+from mcmrpd.management.views.mcmrp import rp
+from mcmrpd.router.core import Router
+from mcmrpd.services.adjacency.neighbor import State
+from mcmrpd.wire.errors import Reason
+
+# Each check, with what is said if it finds nothing.
+CHECKS = {
+    "privileges": "the daemon has the capabilities that it needs",
+    "kernel": "the data plane, the rules and the queues are in place",
+    "forwarding": "on, for every listed interface",
+    "rp_filter": "lets asymmetric traffic in",
+    "interfaces": "every listed interface is up",
+    "neighbors": "every router that we hear is adjacent, and answers echoes",
+    "mtu": "the same at both ends of every link",
+    "keys": "control messages are signed, and none has failed to verify",
+    "classes": "all routers agree",
+    "rps": "all routers agree, and every RP is reachable",
+    "borders": "every peer in another domain is up, and signs what it can",
+    "manager": "the tree manager answers, where there is one",
+    "limits": "none has been reached lately",
+}
+_LATELY = 10.0  # several hellos, so that a finding goes soon after it is mended
+_SETTLING_TIME = 2.0
+
+
+class Finding(NamedTuple):
+    check: str
+    state: Literal["ok", "warning", "problem"]
+    text: str
+    command: str | None = None  # that mends it
+
+
+def report(findings: Iterable[Finding]) -> Iterator[Row]:
+    found = list(findings)
+    for check, all_is_well in CHECKS.items():
+        own = [each for each in found if each.check == check]
+        for finding in own or [Finding(check, "ok", all_is_well)]:
+            yield finding._asdict()
+
+
+def editing(config_file: Path) -> str:
+    return f'"${{EDITOR:-vi}}" {quote(str(config_file))} && mcmrpctl reload'
+
+
+def examine(router: Router, kernel: KernelState, config_file: Path) -> Iterator[Finding]:
+    edit = editing(config_file)
+    yield from _interfaces(router, kernel)
+    yield from _neighbors(router)
+    yield from _mtus(router, kernel)
+    yield from _borders(router, kernel, edit)
+    edge = router.mqma.edge
+    is_reached = edge.session and edge.session.router in router.coslsp.topology.routers
+    if edge.settings and not (is_reached and edge.session and edge.session.is_synchronized):
+        text = f"{edge.settings.manager} is cut off, has no daemon, or lacks [aggregation]"
+        yield Finding("manager", "warning", f"{text}; on that router", "systemctl start mcmrpd")
+    yield from _rejections(router, config_file, edit)
+    for about, routers in router.coslsp.dissenters().items():
+        tables = "[[class]] tables or path_candidates"
+        if about == "rps":
+            tables = "[[rp]] tables, or ssm_range or bidirectional ranges"
+        for other in routers:
+            yield Finding(about, "problem", f"{other} has other {tables}; make them alike", edit)
+    rps = list(rp(router, kernel, EVERYTHING))
+    for dead in (each for each in rps if each["state"] == "unreachable"):
+        has_backup = any(e["groups"] == dead["groups"] and e["state"] == "active" for e in rps)
+        address = dead["address"]
+        text = f"the RP {address} is cut off, has no daemon, or lacks that address; on that router"
+        known = (each.advertisement.subnets for each in router.coslsp.database.stored.values())
+        was_seen = any(str(subnet.address) == address for each in known for subnet in each)
+        command = (
+            "systemctl start mcmrpd" if was_seen else f"ip address replace {address}/32 dev lo"
+        )
+        yield Finding("rps", "warning" if has_backup else "problem", text, command)
+    for name, when in router.context.limits_hit.items():
+        if router.context.now < when + _LATELY:
+            yield Finding("limits", "problem", f"the limit {name} is being reached", edit)
+
+
+def _interfaces(router: Router, kernel: KernelState) -> Iterator[Finding]:
+    for row in interfaces(router, kernel, EVERYTHING):
+        name, table = row["name"], router.config.interface(row["name"])
+        if row["state"] == "down":
+            text = f"{name} is missing, down or without a carrier"
+            yield Finding("interfaces", "warning", text, f"ip link set dev {quote(name)} up")
+        elif table and table.bandwidth and "not ours" in row["queues"]:
+            text = f"{name} has a bandwidth, but no queue for each class: {row['queues']}"
+            yield Finding("kernel", "warning", text, f"tc qdisc del dev {quote(name)} root")
+
+
+def _neighbors(router: Router) -> Iterator[Finding]:
+    context, adjacencies = router.context, router.coslsp.adjacencies
+    let_in = f"iptables -I INPUT -p {router.config.wire.protocol} -j ACCEPT"
+    routers = {peer.router for peer in adjacencies.neighbors}
+    is_deaf = len(routers) > 1 and all(e.grace.is_set for e in adjacencies.neighbors.values())
+    for session in (each for link in adjacencies.sessions.values() for each in link.values()):
+        who, neighbor = context.describe_peer(session.peer), adjacencies.neighbors.get(session.peer)
+        if neighbor is None:
+            text = f"{who} does not hear us; let our protocol in, on that router"
+            yield Finding("neighbors", "problem", text, let_in)
+        elif neighbor.grace.is_set and is_deaf:
+            text = f"no hello comes from {who}, or from any other; let our protocol in, here"
+            yield Finding("neighbors", "problem", text, let_in)
+        elif neighbor.state is State.RESTARTING:
+            text = f"no hello comes from {who}; unless a firewall here drops them, on that router"
+            yield Finding("neighbors", "warning", text, "systemctl start mcmrpd")
+        elif not neighbor.liveness.works and context.now > neighbor.since + _SETTLING_TIME:
+            text = f"{who} answers no echo, so its failure would be found late; on that router"
+            command = (
+                "sysctl -w net.ipv4.icmp_echo_ignore_all=0; iptables -I INPUT -p icmp -j ACCEPT"
+            )
+            yield Finding("neighbors", "warning", text, command)
+
+
+def _borders(router: Router, kernel: KernelState, edit: str) -> Iterator[Finding]:
+    config = router.config
+    for row in peers(router, kernel, EVERYTHING):
+        if row["state"] != "up":
+            text = f"the {row['protocol']} peer {row['address']} is {row['state']}"
+            text += f": {row['last_error']}" if row["last_error"] else ", and nothing comes from it"
+            yield Finding("borders", "problem", text, f"ping -c 3 {row['address']}; {edit}")
+    for border in config.borders:
+        if border.protocol != "pim" and border.key_file is None:
+            text = (
+                f"nothing is signed on {border.interface}; agree on a key_file for that [[border]]"
+            )
+            yield Finding("borders", "warning", text, edit)
+    if config.borders and not (config.bgp or config.routes):
+        text = "there is no path to any other domain; add [bgp], or [[route]] tables"
+        yield Finding("borders", "problem", text, edit)
+
+
+def _mtus(router: Router, kernel: KernelState) -> Iterator[Finding]:
+    context = router.context
+    own, foreign = router.coslsp.adjacencies.neighbors, router.exterior.borders.neighbors
+    for neighbor in (*own.values(), *foreign.values()):
+        peer = neighbor.peer
+        ours, theirs = context.interfaces[peer.interface], neighbor.session.mtu
+        if theirs != min(ours.mtu, 0xFFFF):
+            text = f"{ours.name} has {ours.mtu}, and {peer.router} has {theirs} at its end"
+            name = quote(ours.name) if ours.mtu < theirs else "ITS-INTERFACE"
+            command = f"ip link set dev {name} mtu {max(ours.mtu, theirs)}"
+            if theirs < ours.mtu:
+                text += "; on that router"
+            yield Finding("mtu", "problem", text, command)
+    largest = max((each.mtu for each in context.interfaces.values()), default=0)
+    narrow = {drop.interface for drop in kernel.drops() if drop.reason == "too_big"}
+    for name in (
+        e.name for e in context.interfaces.values() if e.index in narrow and e.mtu < largest
+    ):
+        text = f"packets with DF set are too big for {name}; send smaller ones, or at both ends"
+        yield Finding("mtu", "problem", text, f"ip link set dev {quote(name)} mtu {largest}")
+
+
+def _rejections(router: Router, config_file: Path, edit: str) -> Iterator[Finding]:
+    key_file = quote(str(config_file.parent / (router.config.key_file or "keys")))
+    fetch = f"scp NEIGHBOR:{key_file} {key_file} && "
+    _, last = router.context.rejections.get(Reason.AUTHENTICATION, (0, ""))
+    if last.endswith("not signed"):
+        send = f"scp {key_file} NEIGHBOR:{key_file}"
+        keys = "give that router our key_file, and set it there", send
+    elif router.config.key_file is None:
+        keys = 'fetch that router\'s keys, and set key_file = "keys"', fetch + edit
+    else:
+        keys = "give both routers the same secrets", fetch + "mcmrpctl reload"
+    meanings = {
+        Reason.AUTHENTICATION: ("keys", *keys),
+        Reason.DUPLICATE_ROUTER_ID: ("neighbors", "give each router its own router_id", edit),
+        Reason.PASSIVE_INTERFACE: ("neighbors", "a link between routers is not passive", edit),
+    }
+    for reason, (when, what) in router.context.rejections.items():
+        if reason in meanings and router.context.now < when + _LATELY:
+            check, advice, command = meanings[reason]
+            yield Finding(check, "problem", f"rejected {what}; {advice}", command)

@@ -1,0 +1,372 @@
+"""Whether this router forwards a stream, and why; or the first thing that is missing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mcmrpd.management import rows
+from mcmrpd.management.diagnosis import bidir
+from mcmrpd.management.diagnosis.interdomain import ingress_of, way_of, why_absent
+from mcmrpd.management.diagnosis.subject import (
+    MOST_SOURCES,
+    SAMPLE_TIME,
+    Subject,
+    Verdict,
+    link_metrics,
+    listed,
+)
+from mcmrpd.management.views.coslsp import interfaces
+from mcmrpd.management.views.mcmrp import class_requests
+from mcmrpd.management.views.mqma import OBSTACLES
+from mcmrpd.model.forwarding import Counters, Drop, Key
+from mcmrpd.model.network import LOOPBACK, LinkEnd
+from mcmrpd.model.qos import Metrics
+from mcmrpd.paths.topology import Branch
+from mcmrpd.protocols.mcmrp.rules.interest import Interest
+from mcmrpd.protocols.mcmrp.state import Entry
+from mcmrpd.router.core import Router
+from mcmrpd.wire.errors import Reason
+
+
+class _Seen(NamedTuple):
+    recent: dict[Key, Counters]  # what each entry has counted while we watched
+    drops: list[Drop]
+    down: list[str]  # listed interfaces
+
+
+def explain(router: Router, kernel: rows.KernelState, subject: Subject) -> rows.Answer:
+    """Without a class: those in which something happens, or else all."""
+    everything = [k for s in {None, *subject.sources(router)} for k in subject.keys(router, s)]
+    before = {key: kernel.counters(key) for key in everything}
+    yield rows.Pause(SAMPLE_TIME)
+    recent = {key: _since(counted, kernel.counters(key)) for key, counted in before.items()}
+    drops = [drop for drop in kernel.drops() if drop.key.group == subject.group]
+    sources = subject.sources(router)
+    if subject.source is None:
+        turned_away = {drop.key.source for drop in drops}.difference(sources)
+        sources += sorted(filter(None, turned_away))
+    down = [
+        row["name"] for row in interfaces(router, kernel, rows.EVERYTHING) if row["state"] == "down"
+    ]
+    seen, shown = _Seen(recent, drops, down), list[_Case]()
+    bidir_class = router.mcmrp.roots.settings.bidirectional.lookup(subject.group)
+    for source in sources[:MOST_SOURCES] or [None]:
+        cases = [_Case(router, kernel, key, seen) for key in subject.keys(router, source)]
+        usual = [case for case in cases if bidir_class in (None, case.key.klass)]
+        shown += [case for case in cases if case.is_live] or usual or cases
+    if bidir_class is None and any(
+        case.is_live for case in shown
+    ):  # so an idle shared tree is no news
+        shown = [case for case in shown if case.is_live or case.key.source]
+    verdicts = [(case.key, case.judge()) for case in shown]
+    for key, verdict in verdicts:
+        yield {**rows.identity(router, key), **verdict._asdict()}
+
+
+def _since(before: Counters, now: Counters) -> Counters:
+    return Counters(*(max(0, b - a) for a, b in zip(before, now, strict=True)))
+
+
+class _Case:
+    """One (class, source, group). Each check gives a verdict if it finds its thing missing."""
+
+    def __init__(self, router: Router, kernel: rows.KernelState, key: Key, seen: _Seen) -> None:
+        self.key = key
+        self._context = router.context
+        self._router = router
+        self._ingress = ingress_of(router, key)
+        self._mcmrp = mcmrp = router.mcmrp
+        self._source, self._group = source, group = key[1:]
+        self._drops = {drop.reason: drop.interface for drop in seen.drops if drop.key == key}
+        self._own = mcmrp.table.find(key)
+        self._shared = mcmrp.table.find(key._replace(source=None))
+        self._entries = [each for each in (self._own, self._shared) if each is not None]
+        self._used = next((each for each in self._entries if each.forwarding), None)
+        self._recent = seen.recent.get(self._used.key, Counters()) if self._used else Counters()
+        self._members = mcmrp.receivers.members(group)
+        self._wanting = [index for index, wanted in self._members.items() if wanted.wants(source)]
+        self._served = [index for index in self._wanting if mcmrp.receivers.serves(index, group)]
+        pruned = self._own.pruned_by if self._own and source else ()
+        self._below = {
+            peer
+            for entry in self._entries
+            for peer in entry.downstream
+            if entry is self._own or peer not in pruned
+        }
+        self._other_oifs: list[int] = []  # borders and aggregated trees
+        if self._own:
+            self._other_oifs += mcmrp.border.oifs(self._own)
+            self._other_oifs += mcmrp.aggregation.labels(self._own)
+        self._down = seen.down
+        self._kernel = kernel
+        self._class_requests = (
+            list(class_requests(router, kernel, rows.Selection(*key))) if source else []
+        )
+
+    @property
+    def is_live(self) -> bool:
+        is_sending = self._own is not None and self._own.flow is not None
+        has_packets = any(self._recent) or self._drops or is_sending
+        return bool(has_packets or self._class_requests or self._is_refused_abroad())
+
+    def _is_refused_abroad(self) -> bool:
+        refusals = self._own.refusals.values() if self._own else ()
+        return any(each.cause.is_about_search for each in refusals)
+
+    def judge(self) -> Verdict:
+        """A stream that flows in spite of a fault is forwarded, and the fault is named as well."""
+        if self._mcmrp.roots.settings.is_bidirectional(self._group):
+            forwarding = self._used.forwarding if self._used else None
+            found = bidir.verdict(self._router, self.key, forwarding, self._recent.packets)
+            return self._ttl() or self._too_big() or found
+        checks = [self._ttl, self._first_hop, self._interest, self._rp, self._abroad]
+        checks += [self._class_request, self._branch, self._input, self._too_big, self._outputs]
+        fault = next(filter(None, (check() for check in checks)), None)
+        if fault is None:
+            return self._success()
+        if not self._flows():
+            return fault
+        return Verdict(fault.cause, [*self._success().sentences, *fault.sentences], True)
+
+    def _flows(self) -> bool:
+        """A shared tree's counter does not say whose packets they were."""
+        forwarding = self._used and self._used.forwarding
+        if not (forwarding and self._recent.packets) or (
+            self._drops and self._used is not self._own
+        ):
+            return False
+        return bool(forwarding.copy_to or set(forwarding.oifs) - {self._drops.get("too_big")})
+
+    def _copies(self) -> tuple[int, ...]:
+        return self._used.forwarding.copy_to if self._used and self._used.forwarding else ()
+
+    def _ttl(self) -> Verdict | None:
+        if not (index := self._drops.get("ttl_expired")):
+            return None
+        came = f"Packets arrive on {self._name(index)} with a TTL of 1, and cannot be forwarded."
+        is_home = self._source and self._mcmrp.roots.source_iif(self._source) == index
+        why = "That is every sender's default" if is_home else "It has run out on the way"
+        return Verdict("ttl", [came, f"{why}; the sender must set IP_MULTICAST_TTL higher."])
+
+    def _first_hop(self) -> Verdict | None:
+        source = self._source
+        roots = self._mcmrp.roots
+        if source is None or roots.root(source, self._group) or roots.designated_border:
+            return None
+        for route in self._router.exterior.rib.lookup(source):
+            if way := route.path.domains:
+                text = f"{source} is in another domain, by {way_of(way[::-1])}."
+                return Verdict("no_border", [text, "No [[border]] of this domain has its peer up."])
+        text = f"No reachable router is on a subnet with {source}, so its tree has no root."
+        cure = "Its link must be a listed interface of a router, with an address in that subnet."
+        return Verdict("no_first_hop", [text, cure])
+
+    def _interest(self) -> Verdict | None:
+        if self._served or self._below or self._other_oifs or self._copies():
+            return None
+        roots, group = self._mcmrp.roots, self._group
+        if self._wanting:
+            index = self._wanting[0]
+            text = f"The members on {self._name(index)} are served by another router,"
+            return Verdict("other_router", [f"{text} {roots.designated_router(index)}."])
+        sentences = ["It has no member here, and no router has a branch through this one."]
+        if self._router.mqma.edge.trees.parts and roots.settings.is_aggregated(group):
+            sentences.append("An aggregated tree may carry it: see `show matches` on the manager.")
+        if self._down:
+            sentences.append(f"Listed, and not up: {listed(self._down)}.")
+        if self._members:
+            links = listed(map(self._name, self._members))
+            sentences.append(f"The members of {group} on {links} want other sources.")
+        if self._source and self._own and self._own.flow:
+            if verdict := self._rp():
+                return verdict
+            sentences.append(
+                f"The source is sending, on {self._name(roots.source_iif(self._source))}."
+            )
+        _, refused = self._context.rejections.get(Reason.NOT_SOURCE_SPECIFIC, (0, ""))
+        if f" {group} " in refused:
+            sentences.append(f"A join without a source was turned down, from {refused}.")
+        return Verdict("no_member", sentences)
+
+    def _rp(self) -> Verdict | None:
+        """A member that names its source needs no RP."""
+        roots, group = self._mcmrp.roots, self._group
+        serves_others = self._below or self._other_oifs or self._copies()
+        is_named = serves_others or any(not self._members[i].exclude for i in self._served)
+        if roots.rp(group) or roots.settings.is_source_specific(group) or is_named:
+            return None
+        rps = [rule.address for rule in roots.settings.rps if rule.groups.covers(group)]
+        if rps:
+            return Verdict("no_rp", [f"No reachable router has the RP address {listed(rps)}."])
+        return Verdict("no_rp", [f"No [[rp]] in the configuration covers {group}."])
+
+    def _abroad(self) -> Verdict | None:
+        is_absent = not (self._ingress or self._mcmrp.roots.root(self._source, self._group))
+        return (
+            why_absent(self._router, self._kernel, self.key) if self._source and is_absent else None
+        )
+
+    def _class_request(self) -> Verdict | None:
+        if self._recent.packets:
+            return None
+        if refused := list(self._refused_requests()):
+            return Verdict("class_refused", refused)
+        serves_others = self._below or self._other_oifs
+        if self._source is None or self._own is None or serves_others or self._class_requests:
+            return None
+        interest = Interest(self._mcmrp, self._source, self._own.channel)
+        if interest.class_requests and not interest.marked():
+            names = sorted(
+                {self._context.classes[k].name for k in interest.class_requests.values()}
+            )
+            return Verdict("other_class", [f"The members get it re-marked as {listed(names)}."])
+        return None
+
+    def _refused_requests(self) -> Iterator[str]:
+        for asked in self._class_requests:
+            if asked["state"] == "refused":
+                text = f"This class was asked for on {asked['interface']}, and refused"
+                yield f"{text}: {asked['reason']}. The members get the stream as it is marked."
+
+    def _branch(self) -> Verdict | None:
+        is_bound = any(map(self._mcmrp.aggregation.binding, self._entries))
+        if is_bound or any(entry.attached for entry in self._entries) or self._recent.packets:
+            return None
+        for entry in self._entries:
+            if refusal := entry.refusals.get(False):
+                reason = rows.CAUSES.get(refusal.cause, "no reason was given")
+                return Verdict("class_refused", [f"The branch was refused: {reason}."])
+            if request := entry.request:
+                waited = f"{self._context.now - request.since:.0f} s"
+                text = f"No Join-Ack has come from the root, {request.root}, in {waited}."
+                cure = "A daemon on the way may be down, or a firewall may drop our IP protocol."
+                return Verdict("no_join_ack", [text, cure])
+        if not self._entries:
+            return Verdict("limit", ["The table is full; see limits.entries."])
+        return None if self._used else Verdict("no_traffic", ["The source is not sending."])
+
+    def _input(self) -> Verdict | None:
+        forwarding = self._used and self._used.forwarding
+        if not forwarding or self._recent.packets or not self._recent.wrong_iif:
+            return None
+        index = self._drops.get("wrong_iif")
+        where = self._name(index) if index else "another interface"
+        text = (
+            f"Its packets arrive on {where}, and are taken only from {self._name(forwarding.iif)}."
+        )
+        cure = "Another router forwards them there, or the sender's address is from another link."
+        return Verdict("wrong_iif", [text, cure])
+
+    def _too_big(self) -> Verdict | None:
+        if not (index := self._drops.get("too_big")):
+            return None
+        mtu = getattr(self._context.interfaces.get(index), "mtu", "?")
+        text = f"Packets with DF set exceed the MTU of {self._name(index)}, {mtu}, and are lost."
+        return Verdict("too_big", [text])
+
+    def _outputs(self) -> Verdict | None:
+        forwarding = self._used and self._used.forwarding
+        if forwarding and not (forwarding.oifs or forwarding.copy_to):
+            if self._served == [LOOPBACK]:
+                return Verdict("no_member", ["The branch ends here, by `mcmrpctl join`."])
+            text = "Whoever wants it hears it from the source itself, or from another router."
+            return Verdict("other_router", [text])
+        return None
+
+    def _success(self) -> Verdict:
+        entry = self._used
+        if entry is None or entry.forwarding is None:
+            return Verdict("no_traffic", ["The source is not sending."])
+        packets, forwarding = self._recent.packets, entry.forwarding
+        sentences = [*self._reasons(), self._way(entry)]
+        if ingress := self._ingress:
+            sentences.append(
+                f"It enters this domain at {ingress.router}, from {way_of(ingress.as_path)}."
+            )
+        for klass in forwarding.copy_to:
+            sentences.append(f"A copy is re-marked as {self._context.classes[klass].name}.")
+        sentences += [*self._refused_requests(), *self._aggregation(entry)]
+        if packets:
+            sentences.append(f"Packets forwarded in the last second: {packets}.")
+        else:
+            sentences += ["No packet came in the last second.", self._where_to_look(entry)]
+        branch = self._tree_of(entry)[1]
+        if branch and not branch.feasible:
+            sentences += self._breaches(entry, branch)
+        cause = "no_feasible_path" if branch and not branch.feasible else None
+        return Verdict(cause if packets else "no_traffic", sentences, bool(packets))
+
+    def _aggregation(self, entry: Entry) -> Iterator[str]:
+        edge = self._router.mqma.edge
+        order, manager = edge.orders.get(entry.key), edge.settings and edge.settings.manager
+        if order and not order.label:
+            yield f"It is not aggregated: {OBSTACLES[order.obstacle]}."
+        elif edge.awaits_order(entry.key):
+            yield f"It is on a tree of its own until the manager, {manager}, has matched it."
+        elif self._mcmrp.aggregation.binding(entry) and not self._mcmrp.aggregation.in_use(entry):
+            yield "It is on a tree of its own here, for the routers below that are not aggregated."
+
+    def _where_to_look(self, entry: Entry) -> str:
+        tree = self._tree_of(entry)[0]
+        if tree.upstream or self._mcmrp.border.iif(tree) or self._mcmrp.aggregation.binding(tree):
+            return "`mcmrpctl trace` looks upstream, and `mcmrpctl doctor` at this router."
+        if tree.channel.source:
+            return "The source sends nothing in this class."
+        return "If a source is sending in this class, run `mcmrpctl explain` on its router."
+
+    def _reasons(self) -> Iterator[str]:
+        for index in self._served:
+            if index != LOOPBACK:
+                yield f"Members on {self._name(index)} want it."
+        for peer in sorted(self._below):
+            yield f"The router {self._context.describe_peer(peer)} has a branch through this one."
+        for border in filter(
+            None, map(self._router.exterior.borders.configured.get, self._other_oifs)
+        ):
+            yield f"AS {border.asn} has a branch here, on {self._name(border.interface)}."
+
+    def _tree_of(self, entry: Entry) -> tuple[Entry, Branch | None]:
+        """An entry that has not joined follows the shared tree."""
+        entry = entry if entry.joined or self._shared is None else self._shared
+        return entry, self._mcmrp.aggregation.branch(entry)
+
+    def _way(self, entry: Entry) -> str:
+        tree, forwarding = self._tree_of(entry)[0], entry.forwarding
+        outputs = listed(map(self._name, forwarding.oifs)) if forwarding and forwarding.oifs else ""
+        onward = f", and goes out on {outputs}." if outputs else "."
+        kind = "the source's tree" if tree.channel.source else "the shared tree"
+        if tree.remarked:
+            kind += " of re-marked copies"
+        if binding := self._mcmrp.aggregation.in_use(tree):
+            path = " > ".join(map(str, (binding.root, *(hop.router for hop in binding.route))))
+            return f"It comes by the aggregated {self._name(binding.label)}, {path}{onward}"
+        if (iif := self._mcmrp.border.iif(tree)) and not tree.upstream:
+            return f"It comes in on {self._name(iif.interface)} by {kind}{onward}"
+        if not (tree.joined and tree.upstream):
+            return f"It starts here, at the root of {kind}{onward}"
+        path = " > ".join(map(str, (tree.joined.root, *(hop.router for hop in tree.joined.route))))
+        return f"It comes in on {self._name(tree.upstream.interface)} by {kind}, {path}{onward}"
+
+    def _breaches(self, entry: Entry, branch: Branch) -> Iterator[str]:
+        bounds, topology = self._mcmrp.aggregation.bounds(entry), self._mcmrp.roots.topology
+        root = self._mcmrp.roots.info_of(self._tree_of(entry)[0]).root
+        broken = listed(bounds.breaches(branch.metrics))
+        yield f"No path meets the class's bounds, and this is the best there is: {broken}."
+        links: dict[str, Metrics] = {}
+        if self._ingress and self._tree_of(entry)[0].channel.source:
+            links[f"way from {way_of(self._ingress.as_path)}"] = self._ingress.metrics
+        for sender, hop in zip(
+            [root, *(h.router for h in branch.route)], branch.route, strict=False
+        ):
+            link = topology.link(LinkEnd(sender, hop.link)) if sender else None
+            links[f"link from {sender} to {hop.router}"] = link_metrics(link, entry.klass)
+        alone = {name: found for name, each in links.items() if (found := bounds.breaches(each))}
+        for name, found in alone.items():
+            yield f"The {name} breaks them by itself: {listed(found)}."
+        if links and not alone:
+            is_delay = branch.metrics.delay_us > bounds.max_delay_us
+            worst = max(links, key=lambda n: links[n].delay_us if is_delay else links[n].loss_ppm)
+            what = "delay" if is_delay else "loss"
+            yield f"No link breaks them by itself. The {worst} adds the most {what}."
+
+    def _name(self, index: int) -> str:
+        return self._context.interface_name(index)

@@ -1,0 +1,1 @@
+"""What `mcmrpctl show` prints. Each view is one function here: see `management.catalog`."""

@@ -1,0 +1,122 @@
+"""Views of other domains: peers, routes and sources."""
+
+from collections.abc import Iterator
+
+from mcmrpd.api.border import Border
+from mcmrpd.api.sources import IsOurSource
+from mcmrpd.management.catalog import view
+from mcmrpd.management.rows import Answer, KernelState, Row, Selection, identity, yield_point
+from mcmrpd.model.address import Address, Prefix
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.qos import format_dscp
+from mcmrpd.router.core import Router
+from mcmrpd.runtime.tcp_session import TcpSession
+from mcmrpd.services.borders.rib import Learned
+
+
+@view("protocol address asn state uptime_s learned last_error")
+def peers(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
+    """Show the BGP feed, MSDP peers and border peers."""
+    exterior = router.exterior
+
+    def describe(connection: TcpSession) -> Row:
+        endpoint, since = connection.request.endpoint, connection.since
+        return {
+            "address": str(endpoint.remote),
+            "local_address": str(endpoint.local),
+            "uptime_s": None if since is None else round(router.context.now - since),
+            "last_error": connection.last_error,
+            "interface": None,
+        }
+
+    if feed := exterior.feed:
+        about = {"protocol": "bgp", "state": str(feed.state), "asn": feed.settings.asn}
+        yield {**about, **describe(feed.connection), "learned": exterior.rib.counts[Learned.BGP]}
+    for peer in list(exterior.msdp.peers.values()):
+        waiting = "listening" if peer.connection.request.listens else "down"
+        about = {"protocol": "msdp", "state": "up" if peer.is_up else waiting}
+        yield {
+            **about,
+            "asn": peer.settings.asn,
+            **describe(peer.connection),
+            "learned": peer.cached,
+        }
+    for border in list(exterior.borders.configured.values()):
+        yield _border_peer(router, border)
+
+
+def _border_peer(router: Router, border: Border) -> Row:
+    context, borders, index = router.context, router.exterior.borders, border.interface
+    pim = router.exterior.pim.links.get(index)
+    session = pim or borders.neighbors.get(index)
+    is_up = index in borders.up
+    since = session.since if session and is_up else None
+    last_error = pim.last_error if pim else None
+    return {
+        "protocol": "pim" if border.speaks_pim else "paqosidmr",
+        "state": ("restarting" if borders.is_peer_silent(index) else "up") if is_up else "down",
+        "asn": border.asn,
+        "address": str(border.address),
+        "local_address": str(context.address_on(index)),
+        "uptime_s": None if since is None else round(context.now - since),
+        "last_error": borders.errors.get(index) or last_error,
+        "learned": len(borders.channels.get(index, ()))
+        + len(router.exterior.bgmp.targets.by_interface.get(index, ())),
+        "interface": context.interface_name(index),
+    }
+
+
+@view("prefix next_hop as_path local_pref learned usable", "source")
+def mrib(router: Router, kernel: KernelState, selection: Selection) -> Answer:
+    """Show paths to other domains' sources."""
+    return _routes(router, selection.source, of_groups=False)
+
+
+@view("prefix next_hop as_path local_pref learned usable", "group")
+def grib(router: Router, kernel: KernelState, selection: Selection) -> Answer:
+    """Show paths to groups' root domains."""
+    return _routes(router, selection.group, of_groups=True)
+
+
+@view("class source group dscp rp peer expires_s", "class source group")
+def sa_cache(router: Router, kernel: KernelState, selection: Selection) -> Answer:
+    """Show MSDP's Source-Active cache, and our own sources."""
+    context, msdp = router.context, router.exterior.msdp
+    own = dict(msdp.own)
+    for number, announcement in enumerate([*own, *msdp.cache]):
+        yield from yield_point(number)
+        if number >= len(own) and announcement in own:
+            continue
+        source, group, dscp = announcement
+        klass, is_own = context.classes.of_announced(dscp), number < len(own)
+        cached = None if is_own else msdp.cached(announcement)
+        if selection.covers(Key(klass, source, group)) and (
+            cached or (is_own and context.ask(IsOurSource(announcement)))
+        ):
+            yield {
+                **identity(router, Key(klass, source, group)),
+                "dscp": None if dscp is None else format_dscp(dscp),
+                "rp": str(cached.rp if cached else msdp.settings.originator),
+                "peer": cached and str(cached.peer.address),
+                "expires_s": cached
+                and round(cached.heard + msdp.settings.cache_time - context.now),
+            }
+
+
+def _routes(router: Router, address: Address | None, of_groups: bool) -> Answer:
+    """For an address, those of every prefix that covers it, the longest first."""
+    rib = router.exterior.rib
+    covering = (Prefix.of(address, n) for n in range(address.bits, -1, -1)) if address else None
+    for number, prefix in enumerate(covering or rib.prefixes()):
+        yield from yield_point(number)
+        for route in rib.routes(prefix) if prefix.network.is_multicast == of_groups else ():
+            path = route.path
+            yield {
+                "prefix": str(prefix),
+                "next_hop": str(path.next_hop),
+                "as_path": [e if isinstance(e, int) else sorted(e) for e in path.as_path],
+                "local_pref": path.local_pref,
+                "med": path.med,
+                "learned": str(route.learned),
+                "usable": route.is_usable,
+            }

@@ -1,0 +1,140 @@
+"""Views of neighbours, interfaces, classes, link state and unicast routes."""
+
+from collections.abc import Iterator
+
+from mcmrpd.management.catalog import view
+from mcmrpd.management.rows import KernelState, Row, Selection, describe_metrics, judged, path_of
+from mcmrpd.model.qos import UNBOUNDED, format_dscp
+from mcmrpd.router.core import Router
+from mcmrpd.services.adjacency.neighbor import State
+
+
+@view("router_id interface state address uptime_s")
+def neighbors(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
+    """Show adjacent routers."""
+    adjacencies, now = router.coslsp.adjacencies, router.context.now
+    for session in [s for each in adjacencies.sessions.values() for s in each.values()]:
+        neighbor = adjacencies.by_token.get(session.token)
+        if neighbor is not None or session.peer not in adjacencies.neighbors:
+            yield {
+                "router_id": str(session.peer.router),
+                "interface": router.context.interface_name(session.peer.interface),
+                "state": str(neighbor.state if neighbor else State.INIT),
+                "address": str(session.address),
+                "uptime_s": round(now - neighbor.since) if neighbor else 0,
+                "echo": bool(neighbor and neighbor.liveness.works),
+                "retransmissions": neighbor.stream.retransmissions if neighbor else 0,
+            }
+
+
+@view("name state addresses passive cost neighbors designated_router querier groups queues")
+def interfaces(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
+    """Show the listed interfaces."""
+    context = router.context
+    rows = []
+    for index, interface in context.interfaces.items():
+        link, settings = router.igmp.links[index], router.coslsp.qualities[index].settings
+        peers = [p for p in router.coslsp.adjacencies.neighbors if p.interface == index]
+        rows.append(
+            {
+                "name": interface.name,
+                "state": "up",
+                "addresses": [f"{a}/{subnet.length}" for a, subnet in interface.attachments],
+                "passive": settings.passive,
+                "border": index in router.exterior.borders.configured,
+                "cost": settings.cost,
+                "mtu": interface.mtu,
+                "neighbors": len(peers),
+                "designated_router": str(router.mcmrp.roots.designated_router(index)),
+                "querier": str(link.querier.other or context.address_on(index)),
+                "groups": len(link.groups),
+                "queues": kernel.queueing(index),
+            }
+        )
+    working = [router.config.interface(each.name) for each in context.interfaces.values()]
+    rows += [
+        {"name": table.name, "state": "down", "passive": table.passive, "cost": table.cost}
+        for table in router.config.interfaces
+        if table not in working
+    ]
+    yield from rows
+
+
+@view("name dscp max_loss_ppm max_delay_us min_bandwidth_bps share_ppm")
+def classes(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
+    """Show the classes and their bounds."""
+    for each in router.context.classes.classes:
+        bounds = zip(each.bounds._fields, each.bounds, UNBOUNDED, strict=True)
+        yield {
+            "name": each.name,
+            "dscp": [format_dscp(dscp) for dscp in each.dscps],
+            **{name: None if bound == none else bound for name, bound, none in bounds},
+            "share_ppm": each.share_ppm,
+        }
+
+
+@view("from to interface class cost delay_us loss_ppm bandwidth_bps breaches", "class")
+def links(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
+    """Show every link of the domain, by class.
+
+    Every direction of every link, as advertised; for our own, also as measured.
+    """
+    coslsp, classes = router.coslsp, router.context.classes
+    for origin, advertisement in coslsp.topology.routers.items():
+        for link in advertisement.links:
+            quality = (
+                coslsp.qualities.get(link.link) if origin == router.context.router_id else None
+            )
+            for klass in (k for k in selection.classes(router) if k < len(link.metrics)):
+                yield {
+                    "from": str(origin),
+                    "to": [str(end.router) for end in link.neighbors],
+                    "interface": router.context.interface_name(link.link) if quality else None,
+                    "class": classes[klass].name,
+                    "cost": link.cost,
+                    **judged(router, link.metrics[klass], klass),
+                    "steering": describe_metrics(link.steering[klass])
+                    if klass < len(link.steering)
+                    else None,
+                    "measured": describe_metrics(quality.measured[klass].likely)
+                    if quality
+                    else None,
+                }
+
+
+@view("router_id sequence expires_s reachable neighbors prefixes")
+def lsdb(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
+    """Show the link-state database."""
+    coslsp = router.coslsp
+    for origin, stored in sorted(coslsp.database.stored.items(), key=lambda item: item[0]):
+        advertisement = stored.advertisement
+        if stored.expiry.is_set:
+            yield {
+                "router_id": str(origin),
+                "sequence": stored.version.sequence,
+                "expires_s": round(stored.expiry.when - router.context.now),
+                "reachable": origin in coslsp.topology.routers,
+                "neighbors": [
+                    str(end.router) for link in advertisement.links for end in link.neighbors
+                ],
+                "prefixes": [str(subnet.prefix) for subnet in advertisement.subnets],
+            }
+
+
+@view("class prefix next_hop interface cost delay_us loss_ppm bandwidth_bps breaches", "class")
+def routes(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
+    """Show unicast routes, by class."""
+    routes, topology = router.coslsp.routes, router.coslsp.topology
+    for klass in selection.classes(router):
+        for prefix, branch, cost in topology.unicast_routes(klass):
+            next_hop = routes.next_hops[klass].get(prefix)
+            if next_hop and next_hop.gateway:
+                yield {
+                    "class": router.context.classes[klass].name,
+                    "prefix": str(prefix),
+                    "next_hop": str(next_hop.gateway),
+                    "interface": router.context.interface_name(next_hop.interface),
+                    "cost": cost,
+                    "path": path_of(router.context.router_id, branch.route),
+                    **judged(router, branch.metrics, klass),
+                }

@@ -1,0 +1,43 @@
+"""MCMRP's state on one router, and the parts that keep it. The rules take one of these."""
+
+from mcmrpd.api.domain import Transport
+from mcmrpd.protocols.mcmrp.aggregation import Aggregation
+from mcmrpd.protocols.mcmrp.border import BorderState
+from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.graceful_restart import GracefulRestart
+from mcmrpd.protocols.mcmrp.heartbeat import HeartbeatTimer
+from mcmrpd.protocols.mcmrp.outputs import Outputs
+from mcmrpd.protocols.mcmrp.receivers import Receivers
+from mcmrpd.protocols.mcmrp.refresh import SoftState
+from mcmrpd.protocols.mcmrp.register import Sources
+from mcmrpd.protocols.mcmrp.requests import Requests
+from mcmrpd.protocols.mcmrp.roots import Roots
+from mcmrpd.protocols.mcmrp.settings import McmrpSettings
+from mcmrpd.protocols.mcmrp.state import Channel, Table
+from mcmrpd.runtime.context import Context
+
+
+class Instance:
+    def __init__(self, context: Context, settings: McmrpSettings, transport: Transport) -> None:
+        self.context, self.transport, self.us = context, transport, context.router_id
+        self.table = table = Table(context)
+        self.roots = roots = Roots(context, settings, table, transport.topology)
+        self.receivers = Receivers(roots)
+        self.restart = GracefulRestart(context, table)
+        self.heartbeat = HeartbeatTimer(context)
+        self.border = BorderState(roots, self.receivers, self.restart)
+        self.aggregation = Aggregation(roots, self.border)
+        self.branches = branches = Branches(roots, transport)
+        self.requests = Requests(context, transport)
+        self.sources = Sources(roots, branches, transport)
+        self.soft_state = SoftState(roots, branches, transport)
+        self.outputs = Outputs(context, branches.peers, self.restart, transport)
+
+    def is_held(self, channel: Channel) -> bool:
+        """Whether a border or an aggregated tree has a part in it."""
+        return self.border.holds(channel) or self.aggregation.holds(channel)
+
+    def close_if_unused(self, channel: Channel) -> None:
+        if all(entry.is_blank for entry in channel.entries) and not self.is_held(channel):
+            self.roots.release(channel)
+            self.table.close(channel)

@@ -1,0 +1,108 @@
+"""A Join-Ack builds the branch, from the root down (the paper, section 3.3; the article, 3.1).
+
+Each router on its route takes the sender as its upstream neighbour, and the next router as a
+downstream one. So the branch follows the path that the data takes, and not the reverse path.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mcmrpd.model.network import Peer
+from mcmrpd.protocols.mcmrp.instance import Instance
+from mcmrpd.protocols.mcmrp.rules import make_before_break
+from mcmrpd.protocols.mcmrp.state import Downstream, Entry, Upstream, without
+from mcmrpd.wire.errors import malformed
+from mcmrpd.wire.mcmrp import ChannelId, JoinAck, JoinNack, NackReason, Purpose, batches
+
+
+def receive(mcmrp: Instance, peer: Peer, ack: JoinAck) -> None:
+    routers = [ack.root, *(hop.router for hop in ack.route)]
+    us = mcmrp.us
+    if ack.root == us or us not in routers or routers[routers.index(us) - 1] != peer.router:
+        raise malformed("a Join-Ack is off its route")
+    if ack.purpose.remarked and any(source is None for source, _ in ack.channels):
+        raise malformed("a shared tree carries no copies")
+    entries, turned_away = [], []
+    for source, group in ack.channels:
+        if channel := mcmrp.table.open(source, group):
+            entries.append(channel.entries[ack.klass])
+        else:
+            turned_away.append((source, group))
+    build_branch(
+        mcmrp, entries, ack, Upstream(ack.root, peer, ack.route[: routers.index(us)], ack.serial)
+    )
+    # The upstream router's branch to us is never refreshed, and so expires.
+    for batch in batches(turned_away):
+        mcmrp.branches.nack(routers[-1], JoinNack(ack.purpose, NackReason.LIMIT, ack.klass, batch))
+
+
+def build_branch(mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, joined: Upstream) -> None:
+    context, remarked = mcmrp.context, ack.purpose.remarked
+    if new := [entry for entry in entries if entry.joined is None]:
+        where = "this router is the root"
+        if joined.neighbor:
+            where = f"upstream {context.describe_peer(joined.neighbor)}, root {joined.root}"
+        context.log_entries("join", new, where)
+    if len(new) < len(entries):
+        make_before_break.note_moves(mcmrp, entries, joined)
+    if moving := [entry for entry in entries if _set_upstream(mcmrp, entry, ack, joined, remarked)]:
+        make_before_break.schedule(mcmrp, moving)
+    if len(joined.route) < len(ack.route):
+        peer = Peer(*ack.route[len(joined.route)])
+        if peer in mcmrp.branches.peers.get(peer.interface, ()):
+            _add_downstream(mcmrp, entries, ack, peer)
+
+
+def _set_upstream(
+    mcmrp: Instance, entry: Entry, ack: JoinAck, joined: Upstream, remarked: bool
+) -> bool:
+    """Make the Join-Ack's sender our one upstream. Say whether a move has begun."""
+    old, move = entry.joined, None
+    if remarked and not entry.remarked:
+        mcmrp.branches.revoke(entry, list(entry.downstream), NackReason.CLASS_CARRIES_COPIES)
+    is_move = old is not None and old.neighbor != joined.neighbor
+    if joined.neighbor and (entry.attached if is_move else old is None):
+        move = make_before_break.plan(mcmrp, entry, ack, joined.neighbor)
+    entry.joined, entry.attached = joined, True
+    if entry.move and (is_move or ack.purpose is Purpose.FOR_RP):
+        mcmrp.branches.end_move(entry)
+    if move:
+        entry.move = move
+    elif is_move:
+        mcmrp.branches.prune(entry, old)
+
+    if entry.remarked != remarked or entry.active != ack.active:
+        mcmrp.branches.announce(entry, remarked, ack.active)
+    entry.flowing = ack.flowing
+    entry.committed = remarked and (entry.committed or ack.flowing)
+    entry.switching = False
+    if remarked:
+        entry.channel.heard = False
+    if entry.refusals:
+        entry.refusals = without(entry.refusals, remarked)
+    return move is not None
+
+
+def _add_downstream(mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, peer: Peer) -> None:
+    """Add the next router as a branch, and pass the Join-Ack on.
+
+    Copies go only to a router that an earlier Join-Ack has prepared. One that had not heard
+    yet would take them for the source's own packets, and send them to everybody.
+    """
+    serial = mcmrp.branches.next_serial()
+    expires = mcmrp.context.now + mcmrp.branches.hold_times.get(peer, mcmrp.roots.settings.hold_s)
+    alone = [{peer: Downstream(serial, expires, pending)} for pending in (False, True)]
+    commits = ack.purpose is Purpose.COMMIT_COPY and ack.flowing
+    onward: tuple[list[ChannelId], ...] = ([], [])  # by whether the branch is pending
+    if new := [entry for entry in entries if peer not in entry.downstream]:
+        mcmrp.context.log_entries("join", new, f"downstream {mcmrp.context.describe_peer(peer)}")
+    for entry in entries:
+        below = entry.downstream
+        pending = entry.remarked and (peer not in below or (below[peer].pending and not commits))
+        is_alone = not below or (len(below) == 1 and peer in below)
+        entry.downstream = alone[pending] if is_alone else {**below, **alone[pending]}
+        onward[pending].append(entry.channel.id)
+    for flowing, names in zip((ack.flowing, False), onward, strict=True):
+        if names:
+            passed = replace(ack, flowing=flowing, serial=serial, channels=tuple(names))
+            mcmrp.transport.to_neighbor(peer, passed)

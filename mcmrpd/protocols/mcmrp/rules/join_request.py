@@ -1,0 +1,72 @@
+"""The root answers a Join-Request (the paper, section 2; the article, sections 3.1 and 3.2).
+
+The request has come as plain unicast, and left no state on its way. The RP, or the source's router,
+sends a Join-Ack for each class along that class's path to the requester. A request for a class that
+the source does not use is the source's to grant or to refuse.
+"""
+
+from functools import partial
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key, Origin
+from mcmrpd.protocols.mcmrp.instance import Instance
+from mcmrpd.protocols.mcmrp.rules import join_ack
+from mcmrpd.protocols.mcmrp.state import Entry, Upstream
+from mcmrpd.runtime.filters import best_rule
+from mcmrpd.wire.mcmrp import ChannelId, JoinAck, JoinNack, JoinRequest, NackReason
+
+
+def answer(mcmrp: Instance, requester: Address, request: JoinRequest) -> None:
+    us, purpose, remarked = mcmrp.us, request.purpose, request.purpose.remarked
+    root_of, open_channel = mcmrp.roots.root, mcmrp.table.open
+    roots = [(name, root_of(*name)) for name in request.channels]
+    channels = [(name, open_channel(*name)) for name, root in roots if root == us]
+    foreign = [name for name, root in roots if root is None and name[0]]
+    for klass in request.classes:
+        branch = mcmrp.roots.topology.branch(us, klass, requester)
+        if branch is None:
+            return
+        can_answer = partial(mcmrp.border.can_answer, requester, purpose=purpose)
+        entering = [(n, open_channel(*n)) for n in foreign if can_answer(Key(klass, *n))]
+        granted: dict[tuple[bool, bool], list[Entry]] = {}
+        refused: dict[NackReason, list[ChannelId]] = {}
+        for name, channel in (*channels, *entering):
+            if channel is None:
+                refused.setdefault(NackReason.LIMIT, []).append(name)
+            elif cause := objection(mcmrp, entry := channel.entries[klass], remarked):
+                refused.setdefault(cause, []).append(name)
+            else:
+                iif = mcmrp.border.iif(entry) if remarked else None
+                flowing = iif is None or iif.flowing
+                granted.setdefault((is_active(mcmrp, entry, remarked), flowing), []).append(entry)
+        for (active, flowing), entries in granted.items():
+            ack = JoinAck(purpose, klass, active, flowing, 0, us, branch.route, ())
+            join_ack.build_branch(mcmrp, entries, ack, Upstream(us, None, (), 0))
+        for cause, names in refused.items():
+            mcmrp.branches.nack(requester, JoinNack(purpose, cause, klass, tuple(names)))
+
+
+def objection(mcmrp: Instance, entry: Entry, remarked: bool) -> NackReason | None:
+    """One tree cannot carry both copies and a source's own packets: nobody could part them."""
+    iif = mcmrp.border.iif(entry)
+    if not remarked:
+        adopted = not entry.joined and entry.forwarding and entry.forwarding.origin
+        still_come = iif and iif.flowing
+        carries_copies = entry.remarked or adopted is Origin.REMARKED or still_come
+        return NackReason.CLASS_CARRIES_COPIES if carries_copies and not entry.flow else None
+    if iif:  # the source's own router has the say
+        return None if iif.remarked else iif.refusal or NackReason.SOURCE_USES_CLASS
+    # One class stays open to the source, for the branches by which news reaches the others.
+    if entry.flow or all(each.remarked for each in entry.channel.entries if each is not entry):
+        return NackReason.SOURCE_USES_CLASS
+    source, group = entry.channel.id
+    rule = source and best_rule(mcmrp.roots.settings.grants, source, group)
+    return NackReason.POLICY if not source or (rule and entry.klass not in rule.classes) else None
+
+
+def is_active(mcmrp: Instance, entry: Entry, remarked: bool) -> bool:
+    """Members that name their source stay whether it sends or not, so they are not told."""
+    flows = entry.flow or (remarked and any(each.flow for each in entry.channel.entries))
+    iif = mcmrp.border.iif(entry)
+    is_sending = iif.active if iif else bool(flows)
+    return is_sending and not mcmrp.roots.settings.is_source_specific(entry.channel.group)

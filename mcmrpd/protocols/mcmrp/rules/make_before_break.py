@@ -1,0 +1,85 @@
+"""Moving a branch without loss. The papers do not say how a branch moves.
+
+For one step an entry takes only its old input, and remembers each packet. For another it takes
+both, and drops what it has seen. Then it prunes the old branch. The switch from the shared tree to
+a source's tree goes the same way.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+from mcmrpd.api.aggregation import MOVE_STEP
+from mcmrpd.model.network import LinkEnd, Peer
+from mcmrpd.model.qos import PERFECT
+from mcmrpd.protocols.mcmrp.instance import Instance
+from mcmrpd.protocols.mcmrp.state import Entry, Move, Upstream
+from mcmrpd.wire.mcmrp import JoinAck, Purpose
+
+
+def plan(mcmrp: Instance, entry: Entry, ack: JoinAck, upstream: Peer) -> Move | None:
+    """None where the old way brings nothing that is worth waiting for."""
+    feed: Entry | None = entry
+    if entry.joined is None:
+        shared = entry.channel.source and mcmrp.table.get(None, entry.channel.group)
+        feed = shared.entries[entry.klass] if shared and not entry.pruned_at else None
+    if feed is None or feed.joined is None or feed.upstream is None or not feed.attached:
+        return None
+    if (
+        ack.purpose is Purpose.FOR_RP
+        or mcmrp.roots.settings.is_bidirectional(entry.channel.group)  # two ways make a loop
+        or feed.remarked != ack.purpose.remarked
+        or feed.upstream.interface == upstream.interface
+        or not mcmrp.roots.topology.is_intact(feed.joined.root, feed.joined.route)
+    ):
+        return None
+    return Move(feed.upstream.interface, entry.joined)
+
+
+def schedule(mcmrp: Instance, entries: Sequence[Entry]) -> None:
+    moves = [(entry, entry.move) for entry in entries]
+    mcmrp.context.after(MOVE_STEP, partial(_advance, mcmrp, moves))
+
+
+def _advance(mcmrp: Instance, moves: list[tuple[Entry, Move | None]]) -> None:
+    going_on = []
+    for entry, move in moves:
+        if move is not None and entry.move is move:
+            mcmrp.table.touch(entry.channel)
+            if move.both:
+                mcmrp.branches.end_move(entry)
+            else:
+                entry.move = move._replace(both=True)
+                going_on.append(entry)
+    if going_on:
+        schedule(mcmrp, going_on)
+
+
+def note_moves(mcmrp: Instance, entries: Sequence[Entry], new: Upstream) -> None:
+    """Count and log those of one Join-Ack's entries that it gives another upstream neighbour."""
+    context, klass = mcmrp.context, entries[0].klass
+    by_old: dict[Upstream, list[Entry]] = {}
+    for entry in entries:
+        if entry.joined and entry.joined.neighbor != new.neighbor:
+            by_old.setdefault(entry.joined, []).append(entry)
+    for old, moved in by_old.items():
+        context.counts["moves", context.classes[klass].name] += len(moved)
+        was, now = (
+            context.describe_peer(e.neighbor) if e.neighbor else "the root" for e in (old, new)
+        )
+        context.log_entries("move", moved, f"from {was} to {now}: {_why(mcmrp, klass, old, new)}")
+
+
+def _why(mcmrp: Instance, klass: int, old: Upstream, new: Upstream) -> str:
+    topology = mcmrp.roots.topology
+    if old.root != new.root:
+        return f"the root is now {new.root}"
+    if not topology.is_intact(old.root, old.route):
+        return "a link of the old path is down"
+    metrics = PERFECT
+    for sender, hop in zip([old.root, *(h.router for h in old.route)], old.route, strict=False):
+        link = topology.link(LinkEnd(sender, hop.link))
+        if link and klass < len(link.metrics):
+            metrics = metrics.then(link.metrics[klass])
+    if breaches := mcmrp.context.classes[klass].bounds.breaches(metrics):
+        return f"the old path breaks the class's bounds ({'; '.join(breaches)})"
+    return "the root has found a better path"

@@ -1,0 +1,51 @@
+"""The outgoing list of an entry that is on a tree, and the forwarder election on a LAN.
+
+The papers have only point-to-point links. Where several routers would forward onto one link, each
+claims it with its reason, and the best claim wins. PIM's Assert (RFC 7761 section 4.6) waits for a
+duplicate packet. Claims are made with the entry, so the winner is known before any packet flows.
+"""
+
+from collections.abc import Mapping
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Forwarding, Origin
+from mcmrpd.model.network import LOOPBACK, NOWHERE
+from mcmrpd.protocols.mcmrp.instance import Instance
+from mcmrpd.protocols.mcmrp.roots import RootInfo
+from mcmrpd.protocols.mcmrp.state import Entry, without
+from mcmrpd.wire.mcmrp import Rank
+
+
+def forwarding(
+    mcmrp: Instance,
+    entry: Entry,
+    info: RootInfo,
+    ranks: dict[int, Rank],
+    members: Mapping[int, object],
+) -> Forwarding | None:
+    """Claim the links in `ranks`, and forward to those that we win. None if off the tree."""
+    upstream, move = entry.upstream, entry.move
+    way_in = upstream or mcmrp.border.iif(entry)
+    iif = way_in.interface if way_in else info.source_iif
+    ranks.pop(LOOPBACK, None)
+    # Copies do go back onto the source's link, and during a move either input may be an output.
+    if move is None and not (entry.remarked and upstream is None):
+        ranks.pop(iif, None)
+    if ranks or entry.claimed:
+        claimed = ranks if move is None else without(ranks, iif)
+        mcmrp.outputs.claim(entry, claimed, members)
+    if entry.joined is None:
+        return None
+    oifs = election_winners(entry, ranks, mcmrp.us)
+    local = mcmrp.receivers.listens_locally(entry.channel.group)
+    if move is None:
+        return Forwarding(iif, oifs, Origin.TREE, local=local)
+    iif, also_iif = (iif, move.old_iif) if move.both else (move.old_iif, NOWHERE)
+    return Forwarding(iif, oifs, Origin.TREE, local=local, deduplicate=True, also_iif=also_iif)
+
+
+def election_winners(entry: Entry, ranks: Mapping[int, Rank], us: Address) -> tuple[int, ...]:
+    """The links among `ranks` where no other router has a better claim."""
+    rivals = [(peer, rank) for peer, rank in entry.claims.items() if peer.interface in ranks]
+    lost = [p.interface for p, rank in rivals if (rank, us) > (ranks[p.interface], p.router)]
+    return tuple(sorted(index for index in ranks if index not in lost))

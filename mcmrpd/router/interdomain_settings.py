@@ -1,0 +1,141 @@
+"""The configuration, as the protocols that face other domains want it."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from mcmrpd.api.border import Border
+from mcmrpd.config import exterior
+from mcmrpd.config.exterior import MsdpPeer
+from mcmrpd.config.schema import Config
+from mcmrpd.model.address import Address, Prefix, PrefixMap
+from mcmrpd.model.exterior import Endpoint, Path
+from mcmrpd.model.network import Interface
+from mcmrpd.model.qos import UNLIMITED
+from mcmrpd.protocols.bgmp import settings as bgmp
+from mcmrpd.protocols.bgp.protocol import FeedSettings
+from mcmrpd.protocols.msdp.settings import MsdpSettings, PeerSettings
+from mcmrpd.protocols.paqosidmr.settings import PaqosidmrSettings
+from mcmrpd.protocols.pim.settings import PimSettings
+from mcmrpd.router.settings import bidirectional_ranges, for_link
+from mcmrpd.runtime.filters import Filter
+from mcmrpd.services.adjacency.settings import LinkSettings
+from mcmrpd.wire import msdp
+
+_ASKING_TIME = 5.0  # for a Join-Request to get through, after a refusal has run out
+
+
+def for_feed(config: Config, router_id: Address) -> FeedSettings | None:
+    if (bgp := config.bgp) is None or config.asn is None:
+        return None
+    endpoint = Endpoint(bgp.local_address, bgp.address or router_id, bgp.port)
+    return FeedSettings(config.asn, endpoint, round(bgp.hold_time), bgp.stale_time)
+
+
+def static_paths(config: Config) -> dict[Prefix, list[Path]]:
+    paths: dict[Prefix, list[Path]] = {}
+    for route in config.routes:
+        path = Path(route.next_hop, tuple(route.as_path), route.local_pref)
+        paths.setdefault(route.prefix, []).append(path)
+    return paths
+
+
+def for_msdp(config: Config, router_id: Address) -> MsdpSettings:
+    table = config.msdp
+    return MsdpSettings(
+        originator=table.originator or router_id,
+        peers=tuple(_for_peer(config, peer, router_id) for peer in table.peers),
+        keepalive_interval=table.keepalive_interval,
+        hold_time=table.hold_time,
+        announce_interval=table.announce_interval,
+        cache_time=table.cache_time,
+    )
+
+
+def _for_peer(config: Config, peer: MsdpPeer, router_id: Address) -> PeerSettings:
+    def filters(direction: str) -> tuple[Filter, ...]:
+        """Source-specific and bidirectional groups are never announced."""
+        fixed = [Filter(groups, None, False) for groups in config.mcmrp.source_specific]
+        fixed += [Filter(each.groups, None, False) for each in config.bidirectional.ranges]
+        return (*fixed, *_filters(config, peer.filters, direction))
+
+    borders = [each for each in config.borders if each.address == peer.address]
+    borders = borders or [each for each in config.borders if each.asn == peer.asn]
+    return PeerSettings(
+        endpoint=Endpoint(peer.local_address or router_id, peer.address, msdp.PORT),
+        password=peer.password.encode(),
+        asn=peer.asn,
+        mesh_group=peer.mesh_group,
+        is_default=peer.default,
+        send_classes=peer.send_classes,
+        max_announcements=peer.max_announcements,
+        incoming=filters("in"),
+        outgoing=filters("out"),
+        markings=tuple(each.markings(config.class_table) for each in borders),
+    )
+
+
+def for_paqosidmr(config: Config, router_id: Address) -> PaqosidmrSettings:
+    keys = dict(config.paqosidmr)
+    keys["address"] = keys["address"] or router_id
+    keys["at_once"] = keys.pop("retry_mode") == "all-at-once"
+    keys["pending_join_time"] = config.mcmrp.refresh_interval + _ASKING_TIME
+    return PaqosidmrSettings(asn=config.asn or 0, **keys)
+
+
+def for_borders(
+    config: Config, interfaces: Iterable[Interface]
+) -> dict[int, tuple[Border, LinkSettings]]:
+    """To the domain's own routing such a link is passive. To the border's session it is not."""
+    found = {}
+    for each in interfaces:
+        if (table := config.border(each.name)) and (link := config.interface(each.name)):
+            measured = replace(for_link(config, link), passive=False)
+            found[each.index] = for_border(config, each.index, table), measured
+    return found
+
+
+def for_border(config: Config, interface: int, table: exterior.Border) -> Border:
+    return Border(
+        interface=interface,
+        address=table.address,
+        asn=table.asn,
+        speaks_pim=table.protocol == "pim",
+        rpf=table.rpf,
+        markings=table.markings(config.class_table),
+        incoming=_filters(config, table.filters, "in"),
+        outgoing=_filters(config, table.filters, "out"),
+        bidirectional=tuple(each.groups for each in config.bidirectional.ranges),
+        multicast_bps=table.multicast_bandwidth or UNLIMITED,
+        group_bps=table.group_bandwidth or UNLIMITED,
+    )
+
+
+def for_bgmp(config: Config, router_id: Address) -> bgmp.BgmpSettings:
+    keys = dict(config.bidirectional)
+    keys["ranges"] = PrefixMap(bidirectional_ranges(config))
+    keys["rates"] = tuple(bgmp.RateRule(e.groups, e.sources, e.rate) for e in keys.pop("senders"))
+    return bgmp.BgmpSettings(config.asn or 0, config.paqosidmr.address or router_id, **keys)
+
+
+def markings(config: Config, interfaces: Iterable[Interface]) -> dict[int, tuple[int, ...]]:
+    """For the data plane: those of the borders at which some DSCP changes."""
+    tables = {each.index: config.border(each.name) for each in interfaces}
+    found = {index: t.markings(config.class_table) for index, t in tables.items() if t}
+    return {index: ours for index, ours in found.items() if ours != tuple(range(64))}
+
+
+def for_pim(config: Config) -> PimSettings:
+    check_interval, keepalive_period = config.paqosidmr.state_interval, config.mcmrp.source_timeout
+    pim = config.pim
+    return PimSettings(pim.hello_interval, pim.join_interval, check_interval, keepalive_period)
+
+
+def _filters(
+    config: Config, tables: Iterable[exterior.Filter], direction: str
+) -> tuple[Filter, ...]:
+    def classes(table: exterior.Filter) -> frozenset[int] | None:
+        names = table.classes if isinstance(table, exterior.BorderFilter) else None
+        return None if names is None else frozenset(map(config.class_table.number, names))
+
+    applying = (each for each in tables if each.way in (direction, "both"))
+    return tuple(Filter(each.groups, each.sources, each.allow, classes(each)) for each in applying)

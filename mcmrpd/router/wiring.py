@@ -1,0 +1,61 @@
+"""Who hears each event, in order, and who answers each question. Protocols have no other link."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mcmrpd.api import aggregation, bidir, border, domain, sources, transit
+from mcmrpd.protocols.mcmrp.protocol import Mcmrp
+from mcmrpd.protocols.mqma.protocol import Mqma
+from mcmrpd.router.interdomain import Exterior
+from mcmrpd.runtime.bus import Bus, ProtocolEvent
+
+
+def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, exterior: Exterior) -> None:
+    borders, msdp, pim = exterior.borders, exterior.msdp, exterior.pim
+    paqosidmr, bgmp = exterior.paqosidmr, exterior.bgmp
+    hearers: dict[type[ProtocolEvent], list[Callable[[Any], None]]] = {
+        # From CoSLSP and IGMP
+        domain.NeighborUp: [borders.handle, bgmp.handle, mcmrp.handle],
+        domain.NeighborDown: [mcmrp.handle],
+        domain.TopologyChanged: [mcmrp.handle, bgmp.handle, borders.handle, mqma.handle],
+        domain.MembershipChanged: [mcmrp.handle],
+        # From MCMRP
+        transit.InteriorChanged: [paqosidmr.handle],
+        transit.PendingJoin: [paqosidmr.handle],
+        sources.SourceHeard: [msdp.handle],
+        aggregation.NativeStateChanged: [mqma.handle],
+        bidir.LocalHostsChanged: [bgmp.handle],
+        # From the border service
+        border.BorderConfigured: [pim.handle],
+        border.BorderRemoved: [pim.handle],
+        border.BorderChanged: [paqosidmr.handle, bgmp.handle],
+        border.PeerSynchronized: [paqosidmr.handle, bgmp.handle],
+        border.FromPeer: [exterior.receive_from_peer],
+        border.PathsChanged: [paqosidmr.handle, bgmp.handle, pim.handle],
+        border.BorderPeersChanged: [mcmrp.handle, paqosidmr.handle, bgmp.handle, pim.handle],
+        border.IngressChanged: [mcmrp.handle, paqosidmr.handle],
+        # From PAQoSIDMR and PIM
+        transit.JoinRefused: [mcmrp.handle],
+        transit.BorderIifsChanged: [mcmrp.handle, pim.handle],
+        transit.BorderOifsChanged: [mcmrp.handle],
+        transit.KeepaliveChecked: [paqosidmr.handle],
+        border.PimNeighborChanged: [borders.handle],
+        # From BGP, MSDP, mQMA and QoS-BGMP
+        border.BgpUpdateReceived: [borders.handle],
+        border.BgpSessionLost: [borders.handle],
+        sources.SaCacheChanged: [mcmrp.handle],
+        aggregation.LabelsChanged: [mcmrp.handle],
+        aggregation.BindingChanged: [mcmrp.handle],
+        bidir.BidirStateChanged: [mcmrp.handle],
+    }
+    for kind, handlers in hearers.items():
+        for handler in handlers:
+            bus.subscribe(kind, handler)
+
+    bus.answer(domain.HasTrees, lambda _: mcmrp.table.size > 0)
+    bus.answer(transit.GetInteriorState, lambda asked: mcmrp.border.interior_state(asked.key))
+    bus.answer(sources.GetSources, lambda asked: mcmrp.sources.active(asked.key))
+    bus.answer(sources.IsOurSource, lambda asked: mcmrp.sources.is_ours(asked.announcement))
+    bus.answer(bidir.GetRp, lambda asked: mcmrp.roots.root(None, asked.group))
+    bus.answer(bidir.WasOnTree, mcmrp.bidir_trees.was_on_tree)
+    bus.answer(bidir.HasTargets, lambda _: any(bgmp.targets.by_interface.values()))

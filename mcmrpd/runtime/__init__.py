@@ -1,0 +1,1 @@
+"""What every protocol runs on: time, timers, the event bus, the log, and reliable streams."""

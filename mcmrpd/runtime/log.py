@@ -1,0 +1,25 @@
+"""The rate limit of the log, so that no packet and no large table can flood it."""
+
+from collections import Counter
+
+BURST, PER_SECOND = 50, 2.0  # lines of one topic
+DEBUG_FACTOR = 100  # the debug level allows this many times more
+
+
+class LogLimit:
+    """A token bucket for each topic."""
+
+    def __init__(self, burst: float, per_second: float) -> None:
+        self._burst, self._per_second = burst, per_second
+        self._buckets: dict[str, tuple[float, float]] = {}  # the tokens left, and as of when
+        self.left_out: Counter[str] = Counter()  # since they were last reported
+
+    def allow(self, topic: str, now: float, wanted: int = 1) -> int:
+        """How many of the wanted lines may be written. The others count as left out."""
+        tokens, then = self._buckets.get(topic, (self._burst, now))
+        tokens = min(self._burst, tokens + (now - then) * self._per_second)
+        allowed = min(wanted, int(tokens))
+        self._buckets[topic] = tokens - allowed, now
+        if allowed < wanted:
+            self.left_out[topic] += wanted - allowed
+        return allowed

@@ -1,0 +1,1 @@
+"""What several protocols use and none owns: adjacencies, opaque LSAs and the borders."""

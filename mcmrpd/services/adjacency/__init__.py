@@ -1,0 +1,1 @@
+"""Neighbours: hellos, liveness, a reliable stream to each, and the measured quality of links."""

@@ -1,0 +1,70 @@
+"""A neighbour, and the sessions with its daemon."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.network import Peer
+from mcmrpd.runtime.stream import Stream
+from mcmrpd.runtime.timers import Alarm
+from mcmrpd.services.adjacency.liveness import Liveness
+from mcmrpd.services.adjacency.probes import ProbeCounter, Prober
+
+
+class State(StrEnum):
+    INIT = "init"  # we hear it, and it has not shown that it hears us
+    EXCHANGE = "exchange"  # two-way; the databases are being compared
+    UP = "up"
+    RESTARTING = "restarting"  # its daemon is silent or new, and its kernel still forwards
+
+
+class Speaker(NamedTuple):
+    """One run of a daemon, on one of its interfaces."""
+
+    router: Address
+    epoch: int
+    link: int
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    """Begins with the first hello from a speaker. Two-way once a hello echoes our token.
+
+    The token is random and never used again, so no recorded hello can open a session.
+    """
+
+    peer: Peer
+    speaker: Speaker
+    address: Address
+    token: int
+    hold: Alarm
+    peer_token: int = 0
+    counter: int = -1  # of its newest hello
+    mtu: int = 0  # of its interface
+
+
+@dataclass(slots=True, eq=False)
+class Neighbor:
+    """Begins with the first two-way session, and outlives a restart of the other daemon."""
+
+    session: Session
+    stream: Stream
+    prober: Prober
+    probe_counter: ProbeCounter
+    liveness: Liveness
+    grace: Alarm
+    retransmit: Alarm
+    since: float
+    synchronized: bool = False  # in this session
+    adjacent: bool = False  # in any session: the link is advertised
+
+    @property
+    def peer(self) -> Peer:
+        return self.session.peer
+
+    @property
+    def state(self) -> State:
+        if not self.adjacent:
+            return State.EXCHANGE
+        return State.UP if self.synchronized and not self.grace.is_set else State.RESTARTING

@@ -1,0 +1,99 @@
+"""The quality of one outgoing link, class by class: declared, measured and advertised."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mcmrpd.model.forwarding import QueueCounters
+from mcmrpd.model.qos import MILLION, UNLIMITED, ClassTable, Metrics
+from mcmrpd.services.adjacency.damping import Damper, Measurement
+from mcmrpd.services.adjacency.probes import Loss, Prober, estimate_loss
+from mcmrpd.services.adjacency.settings import LinkSettings
+
+
+class _Load(NamedTuple):
+    """One queue between two readings."""
+
+    carried_bps: int = 0
+    offered_bps: int = 0
+    loss: Loss = Loss()
+
+
+class LinkQuality:
+    def __init__(self, settings: LinkSettings) -> None:
+        self.settings = settings
+        self.measured = [Measurement(each, each) for each in settings.declared]
+        self._dampers = [Damper(each) for each in settings.declared]
+        self._queues: tuple[float, Sequence[QueueCounters]] = (0.0, ())
+        self._loads: list[_Load] = []
+        self._loads_before: list[_Load] = []
+
+    @property
+    def advertised(self) -> tuple[Metrics, ...]:
+        return tuple(damper.advertised for damper in self._dampers)
+
+    @property
+    def steering(self) -> tuple[Metrics, ...]:
+        if all(damper.steering is None for damper in self._dampers):
+            return ()
+        return tuple(damper.steering or damper.advertised for damper in self._dampers)
+
+    def resume(self, advertised: Sequence[Metrics]) -> None:
+        """Go on from what our last run advertised, or trees would return to a bad link."""
+        for damper, metrics in zip(self._dampers, advertised, strict=False):
+            damper.advertised = damper.advertised.worst(metrics)
+
+    def read_queues(self, queues: Sequence[QueueCounters], now: float) -> None:
+        (then, before), self._queues = self._queues, (now, queues)
+        self._loads_before, self._loads = self._loads, []
+        if len(before) == len(queues) and now > then:
+            self._loads = [_load(*pair, now - then) for pair in zip(before, queues, strict=True)]
+
+    def update(
+        self,
+        probers: Sequence[Prober],
+        classes: ClassTable,
+        hold_down: float,
+        breaches: Sequence[Sequence[float]],
+        now: float,
+    ) -> bool:
+        """Say whether `advertised` has changed. On a LAN the worst neighbour counts."""
+        changed = False
+        for klass, declared in enumerate(self.settings.declared):
+            losses = [self._queue_loss(klass), *(prober.loss(klass) for prober in probers)]
+            loss = max(losses, key=lambda each: each.at_least)
+            delay_us = max((prober.delay_us(klass) for prober in probers), default=0)
+            available, offered = self._bandwidth(klass, classes)
+            self.measured[klass] = measured = Measurement(
+                likely=declared.worst(Metrics(delay_us, loss.likely, available)),
+                sure=declared.worst(Metrics(delay_us, loss.at_least, available)),
+                offered_bps=offered,
+            )
+            damper, bounds = self._dampers[klass], classes[klass].bounds
+            changed |= damper.update(measured, bounds, hold_down, breaches[klass], now)
+        return changed
+
+    def _queue_loss(self, klass: int) -> Loss:
+        """Drops count once two readings in a row show them: the first covers only their onset."""
+        if not self._loads or len(self._loads) != len(self._loads_before):
+            return Loss()
+        queue = min(klass, len(self._loads) - 1)
+        return self._loads[queue].loss if self._loads_before[queue].loss.at_least else Loss()
+
+    def _bandwidth(self, klass: int, classes: ClassTable) -> tuple[int, int]:
+        """What the class can get, and what it asks for.
+
+        Its own traffic does not count against it, or it would flee from itself.
+        """
+        rate = self.settings.rate_bps
+        if rate is None or len(self._loads) != len(classes):
+            return UNLIMITED, 0
+        own = self._loads[klass]
+        others = sum(load.carried_bps for load in self._loads) - own.carried_bps
+        return max(rate * classes[klass].share_ppm // MILLION, rate - others), own.offered_bps
+
+
+def _load(before: QueueCounters, after: QueueCounters, seconds: float) -> _Load:
+    size, packets, drops = (max(0, after[field] - before[field]) for field in range(3))
+    carried = round(8 * size / seconds)
+    offered = carried * (packets + drops) // packets if packets else 0
+    return _Load(carried, offered, estimate_loss(packets + drops, drops))

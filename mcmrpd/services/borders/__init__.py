@@ -1,0 +1,1 @@
+"""The links to other domains, which PAQoSIDMR, QoS-BGMP and PIM share. Start in service.py."""
