@@ -59,6 +59,7 @@ protocols.bgmp.inside: protocols.bgmp.virtual_links Inside=VirtualLinks
 protocols.bgmp.ledger: protocols.bgmp.link_load Ledger=LinkLoads
 protocols.bgmp.objections: protocols.bgmp.qos_check
 protocols.bgmp.quests: protocols.bgmp.join HITCHES=REJECT_REASONS Quests=Joins
+protocols.bgmp.relay: protocols.bgmp.on_tree_search
 protocols.bgmp.roster: protocols.bgmp.group_db Roster=GroupDatabase
 protocols.bgmp.settings: api.border runtime.filters
 protocols.bgmp.state: Anchor=Parent Plan=JoinPath Bid=WeighedOffer Quest=JoinAttempt
@@ -184,7 +185,10 @@ class Finder:
             import_module(places[0])
             warnings.warn(f"{spec.name} is now {places[0]}", DeprecationWarning, stacklevel=2)
         if old.startswith(_PUBLIC):
-            vars(module).update({name: vars(module)[new] for name, new in names.items()})
+            for name, new in names.items():
+                vars(module)[name] = vars(module)[new]
+                if old.startswith("dissect."):  # scapy finds a layer by this, and `decode` shows it
+                    vars(module)[new]._name = name
         else:
             module.__getattr__ = partial(_moved_name, module, places, names)
 
@@ -201,6 +205,10 @@ def _move_of(old: str) -> tuple[list[str], dict[str, str]] | None:
 
 
 def _moved_name(module: ModuleType, places: list[str], names: dict[str, str], name: str) -> object:
+    if name == "__all__":  # for `import *`
+        held = (each for place in places for each in vars(import_module(place)).items())
+        plain = [key for key, value in held if not isinstance(value, ModuleType)]
+        return [key for key in (*vars(module), *plain, *names) if not key.startswith("_")]
     new, folders = names.get(name, name), vars(module).get("__path__", [])
     is_submodule = PathFinder.find_spec(name, folders) is not None
     for place in () if is_submodule or name.startswith("__") else (module.__name__, *places):

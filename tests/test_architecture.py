@@ -59,7 +59,7 @@ def test_no_protocol_holds_anything_of_another():
 
 @pytest.mark.parametrize(
     "name",
-    "join_request join_ack shared_tree source_tree remarking rpt_prune first_hop prune".split(),  # noqa: SIM905
+    "root_answer join_ack shared_tree source_tree remarking rpt_prune first_hop prune".split(),  # noqa: SIM905
 )
 def test_each_rule_of_mcmrp_cites_its_section(name):
     text = ast.get_docstring(ast.parse(SOURCES[f"protocols/mcmrp/rules/{name}.py"]))

@@ -24,7 +24,7 @@ def _add_kernel(page: Page, kernel: Kernel, names: list[str]) -> None:
         (
             "suppressed_notices_total",
             "Upcalls about sources held back by their rate.",
-            "notices_suppressed",
+            "upcalls_suppressed",
         ),
     ):
         page.add(name, text, "class", {label: getattr(t, field) for label, t in totals.items()})

@@ -72,7 +72,6 @@ def _refresh() -> list[Any]:
 
 
 class GroupLsa(Packet):
-    name = "Presence"  # in `decode`, and for `haslayer`
     fields_desc = [
         *(*page(), AddressField("group"), *flags("needs_tree has_targets is_anchor")),
         *(*domains("as_path"), *flags("is_counted"), part("outlook", TargetQos)),

@@ -75,7 +75,6 @@ class IngressRecord(Part):
 
 
 class BorderLsa(Packet):
-    name = "Bulletin"  # in `decode`, and for `haslayer`
     fields_desc = [*page(), *listed("peers", BorderPeer), *listed("postings", IngressRecord)]
 
 
@@ -156,7 +155,6 @@ class BorderTraceReply(Packet):
 
 
 class QosViolation(Packet):
-    name = "Complaint"  # in `decode`, and for `haslayer`
     fields_desc = key()
 
 

@@ -92,7 +92,7 @@ def _coming(senders: Iterable[Sender]) -> int:
 
 
 def sent_over(outlook: TargetQos, link: LinkQos) -> TargetQos:
-    """Equation 7: what concerns the data that goes the same way as the outlook."""
+    """Equation 7: what concerns the data that goes the same way as these values."""
 
     def onward(sender: Sender) -> Sender:
         left = link.room.less(outlook.received_bps + (0 if sender.comes else sender.rate_bps))

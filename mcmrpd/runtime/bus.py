@@ -1,8 +1,8 @@
 """How one protocol reaches another: a typed event or question, which the router delivers.
 
 A protocol holds no reference to another. It publishes what has happened, and `router.wiring` says
-who hears of it. Delivery is immediate and in order. A handler only records the fact, and acts on
-it in its own `work`.
+who hears of it. Delivery is immediate and in order. A handler runs inside the publisher's call, so
+it leaves long jobs to its own `work`.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ class _Frozen:
 
 
 class ProtocolEvent(_Frozen):
-    """Something that has happened. Any number of protocols may hear it."""
+    """Something that has happened. `router.wiring` must list at least one that hears it."""
 
 
 class Question(_Frozen, Generic[R]):

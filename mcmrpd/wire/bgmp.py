@@ -97,10 +97,10 @@ class TreeRequest:
     applicant: Originator
     source: Address | None  # whose domain to head for, and from there for the root
     search_ttl: int  # 0 asks for the default path's offer
-    choice: int  # which of its paths the applicant's domain takes, the best being 0
+    choice: int  # which of its paths the originator's domain takes, the best being 0
     hops_left: int
     is_relayed: bool  # within a domain: it is to leave by the receiver's own border
-    trail: ExplicitRoute  # back to the applicant
+    trail: ExplicitRoute  # back to the originator
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,7 +114,7 @@ class TreeSearch:
 class TreeOffer:
     group: Address
     applicant: Originator
-    asn: int  # of the join point, or of where the request met its hitch
+    asn: int  # of the join point, or of where the request was rejected
     hitch: RejectReason
     is_default: bool
     ahead: ExplicitRoute  # where it is empty, the M-RIB leads on

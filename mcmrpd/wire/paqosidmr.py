@@ -88,7 +88,7 @@ class ProbeResult(IntEnum):
 class Outcome(NamedTuple):
     as_path: AsPath  # from the domain that probed
     fate: ProbeResult
-    asn: int  # where it met that fate
+    asn: int  # where that result came about
     metrics: Metrics  # until there
 
 

@@ -87,7 +87,7 @@ def test_a_seed_gives_the_same_numbers_in_another_process():
         from mcmrpd.lab.experiments import isp
         from mcmrpd.lab.experiments import probing
         from mcmrpd.lab.topologies.generation import preferential
-        isp.SETTINGS["main"], isp.WATCHING = isp.Setting(settling=0), 2
+        isp.SETTINGS["main"], isp.WATCHING = isp.paper.Setting(settling=0), 2
         probing.GRAPHS["main"] = lambda random: preferential(random, 20)
         print(isp._run("main", 1, 0), in_tree._run("main", 1, 0))
         print(probing._run("main", ["probing"], 1, 0))

@@ -9,6 +9,7 @@ from mcmrpd import renamed
 from mcmrpd.config.files import ConfigError, Document
 from mcmrpd.config.schema import Config
 from mcmrpd.ctl import arguments
+from mcmrpd.dissect import bgmp, paqosidmr
 from tests.support.borders import lab, streaming
 from tests.support.labs import ROOT, line
 
@@ -94,6 +95,22 @@ def test_a_moved_module_or_class_is_the_new_one_and_warns_where_it_is_imported()
         "<string>:1: DeprecationWarning: mcmrpd.lab.director is now mcmrpd.lab.run.runner" in said
     )
     assert "<string>:3: DeprecationWarning: mcmrpd.protocols.mcmrp.roots.Place is now" in said
+
+
+def test_a_star_import_from_an_old_module_brings_its_old_names():
+    python(
+        "from mcmrpd.lab.director import *\n"
+        "from mcmrpd.lab.baselines import *\n"
+        "from mcmrpd.linux.dataplane.tc import *\n"
+        "from mcmrpd.protocols.mcmrp.roots import *\n"
+        "assert Director is Runner and Place is RootInfo and Roots and TcPlane\n"
+    )
+
+
+@pytest.mark.parametrize(("module", "old"), [(paqosidmr, "Posting"), (bgmp, "Presence")])
+def test_scapy_finds_a_layer_by_its_old_name_and_by_its_new(module, old):
+    layer = getattr(module, old)()
+    assert layer.haslayer(old) and layer.haslayer(type(layer).__name__)
 
 
 def test_a_name_that_never_was_is_still_an_error():

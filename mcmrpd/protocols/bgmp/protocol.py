@@ -4,13 +4,13 @@ Each router on the tree knows, for each of its targets, what is sent from there 
 could be sent there. So it can check a new member or sender against the whole tree by itself.
 Within a domain MCMRP builds the tree. docs/bgmp.md has the rules; here they are divided so:
 
-    state       a `Tree` for each group, with its targets and its own hosts
-    group_db    what the routers of one domain tell each other
-    qos_state   the values, with `virtual_links` within the domain and `link_load` for other groups
-    admission   who is let in, by `qos_check`
-    join        a router that looks for a place on the tree
-    relay       requests, on-tree searches and offers on their way
-    targets     Joins, Updates, Prunes and Revokes
+    state           a `Tree` for each group, with its targets and its own hosts
+    group_db        what the routers of one domain tell each other
+    qos_state       the values, with `virtual_links` in the domain and `link_load` for other groups
+    admission       who is let in, by `qos_check`
+    join            a router that looks for a place on the tree
+    on_tree_search  requests, searches and offers on their way
+    targets         Joins, Updates, Prunes and Revokes
 
 Events only record facts and touch trees. `_reconcile` derives from the facts what must be.
 """
@@ -26,8 +26,8 @@ from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.bgmp.admission import Admissions
 from mcmrpd.protocols.bgmp.instance import Instance
 from mcmrpd.protocols.bgmp.join import Joins
+from mcmrpd.protocols.bgmp.on_tree_search import Relay
 from mcmrpd.protocols.bgmp.qos_state import QosByTarget, TreeQos, wanted_by
-from mcmrpd.protocols.bgmp.relay import Relay
 from mcmrpd.protocols.bgmp.settings import BgmpSettings
 from mcmrpd.protocols.bgmp.state import JoinPath, Standing, Tree
 from mcmrpd.protocols.bgmp.targets import Targets

@@ -14,8 +14,8 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.target_qos import BLANK
 from mcmrpd.paths.propagation import differs_much
 from mcmrpd.protocols.bgmp.instance import Component, Instance
+from mcmrpd.protocols.bgmp.on_tree_search import Relay
 from mcmrpd.protocols.bgmp.qos_state import QosByTarget, TreeQos
-from mcmrpd.protocols.bgmp.relay import Relay
 from mcmrpd.protocols.bgmp.state import JoinPath, Parent, Target, Tree
 from mcmrpd.runtime.timers import NEVER
 from mcmrpd.wire.bgmp import GroupLsa, RejectReason, TreeJoin, TreePrune, TreeRevoke, TreeUpdate

@@ -28,7 +28,7 @@ from mcmrpd.model.events import SourceSeen
 from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.instance import Instance
-from mcmrpd.protocols.mcmrp.rules import join_ack, join_request, prune
+from mcmrpd.protocols.mcmrp.rules import join_ack, prune, root_answer
 from mcmrpd.protocols.mcmrp.rules.bidir import BidirTrees
 from mcmrpd.protocols.mcmrp.rules.interest import Interest
 from mcmrpd.protocols.mcmrp.rules.reconcile import reconcile
@@ -134,7 +134,7 @@ class Mcmrp(Instance):
         self._check_classes(message)
         match message:
             case wire.JoinRequest():
-                join_request.answer(self, sender, message)
+                root_answer.answer(self, sender, message)
             case wire.JoinNack():
                 self.branches.on_nack(message)
             case wire.Register():

@@ -65,7 +65,7 @@ class Msdp:
                 self.peers.pop(endpoint).connection.close()
         for endpoint, each in wanted.items():
             peer = self.peers[endpoint] = self.peers.get(endpoint) or self._add(each)
-            is_changed, peer.settings = peer.settings != each, each
+            is_changed, peer.settings = peer.settings._replace(markings=each.markings) != each, each
             if peer.is_up and before != settings:
                 self._keep_alive(peer)
             if peer.is_up and is_changed:

@@ -10,7 +10,7 @@ from functools import partial
 from mcmrpd.model.forwarding import Forwarding, Origin
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.roots import RootInfo
-from mcmrpd.protocols.mcmrp.rules import join_request, olist, prune, upstream
+from mcmrpd.protocols.mcmrp.rules import olist, prune, root_answer, upstream
 from mcmrpd.protocols.mcmrp.rules.interest import Interest
 from mcmrpd.protocols.mcmrp.state import Entry, without
 from mcmrpd.wire.mcmrp import NackReason, Purpose, Rank
@@ -68,13 +68,13 @@ def forwarding(
 def review_at_root(mcmrp: Instance, entry: Entry) -> None:
     """Tell the tree whether the source is sending, and whether the copies are still granted."""
     branches = mcmrp.branches
-    objection = join_request.objection(mcmrp, entry, remarked=True) if entry.remarked else None
+    objection = root_answer.objection(mcmrp, entry, remarked=True) if entry.remarked else None
     if objection is NackReason.POLICY:
         branches.refuse(entry, True, objection)
         return
     # Once the source itself sends in the class, the tree goes on as an ordinary one.
     remarked = entry.remarked and objection is None
-    active = join_request.is_active(mcmrp, entry, remarked)
+    active = root_answer.is_active(mcmrp, entry, remarked)
     if (remarked, active) != (entry.remarked, entry.active):
         branches.announce(entry, remarked, active)
     if objection is not None:

@@ -6,7 +6,7 @@ neighbour, much as PIM follows a change of its RPF neighbour (RFC 7761 section 4
 
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.roots import RootInfo
-from mcmrpd.protocols.mcmrp.rules import join_request
+from mcmrpd.protocols.mcmrp.rules import root_answer
 from mcmrpd.protocols.mcmrp.state import Entry
 from mcmrpd.wire.mcmrp import JoinRequest, Purpose
 
@@ -32,7 +32,7 @@ def request(mcmrp: Instance, entry: Entry, info: RootInfo, purpose: Purpose | No
     ):
         mcmrp.requests.drop(entry)
         request = JoinRequest(purpose, (entry.klass,), (entry.channel.id,))
-        join_request.answer(mcmrp, mcmrp.us, request)
+        root_answer.answer(mcmrp, mcmrp.us, request)
     else:
         mcmrp.requests.ask(entry, info.root, purpose, info.branches[entry.klass])
 
