@@ -138,7 +138,8 @@ def test_after_the_roots_final_nack_the_least_bad_path_serves_and_a_better_one_i
 
     rig.do("announce", link="d-z")
 
-    rig.wait(lambda: rig.path(flow) == "a d z")
+    # A search that has met routes in flux is soon made again, and not after `search_interval`.
+    rig.wait(lambda: rig.path(flow) == "a d z", patience=3)
     assert (rig.damage(flow, since=since), rig.show("z", "searches")) == ((0, 0), [])
 
 

@@ -55,9 +55,8 @@ class Search:
     key: Key
     tree: wire.Tree
     alarm: Alarm
-    askers: dict[PendingJoin, float] = field(
-        default_factory=dict
-    )  # until when; none if it replaces
+    # Until when each waits. There are none if the search is to replace a branch.
+    askers: dict[PendingJoin, float] = field(default_factory=dict)
     reporters: dict[Address, float] = field(default_factory=dict)  # of a QoS violation
     phase: Phase = Phase.RESTING
     attempt: _Attempt | None = None
@@ -107,8 +106,8 @@ class Searches(Component):
             self._end(search)
         elif ingress and search.askers:
             search.askers.clear()
-            search.cause = None
-            self._rest(search, self._settings.search_interval)
+            search.cause, search.failures = None, 0
+            self._back_off(search)
 
     def routes_changed(self) -> None:
         for search in self.by_key.values():
@@ -285,8 +284,12 @@ class Searches(Component):
         search.cause = cause if search.askers else None
         for pending in search.askers:
             self._context.publish(JoinRefused(pending, cause))
+        self._failing[search.key] = None
+        self._back_off(search)
+
+    def _back_off(self, search: Search) -> None:
         pause = _FIRST_REST * 2 ** min(search.failures, 16)
-        search.failures, self._failing[search.key] = search.failures + 1, None
+        search.failures += 1
         self._rest(search, min(pause, self._settings.search_interval))
 
     def _rest(self, search: Search, seconds: float) -> None:
