@@ -24,7 +24,8 @@ _EXAMPLES = """when a stream does not arrive, on the receiver's router:
   mcmrpctl doctor               what is wrong with this router"""
 
 
-def parser() -> argparse.ArgumentParser:
+def parser(only: str | None = None) -> argparse.ArgumentParser:
+    """Making a parser for every view takes long, so a caller may name the only one it needs."""
     top = argparse.ArgumentParser(
         prog="mcmrpctl",
         description=__doc__,
@@ -45,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
         sentence = f"{summary[0].upper()}{summary[1:]}."
         return commands.add_parser(name, help=summary, description=sentence)
 
-    _add_views(command("show", "print the daemon's state"))
+    _add_views(command("show", "print the daemon's state"), only)
     for name, summary in (
         ("explain", "say whether this router forwards a group, and why, or what is missing"),
         ("trace", "follow a group's branch from here to its root, with links and packet counts"),
@@ -77,9 +78,9 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _add_views(show: argparse.ArgumentParser) -> None:
+def _add_views(show: argparse.ArgumentParser, only: str | None) -> None:
     views = show.add_subparsers(dest="view", required=True, metavar="VIEW")
-    for name, (summary, _, filters) in VIEWS.items():
+    for name, (summary, _, filters) in ({only: VIEWS[only]} if only else VIEWS).items():
         aliases = [old for old, new in VIEW_NAMES.items() if new == name]
         view = views.add_parser(name, aliases=aliases, help=summary, description=f"Show {summary}.")
         for option in filters.split():

@@ -28,7 +28,8 @@ _REPORTS |= {old: _REPORTS[new] for old, new in VIEW_NAMES.items()}
 
 
 def main() -> int:
-    parser = arguments.parser()
+    named = sys.argv[sys.argv.index("show") + 1 :][:1] if "show" in sys.argv else []
+    parser = arguments.parser(named[0] if named and named[0] in VIEWS else None)
     if "_ARGCOMPLETE" in os.environ:
         from argcomplete import autocomplete  # the usual run should not wait for this import
 

@@ -4,18 +4,17 @@ The daemon imports those modules. `mcmrpctl` must start quickly, and importing t
 whole router. So it reads the same declarations from their source, which is why they are literals.
 """
 
-import ast
+import os
 import re
 from collections.abc import Callable
 from importlib import import_module
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_FOLDER = Path(__file__).with_name("views")
+_FOLDER = os.path.join(os.path.dirname(__file__), "views")  # pathlib takes long to import
 _DECLARATION = re.compile(
-    r'^@view(\(.*?\))\n.*?^def (\w+).*?"""Show ([^\n]*?)\.(?:"""|\n)', re.M | re.S
+    r'^@view\(([^)]*)\)\n.*?def (\w+).*?"""Show ([^\n]*?)\.["\n]', re.M | re.S
 )
 
 
@@ -38,16 +37,21 @@ def view(columns: str, filters: str = "", /) -> Callable[[F], F]:
     return register
 
 
+def _modules() -> list[str]:
+    return [name[:-3] for name in os.listdir(_FOLDER) if name.endswith(".py") and name[0] != "_"]
+
+
 def functions() -> dict[str, Callable[..., Any]]:
-    for file in _FOLDER.glob("[!_]*.py"):
-        import_module(f"{__package__}.views.{file.stem}")
+    for module in _modules():
+        import_module(f"{__package__}.views.{module}")
     return dict(sorted(_functions.items()))
 
 
 def declared() -> dict[str, View]:
     found = {}
-    for file in _FOLDER.glob("[!_]*.py"):
-        for arguments, name, summary in _DECLARATION.findall(file.read_text(encoding="utf-8")):
-            literals = ast.literal_eval(f"[{arguments[1:-1]}]")
-            found[name.replace("_", "-")] = View(summary, *literals)
+    for module in _modules():
+        with open(os.path.join(_FOLDER, f"{module}.py"), encoding="utf-8") as file:
+            for arguments, name, summary in _DECLARATION.findall(file.read()):
+                literals = ["".join(each.split('"')[1::2]) for each in arguments.split(",")]
+                found[name.replace("_", "-")] = View(summary, *literals[:2])
     return dict(sorted(found.items()))
