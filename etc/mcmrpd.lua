@@ -205,6 +205,11 @@ local messages = {
   [101] = { "Tree-Update", all(group, hold, as_path, outlook) },
   [102] = { "Tree-Prune", group },
   [103] = { "Tree-Revoke", all(group, hitch) },
+  [112] = { "Load-LSA", all(page,
+    list("links", link, u64("capacity_bps"), list("other", u64("other_bps")))) },
+  [113] = { "Stream-LSA", all(page, key, u64("rate_bps"), bool("is_declared"), bool("is_placed"),
+    list("links", address("from"), link, address("to"))) },
+  [114] = { "Member-LSA", all(page, list("streams", key)) },
 }
 
 local names = {}

@@ -43,7 +43,7 @@ def test_no_protocol_holds_anything_of_another():
     """Follow every reference from each protocol, up to the context, the transport and services."""
     router = simulate(line(rp="b")).network.nodes["b"].router
     outer = router.exterior
-    protocols = [router.igmp, router.coslsp, router.mcmrp, router.mqma]
+    protocols = [router.igmp, router.coslsp, router.mcmrp, router.mqma, router.placement]
     for protocol in (*protocols, outer.paqosidmr, outer.bgmp, outer.pim, outer.msdp):
         seen, pending, packages = {id(router), id(router.context)}, [protocol], set()
         while pending:

@@ -74,6 +74,7 @@ def test_every_configuration_key_is_described(module, name):
 
 def test_every_record_is_specified_under_its_number():
     text = page("protocol.md") + page("paqosidmr.md") + page("mqma.md") + page("bgmp.md")
+    text += page("placement.md")
     rows = dict(
         re.findall(r"^\| (\d+) \| ([\w-]+) \| (?:one hop|stream|routed|border|both)", text, re.M)
     )

@@ -104,6 +104,7 @@ class Interface(Declared):
     name: Annotated[Name, AfterValidator(_check_interface_name)]
     cost: int = Field(10, ge=1, le=65535)
     passive: bool = False
+    capacity: RateBps | None = None
     igmp_version: int = Field(3, ge=1, le=3)
     classes: dict[str, Declared] = Field({}, alias="class")
 
@@ -126,6 +127,12 @@ class Source(Table):
     groups: Groups = written("224.0.0.0/4")
     sources: Sources | None = None
     grant: OneOrMore[Name]
+
+
+class Stream(Table):
+    groups: Groups = written("224.0.0.0/4")
+    sources: Sources | None = None
+    rate: RateBps
 
 
 class Igmp(Table):
@@ -165,6 +172,7 @@ class Mcmrp(Table):
     switch_after: Annotated[int, PlainValidator(_parse_threshold)] = renamed_key("switch_after", 10)
     refresh_interval: Annotated[float, seconds("1s", "1h")] = written("30s")
     source_timeout: Annotated[float, seconds("1s", "24h")] = written("210s")
+    placement: bool = True
 
 
 class MetricsServer(Table):
@@ -215,6 +223,7 @@ class Config(Table):
     interfaces: list[Interface] = Field([], alias="interface")
     receivers: list[Receiver] = Field([], alias="receiver")
     sources: list[Source] = Field([], alias="source")
+    streams: list[Stream] = Field([], alias="stream")
     routes: list[StaticRoute] = Field([], alias="route")
     root_domains: list[RootDomain] = Field([], alias="root_domain")
     borders: list[Border] = Field([], alias="border")

@@ -5,7 +5,7 @@ Importing this binds them to IP protocol 253:
     IP(dst="10.255.0.1") / Control(sender="10.255.0.2", records=[Record() / Envelope()])
 
 The records between neighbours are inside `Segment.data`, and may span segments. `Streams` puts
-them together. PAQoSIDMR's and QoS-BGMP's messages are in `paqosidmr` and `bgmp`.
+them together. The other protocols' messages are in `paqosidmr`, `bgmp` and `placement`.
 """
 
 import hmac
@@ -16,7 +16,7 @@ from scapy.layers.inet import IP
 from scapy.packet import Packet, bind_layers
 from scapy.utils import checksum
 
-from mcmrpd.dissect import bgmp, paqosidmr
+from mcmrpd.dissect import bgmp, paqosidmr, placement
 from mcmrpd.dissect.parts import (
     CAUSES,
     PURPOSES,
@@ -263,6 +263,7 @@ MESSAGES: dict[int, type[Packet]] = {
     **dict(enumerate((ToManager, FromManager, SessionUnknown, TreeState, TreeGone), start=80)),
     **dict(enumerate((SourceState, MemberReport, MemberOrder), start=85)),
     **dict(enumerate(bgmp.MESSAGES, start=96)),
+    **dict(enumerate(placement.MESSAGES, start=112)),
 }
 
 

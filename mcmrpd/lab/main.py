@@ -26,7 +26,7 @@ from mcmrpd.lab.run import probe
 from mcmrpd.lab.run.runner import Outcome, Runner
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.lab.spec.plan import LabError, Plan, load, parse, slug
-from mcmrpd.lab.topologies import conversion, reading
+from mcmrpd.lab.topologies import conversion, demands, reading
 from mcmrpd.model.qos import parse_dscp
 
 T = TypeVar("T")
@@ -38,10 +38,18 @@ _GUEST_SET_UP = 900.0
 def _converted(arguments: argparse.Namespace) -> str:
     """A topology, as the text of a lab file."""
     topo = reading.load(str(arguments.file), arguments.format)
+    if arguments.demands:
+        reading.add_demands(topo, arguments.demands)
+    elif arguments.load:
+        raise LabError("--load scales the demands; name their file with --demands")
     topo = topo.core(arguments.nodes) if arguments.nodes else topo
     if not topo.edges:
         raise LabError("--nodes leaves no link; keep at least 2")
-    text = conversion.as_text(topo, conversion.lab(topo, arguments.seed))
+    if arguments.demands:
+        data = demands.lab(topo, (arguments.load or 100) / 100, arguments.seed)
+    else:
+        data = conversion.lab(topo, arguments.seed)
+    text = conversion.as_text(topo, data)
     for note in topo.notes:
         print(f"note: {note}", file=sys.stderr)
     return text
@@ -79,8 +87,9 @@ def _load_to_play(arguments: argparse.Namespace) -> Plan:
             raise LabError(f"--svg: there is no folder {arguments.svg.parent}")
     if _is_topology(arguments):
         return parse(Document(_converted(arguments), str(arguments.file)))
-    if getattr(arguments, "nodes", None):
-        raise LabError("--nodes is for a topology, and this is a lab file")
+    for option in ("nodes", "demands", "load"):
+        if getattr(arguments, option, None):
+            raise LabError(f"--{option} is for a topology, and this is a lab file")
     return load(arguments.file)
 
 
@@ -260,6 +269,8 @@ def _parser() -> argparse.ArgumentParser:
         add("file", type=Path, metavar="FILE", help=f"{text}a topology file, or a name in topohub")
         add("--format", choices=reading.FORMATS, help="of a topology (default: by its content)")
         add("--nodes", type=_positive, metavar="N", help="keep only its N best connected nodes")
+        add("--demands", type=Path, metavar="FILE", help="send these, from Repetita's format")
+        add("--load", type=_positive, metavar="PERCENT", help="of the demands (default: 100)")
         add("--seed", type=int, default=0, help="for all that is drawn by lot (default: 0)")
 
     add = command("import", _import, "turn a topology into a lab file", takes_file=False)

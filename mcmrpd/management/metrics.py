@@ -213,6 +213,29 @@ def _add_bidirectional(page: Page, router: Router) -> None:
     page.add("bidirectional_declared_bytes_per_second", text, "interface", loads)
 
 
+def _add_placement(page: Page, router: Router) -> None:
+    context, database = router.context, router.placement.database
+    names, us = context.classes.names, context.router_id
+    own = {context.interface_name(end.link): end for end in database.links if end.router == us}
+    capacities = {name: database.links[end].capacity_bps / 8 for name, end in own.items()}
+    page.add("link_capacity_bytes_per_second", "For placement.", "interface", capacities)
+    loads = {
+        (name, klass): bps / 8
+        for name, end in own.items()
+        for klass, bps in zip(names, database.load(end), strict=True)
+    }
+    page.add("link_load_bytes_per_second", "As placement counts it.", "interface class", loads)
+    streams = Counter({(name, tree): 0 for name in names for tree in ("class", "own")})
+    for stream in database.all_streams():
+        if stream.origin == us:
+            streams[names[stream.key.klass], "own" if stream.is_placed else "class"] += 1
+    page.add(
+        "heavy_streams", "Those that start here, by the tree they take.", "class tree", streams
+    )
+    moves = {name: context.counts["placements", name] for name in names}
+    page.add("placements_total", "Times that we have moved one of our streams.", "class", moves)
+
+
 def _add_limits(page: Page, router: Router) -> None:
     context, sessions = router.context, router.coslsp.adjacencies.sessions.values()
     groups = (len(link.groups) for link in router.igmp.links.values())
@@ -280,6 +303,7 @@ def add_router(page: Page, router: Router, kernel: KernelState, census: Census) 
     _add_exterior(page, router, kernel)
     _add_aggregation(page, router)
     _add_bidirectional(page, router)
+    _add_placement(page, router)
     _add_limits(page, router)
     _add_neighbors(page, router, kernel)
     _add_trees(page, census, names)

@@ -1,12 +1,13 @@
 """The domain as one router sees it at one moment: who is where, and by which way."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, reduce
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Peer, Route
+from mcmrpd.model.placement import TreeLink, TreeLinks
 from mcmrpd.model.qos import PERFECT, ClassTable, Metrics
 from mcmrpd.paths.feasible import class_tree
 from mcmrpd.paths.graph import Edge, Graph
@@ -62,15 +63,54 @@ class Topology:
         """Where `router` hangs on the one tree that `root` has for this class."""
         branch = self._branches.get((root, klass, router))
         if branch is None and root in self.routers and router in self.routers:
-            nodes = self.graph.nodes
-            tree = self._trees[klass].get(nodes[root])
-            if tree is None:
-                bounds = self.classes[klass].bounds
-                tree = class_tree(self.graph, nodes[root], klass, bounds, self._candidates)
-                self._trees[klass][nodes[root]] = tree
-            branch = self._describe(tree[nodes[router]], klass)
+            branch = self._describe(self._class_tree(root, klass)[self.graph.nodes[router]], klass)
             self._branches[root, klass, router] = branch
         return branch
+
+    def placed_branch(
+        self, root: Address, klass: int, links: TreeLinks, router: Address
+    ) -> Branch | None:
+        """Where `router` hangs on the tree of a stream that its root has placed on `links`."""
+        paths = self.placed_paths(root, klass, links, [router])
+        return self._describe(paths[0], klass) if paths else None
+
+    def placed_paths(
+        self, root: Address, klass: int, links: TreeLinks, routers: Iterable[Address]
+    ) -> list[Path]:
+        """The way to each reachable one of `routers`.
+
+        A router that `links` do not reach, perhaps since one has failed, keeps the upstream
+        neighbour that it has on the class's tree. So each has a place, and there is no loop.
+        """
+        if root not in self.routers:
+            return []
+        nodes, usual = self.graph.nodes, self._class_tree(root, klass)
+        tree: Tree = {nodes[root]: Path(nodes[root])}
+        for link in links:
+            if nodes.get(link.sender) in tree and nodes.get(link.receiver) not in tree:
+                for edge in self._edges_of(link):
+                    tree.setdefault(edge.head, tree[edge.tail].then(edge, klass))
+        ends = [nodes[router] for router in routers if router in self.routers]
+        for node in ends:
+            below: list[Edge] = []
+            while node not in tree and (parent := usual[node].edge):
+                below.append(parent)
+                node = parent.tail
+            for edge in reversed(below):
+                tree[edge.head] = tree[edge.tail].then(edge, klass)
+        return [tree[node] for node in ends]
+
+    def links_of(self, paths: Iterable[Path]) -> TreeLinks:
+        """The tree that these paths from one root make."""
+        routers, found = self.graph.routers, dict[TreeLink, None]()
+        for path in paths:
+            sender, link = self.router_id, 0
+            for edge in path.edges():
+                if (tail := routers[edge.tail]) is not None:
+                    sender, link = tail, edge.tail_link
+                if (head := routers[edge.head]) is not None:
+                    found[TreeLink(sender, link, head)] = None
+        return tuple(found)
 
     def is_intact(self, root: Address, route: Route) -> bool:
         """Whether every link of `route` is still there."""
@@ -140,6 +180,25 @@ class Topology:
         edges = tuple((e[:-1], e.metrics[klass]) for each in self.graph.edges for e in each)
         basis = edges, klass, self.classes[klass].bounds, self._candidates
         return _SHARED.setdefault(basis, _Trees())
+
+    def _class_tree(self, root: Address, klass: int) -> Tree:
+        node, trees = self.graph.nodes[root], self._trees[klass]
+        if node not in trees:
+            bounds = self.classes[klass].bounds
+            trees[node] = class_tree(self.graph, node, klass, bounds, self._candidates)
+        return trees[node]
+
+    def _edges_of(self, link: TreeLink) -> list[Edge]:
+        """One edge, or two across a LAN, or none if the link is gone."""
+        graph, receiver = self.graph, self.graph.nodes.get(link.receiver)
+        for edge in graph.edges[graph.nodes[link.sender]]:
+            if edge.tail_link == link.link and edge.head == receiver:
+                return [edge]
+            if edge.tail_link == link.link and graph.routers[edge.head] is None:
+                for onward in graph.edges[edge.head]:
+                    if onward.head == receiver:
+                        return [edge, onward]
+        return []
 
     def _unicast_search(self, klass: int) -> tuple[dict[int, int], dict[int, Edge]]:
         graph = self.graph

@@ -6,6 +6,7 @@ from random import Random
 from typing import assert_never, get_args
 
 from mcmrpd.api import domain
+from mcmrpd.api.placement import RATES_TICKET
 from mcmrpd.config.files import Keyring
 from mcmrpd.config.schema import Config
 from mcmrpd.model import events
@@ -19,12 +20,13 @@ from mcmrpd.protocols.coslsp.protocol import Coslsp
 from mcmrpd.protocols.igmp.protocol import Igmp
 from mcmrpd.protocols.mcmrp.protocol import Mcmrp
 from mcmrpd.protocols.mqma.protocol import Mqma
+from mcmrpd.protocols.placement.protocol import Placement
 from mcmrpd.router import settings, wiring
 from mcmrpd.router.auth import Authenticator
 from mcmrpd.router.interdomain import Exterior
 from mcmrpd.runtime.context import Context, RateLimit
 from mcmrpd.services.adjacency.quality import LinkQuality
-from mcmrpd.wire import bgmp, mcmrp, mqma, packet, paqosidmr, records
+from mcmrpd.wire import bgmp, mcmrp, mqma, packet, paqosidmr, placement, records
 from mcmrpd.wire.errors import Reason, RejectedError, malformed
 from mcmrpd.wire.mcmrp import Envelope
 from mcmrpd.wire.records import Message, RoutedMessage, StreamMessage
@@ -56,7 +58,8 @@ class Router:
         self.mcmrp = Mcmrp(context, settings.for_mcmrp(config), self)
         self.exterior = Exterior(context, config, self, self._auth.encode)
         self.mqma = Mqma(context, self)
-        wiring.connect(context.bus, self.mcmrp, self.mqma, self.exterior)
+        self.placement = Placement(context, self)
+        wiring.connect(context.bus, self.mcmrp, self.mqma, self.placement, self.exterior)
         context.bus.subscribe(domain.FromNeighbor, lambda e: self.peer_sent(e.peer, e.message))
         self.exterior.configure(config)
         self.mqma.configure(settings.for_mqma(config))
@@ -86,6 +89,8 @@ class Router:
             case events.ThresholdPassed():
                 self.context.counts["upcalls", "threshold"] += 1
                 self.mcmrp.threshold_passed(event.key)
+            case events.CountersRead() if event.ticket == RATES_TICKET:
+                self.placement.on_counters(event.counters)
             case events.CountersRead() if event.ticket:
                 self.mcmrp.tracing.on_counters(event)
             case events.CountersRead():
@@ -95,6 +100,7 @@ class Router:
             case events.QueuesRead():
                 if quality := self.quality_of(event.interface):
                     quality.read_queues(event.queues, now)
+                self.placement.on_queues(event.interface, event.queues)
             case events.InterfacesChanged():
                 before, self._all_interfaces = self._concerns(), event.interfaces
                 if self._concerns() != before:
@@ -218,6 +224,8 @@ class Router:
             self.exterior.borders.database.receive(peer, message)
         elif isinstance(message, bgmp.GroupLsa):
             self.exterior.bgmp.group_db.flood.receive(peer, message)
+        elif isinstance(message, placement.Lsa):
+            self.placement.receive(peer, message)
         else:
             raise malformed(f"{type(message).__name__} has no place in a neighbour's stream")
 
@@ -342,4 +350,5 @@ class Router:
                 self.igmp.set_interface(index, settings.for_igmp(config, table))
         self.coslsp.configure(settings.for_coslsp(config), rps, settings.rp_digest(config))
         self.mcmrp.interfaces_changed()
+        self.placement.configure(settings.for_placement(config, context.interfaces.values()))
         self.exterior.configure_borders(config)

@@ -1,7 +1,7 @@
 """The configuration, as each protocol wants it."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from mcmrpd.config import schema
@@ -12,6 +12,7 @@ from mcmrpd.model.qos import MILLION
 from mcmrpd.protocols.igmp.settings import IgmpSettings
 from mcmrpd.protocols.mcmrp.settings import ClassRule, McmrpSettings, RpRule
 from mcmrpd.protocols.mqma.settings import MqmaSettings
+from mcmrpd.protocols.placement.settings import PlacementSettings, RateRule
 from mcmrpd.runtime.context import Limits
 from mcmrpd.services.adjacency.settings import CoslspSettings, LinkSettings
 
@@ -70,7 +71,23 @@ def for_own_link(config: Config, table: schema.Interface, interface: Interface) 
     """To the domain's own routing a border is passive: its subnet is known, and no more."""
     passive = table.passive or config.border(interface.name) is not None
     labels = config.aggregation is not None and interface.is_ethernet
-    return replace(for_link(config, table), passive=passive, labels=labels)
+    is_placed = capacity_of(config, table) is not None and config.mcmrp.placement
+    return replace(for_link(config, table), passive=passive, labels=labels, is_placed=is_placed)
+
+
+def capacity_of(config: Config, table: schema.Interface) -> int | None:
+    """For placement, which has a choice only among the links between the domain's routers."""
+    return None if table.passive or config.border(table.name) else table.capacity
+
+
+def for_placement(config: Config, interfaces: Iterable[Interface]) -> PlacementSettings:
+    capacities = {}
+    for interface in interfaces:
+        table = config.interface(interface.name)
+        if table and config.mcmrp.placement and (capacity := capacity_of(config, table)):
+            capacities[interface.index] = capacity
+    rates = tuple(RateRule(each.groups, each.sources, each.rate) for each in config.streams)
+    return PlacementSettings(config.mcmrp.placement, capacities, rates)
 
 
 def for_igmp(config: Config, interface: schema.Interface) -> IgmpSettings:

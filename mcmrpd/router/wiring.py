@@ -4,20 +4,28 @@ from collections.abc import Callable
 from typing import Any
 
 from mcmrpd.api import aggregation, bidir, border, domain, sources, transit
+from mcmrpd.api import placement as placing
 from mcmrpd.protocols.mcmrp.protocol import Mcmrp
 from mcmrpd.protocols.mqma.protocol import Mqma
+from mcmrpd.protocols.placement.protocol import Placement
 from mcmrpd.router.interdomain import Exterior
 from mcmrpd.runtime.bus import Bus, ProtocolEvent
 
 
-def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, exterior: Exterior) -> None:
+def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, placement: Placement, exterior: Exterior) -> None:
     borders, msdp, pim = exterior.borders, exterior.msdp, exterior.pim
     paqosidmr, bgmp = exterior.paqosidmr, exterior.bgmp
     hearers: dict[type[ProtocolEvent], list[Callable[[Any], None]]] = {
         # From CoSLSP and IGMP
-        domain.NeighborUp: [borders.handle, bgmp.handle, mcmrp.handle],
+        domain.NeighborUp: [borders.handle, bgmp.handle, placement.handle, mcmrp.handle],
         domain.NeighborDown: [mcmrp.handle],
-        domain.TopologyChanged: [mcmrp.handle, bgmp.handle, borders.handle, mqma.handle],
+        domain.TopologyChanged: [
+            mcmrp.handle,
+            bgmp.handle,
+            borders.handle,
+            mqma.handle,
+            placement.handle,
+        ],
         domain.MembershipChanged: [mcmrp.handle],
         # From MCMRP
         transit.InteriorChanged: [paqosidmr.handle],
@@ -40,13 +48,14 @@ def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, exterior: Exterior) -> None:
         transit.BorderOifsChanged: [mcmrp.handle],
         transit.KeepaliveChecked: [paqosidmr.handle],
         border.PimNeighborChanged: [borders.handle],
-        # From BGP, MSDP, mQMA and QoS-BGMP
+        # From BGP, MSDP, mQMA, QoS-BGMP and placement
         border.BgpUpdateReceived: [borders.handle],
         border.BgpSessionLost: [borders.handle],
         sources.SaCacheChanged: [mcmrp.handle],
         aggregation.LabelsChanged: [mcmrp.handle],
         aggregation.BindingChanged: [mcmrp.handle],
         bidir.BidirStateChanged: [mcmrp.handle],
+        placing.TreePlaced: [mcmrp.handle],
     }
     for kind, handlers in hearers.items():
         for handler in handlers:
@@ -56,6 +65,11 @@ def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, exterior: Exterior) -> None:
     bus.answer(transit.GetInteriorState, lambda asked: mcmrp.border.interior_state(asked.key))
     bus.answer(sources.GetSources, lambda asked: mcmrp.sources.active(asked.key))
     bus.answer(sources.IsOurSource, lambda asked: mcmrp.sources.is_ours(asked.announcement))
+    bus.answer(placing.GetTableSize, lambda _: mcmrp.table.size)
+    bus.answer(placing.GetNextRooted, lambda asked: mcmrp.streams.next_rooted(asked.count))
+    bus.answer(placing.GetCounted, lambda asked: mcmrp.streams.counted(asked.key))
+    bus.answer(placing.HasBranch, lambda asked: mcmrp.streams.has_branch(asked.key))
+    bus.answer(placing.GetNeeded, lambda asked: mcmrp.streams.needed(asked.keys))
     bus.answer(bidir.GetRp, lambda asked: mcmrp.roots.root(None, asked.group))
     bus.answer(bidir.WasOnTree, mcmrp.bidir_trees.was_on_tree)
     bus.answer(bidir.HasTargets, lambda _: any(bgmp.targets.by_interface.values()))

@@ -13,6 +13,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.network import Peer
 from mcmrpd.runtime.context import Context
 from mcmrpd.runtime.timers import NEVER
+from mcmrpd.wire import placement
 from mcmrpd.wire.bgmp import GroupLsa
 from mcmrpd.wire.paqosidmr import BorderLsa
 
@@ -20,7 +21,7 @@ MAX_PAGES = 0xFFFF
 _REPEAT_INTERVAL = 300.0  # for a router that had no room, or had given the writer up
 
 
-P = TypeVar("P", BorderLsa, GroupLsa)
+P = TypeVar("P", BorderLsa, GroupLsa, placement.Lsa)
 
 
 @dataclass(eq=False)

@@ -17,8 +17,9 @@ from mcmrpd.lab.spec.plan import Port
 from mcmrpd.lab.spec.schema import Flow
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
+from mcmrpd.model.placement import TreeLink
 from mcmrpd.model.qos import PERFECT
-from mcmrpd.paths.topology import Topology
+from mcmrpd.paths.topology import Branch, Topology
 from mcmrpd.router.settings import for_mqma
 
 VIEWS = ("neighbors", "links", "mroute", "class-requests", "aggregates")
@@ -149,7 +150,7 @@ class _Checker:
         klass, before = topology.classes.number(row["class"]), PERFECT
         if ingress := None if root else self._foreign.ingress(router, row):
             root, before = self._plan.router_ids[ingress[0]], metrics_of(ingress[1])
-        branch = topology.branch(root, klass, self._plan.router_ids[router]) if root else None
+        branch = self._chosen_branch(router, row, root) if root else None
         if branch is None:
             yield Violation(Promise.SETTLES, f"{name} has no root")
             return
@@ -167,6 +168,17 @@ class _Checker:
         if ("degraded" in row["flags"]) == is_feasible:
             truth = "meets" if is_feasible else "breaks"
             yield Violation(Promise.EXPLAINED, f"{name} {truth} its bounds, and says otherwise")
+
+    def _chosen_branch(self, router: str, row: Row, root: Address) -> Branch | None:
+        """On the tree that the root says it has placed the stream on, or else on its class's."""
+        topology, us = self._topologies[router], self._plan.router_ids[router]
+        klass = topology.classes.number(row["class"])
+        name = self._names[str(root)], row["class"], row["source"], row["group"]
+        placed_on = self._entries.get(name, {}).get("placed_on")
+        if not placed_on:
+            return topology.branch(root, klass, us)
+        links = (TreeLink(_address(e["from"]), e["link"], _address(e["to"])) for e in placed_on)
+        return topology.placed_branch(root, klass, tuple(links), us)
 
     def _flow(self, flow: Flow, group: Address) -> Iterator[Violation]:
         facts, origin = self._facts, self._plan.host(flow.source)

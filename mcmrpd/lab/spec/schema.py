@@ -72,6 +72,7 @@ class Link(Table):
     delay: Any = None
     loss: Any = None
     bandwidth: Any = None
+    capacity: Any = None
     passive: Any = None
     igmp_version: Any = None
     classes: Any = Field(None, alias="class")

@@ -99,7 +99,7 @@ def as_text(topo: TopologyMap, data: Keys) -> str:
     """With the notes as comments. Long lists of tables go last, where they hide nothing."""
     comments = "".join(f"# {_sentence(note)}\n" for note in topo.notes)
     kept = {key: value for key, value in data.items() if value != []}
-    tables = [key for key in ("flow", "event", "domain", "link") if key in kept]
+    tables = [key for key in ("flow", "event", "expect", "domain", "link") if key in kept]
     text = tomli_w.dumps({key: value for key, value in kept.items() if key not in tables})
     for key in tables:
         for table in kept[key]:

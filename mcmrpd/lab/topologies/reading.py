@@ -4,10 +4,12 @@ import bz2
 import gzip
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mcmrpd.config.files import ConfigError, decode_text
-from mcmrpd.lab.topologies import graphs, lists
+from mcmrpd.lab.topologies import graphs, lists, repetita
 from mcmrpd.lab.topologies.topology import TopologyMap
 
 _MAX_SIZE = 64 << 20
@@ -17,6 +19,7 @@ _READERS = {
     "gml": graphs.read_gml,
     "brite": lists.read_brite,
     "caida": lists.read_caida,
+    "repetita": repetita.read_graph,
     "edges": lists.read_edges,
 }
 FORMATS = (*_READERS, "rocketfuel")
@@ -25,17 +28,29 @@ FORMATS = (*_READERS, "rocketfuel")
 def load(source: str, kind: str | None = None) -> TopologyMap:
     """A file, or else a name in topohub. Raises ConfigError."""
     path = Path(source)
-    try:
+    with _blaming(source):
         topo = _read(path, kind) if path.exists() or kind else graphs.read_topohub(source)
-    except ValueError as error:
-        raise ConfigError(f"{source}: {error}") from None
-    except (OSError, EOFError, zlib.error) as error:
-        raise ConfigError(f"{source}: {getattr(error, 'strerror', None) or error}") from None
     if not topo.edges:
         raise ConfigError(f"{source}: it has no link between two nodes")
     for name in (each for each in topo.names.values() if "\N{REPLACEMENT CHARACTER}" in each):
         raise ConfigError(f"{source}: {name!r} has a character that is not UTF-8; save it as UTF-8")
     return topo
+
+
+def add_demands(topo: TopologyMap, path: Path) -> None:
+    """From a file in Repetita's format. Raises ConfigError."""
+    with _blaming(str(path)):
+        topo.demands = repetita.read_demands(topo, _text(path))
+
+
+@contextmanager
+def _blaming(source: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ConfigError(f"{source}: {error}") from None
+    except (OSError, EOFError, zlib.error) as error:
+        raise ConfigError(f"{source}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def _read(path: Path, kind: str | None) -> TopologyMap:
@@ -70,6 +85,8 @@ def _kind_of(path: Path, text: str) -> str:
         return "gml"
     if first.startswith("Topology:") or path.suffix == ".brite":
         return "brite"
+    if re.fullmatch(r"NODES\s+\d+", first):
+        return "repetita"
     if _ROCKETFUEL.search(path.name):
         return "rocketfuel"
     return "caida" if "|" in first else "edges"

@@ -25,6 +25,12 @@ class Edge(NamedTuple):
     relation: str | None = None  # what `other` is to `one`: a customer, or a peer
 
 
+class Demand(NamedTuple):
+    source: Hashable
+    target: Hashable
+    rate_bps: float
+
+
 @dataclass
 class TopologyMap:
     """`notes` say what had to be changed or left out."""
@@ -34,6 +40,7 @@ class TopologyMap:
     edges: list[Edge]
     asns: dict[Hashable, int] = field(default_factory=dict)  # if the nodes are in several domains
     notes: list[str] = field(default_factory=list)
+    demands: list[Demand] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -99,7 +106,8 @@ class TopologyMap:
         asns = {node: asn for node, asn in self.asns.items() if node in kept}
         note = f"only the best connected {len(names):,} of {len(self.names):,} nodes are kept"
         notes = self.notes if names == self.names else [*self.notes, note]
-        return TopologyMap(self.title, names, edges, asns, notes)
+        demands = [each for each in self.demands if kept.issuperset(each[:2])]
+        return TopologyMap(self.title, names, edges, asns, notes, demands)
 
 
 def distinct(labels: Iterable[str], taken: Iterable[str] = ()) -> list[str]:

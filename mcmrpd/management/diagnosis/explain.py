@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mcmrpd.management import rows
-from mcmrpd.management.diagnosis import bidir
+from mcmrpd.management.diagnosis import bidir, placement
 from mcmrpd.management.diagnosis.interdomain import ingress_of, way_of, why_absent
 from mcmrpd.management.diagnosis.subject import (
     MOST_SOURCES,
@@ -285,6 +285,8 @@ class _Case:
         for klass in forwarding.copy_to:
             sentences.append(f"A copy is re-marked as {self._context.classes[klass].name}.")
         sentences += [*self._refused_requests(), *self._aggregation(entry)]
+        sentences += placement.reasons(self._router, self._tree_of(entry)[0])
+        overloads = list(placement.overloads(self._router, self._tree_of(entry)[0]))
         if packets:
             sentences.append(f"Packets forwarded in the last second: {packets}.")
         else:
@@ -292,8 +294,10 @@ class _Case:
         branch = self._tree_of(entry)[1]
         if branch and not branch.feasible:
             sentences += self._breaches(entry, branch)
-        cause = "no_feasible_path" if branch and not branch.feasible else None
-        return Verdict(cause if packets else "no_traffic", sentences, bool(packets))
+        cause = "overloaded" if overloads else None
+        if branch and not branch.feasible:
+            cause = "no_feasible_path"
+        return Verdict(cause if packets else "no_traffic", [*sentences, *overloads], bool(packets))
 
     def _aggregation(self, entry: Entry) -> Iterator[str]:
         edge = self._router.mqma.edge

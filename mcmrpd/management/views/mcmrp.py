@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from mcmrpd.management.catalog import view
 from mcmrpd.management.rows import CAUSES, KernelState, Row, Selection, identity, path_of
+from mcmrpd.management.views.placement import advertised, fullest_on, link_rows
 from mcmrpd.model.forwarding import Counters, Origin
 from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.mcmrp.rules.interest import Interest
@@ -52,7 +53,7 @@ def class_requests(router: Router, kernel: KernelState, selection: Selection) ->
                 }
 
 
-@view("class source group iif oifs upstream flags packets breaches", "class source group")
+@view("class source group iif oifs upstream flags packets rate_bps breaches", "class source group")
 def mroute(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
     """Show forwarding entries."""
     for entry in _entries(
@@ -111,6 +112,7 @@ def _mroute(router: Router, kernel: KernelState, entry: Entry) -> Row:
     if is_rpt and shared is not None:
         upstream = shared.upstream
     upstream = None if is_aggregated else upstream
+    stream = advertised(router, entry)
     flags = {
         "root": entry.joined and entry.upstream is None,
         "entering": mcmrp.border.iif(entry),
@@ -122,6 +124,11 @@ def _mroute(router: Router, kernel: KernelState, entry: Entry) -> Row:
         "sending": entry.flow,
         "registering": entry.flow and entry.flow.phase is not Phase.SETTLED,
         "remarked": entry.remarked,
+        "placed": stream and stream.is_placed and entry.joined,
+        "overloaded": stream
+        and branch
+        and info.root
+        and fullest_on(router, info.root, branch.route) > 1,
         "degraded": breaches,
         "joining": entry.request,
         "moving": entry.move or (binding and (binding.is_leaving or binding.old is not None)),
@@ -141,6 +148,8 @@ def _mroute(router: Router, kernel: KernelState, entry: Entry) -> Row:
         "upstream": upstream and str(upstream.router),
         "flags": [flag for flag, is_set in flags.items() if is_set],
         **(kernel.counters(entry.key) if forwarding else Counters())._asdict(),
+        "rate_bps": router.placement.rate_bps(entry.key),
+        "placed_on": link_rows(stream.links) if stream and stream.is_placed else [],
         "root": None if info.is_sought or not info.root else str(info.root),
         "path": path_of(info.root, branch.route) if info.root and branch else [],
         "downstream": [str(peer.router) for peer in entry.downstream],

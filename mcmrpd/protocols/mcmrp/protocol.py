@@ -16,13 +16,13 @@ branch. docs/protocol.md has the rules, and `rules` has their code. The other pa
     heartbeat         letting the data plane know that we are here
 
 `rules.reconcile` derives from the facts what must be. `branches`, `requests` and `outputs` send the
-difference, and `tracing` only looks on.
+difference, and `tracing` and `streams` only look on.
 """
 
 from collections.abc import Mapping
 from itertools import islice
 
-from mcmrpd.api import aggregation, bidir, border, domain, sources, transit
+from mcmrpd.api import aggregation, bidir, border, domain, placement, sources, transit
 from mcmrpd.model.address import Address
 from mcmrpd.model.events import SourceSeen
 from mcmrpd.model.forwarding import Forwarding, Key
@@ -35,6 +35,7 @@ from mcmrpd.protocols.mcmrp.rules.reconcile import reconcile
 from mcmrpd.protocols.mcmrp.rules.ssm_fastpath import SsmFastPath
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
 from mcmrpd.protocols.mcmrp.state import Entry
+from mcmrpd.protocols.mcmrp.streams import Streams
 from mcmrpd.protocols.mcmrp.tracing import Tracing
 from mcmrpd.runtime.bus import ProtocolEvent
 from mcmrpd.runtime.context import Context
@@ -51,6 +52,7 @@ class Mcmrp(Instance):
     ) -> None:
         super().__init__(context, settings, transport)
         self.tracing = Tracing(self)
+        self.streams = Streams(self)
         self.bidir_trees = BidirTrees(self)
         self._fast_path = SsmFastPath(self)
 
@@ -109,6 +111,8 @@ class Mcmrp(Instance):
                 self.aggregation.set_labels(key, labels)
             case aggregation.BindingChanged(key, binding):
                 self.aggregation.set_binding(key, binding)
+            case placement.TreePlaced(key, root, links):
+                self.roots.set_placement(key, root, links)
             case bidir.BidirStateChanged(group, state):
                 self.bidir_trees.set(group, state)
 

@@ -1,15 +1,17 @@
 """Where each tree is rooted, and where we belong on it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.exterior import Ingress
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import NOWHERE, connected_subnets
+from mcmrpd.model.placement import TreeLinks
 from mcmrpd.paths.topology import Branch, Topology
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
-from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table
+from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry, Table
 from mcmrpd.runtime.context import Context
+from mcmrpd.wire.mcmrp import ChannelId
 
 
 @dataclass(slots=True, eq=False)
@@ -42,10 +44,10 @@ class Roots:
         self._by_rp: dict[Address | None, RootInfo] = {}
         self._by_border: dict[tuple[Address | None, bool], RootInfo] = {}
         self.nowhere = RootInfo(None, (), NOWHERE)
-        self.designated_border: Address | None = (
-            None  # the border router that looks for foreign streams
-        )
+        self.designated_border: Address | None = None  # it looks for foreign streams
         self.ingresses: dict[Key, Ingress] = {}
+        # The streams that have a tree of their own: its links, by class and root
+        self.placements: dict[ChannelId, dict[tuple[int, Address], TreeLinks]] = {}
 
     def configure(self, settings: McmrpSettings) -> None:
         self.settings = settings
@@ -72,6 +74,27 @@ class Roots:
         before, self._by_border = self._by_border, {}
         if any(info.outline != self._at_border(*slot).outline for slot, info in before.items()):
             self._touch_foreign()
+        for name in self.placements:
+            if channel := self.table.get(*name):
+                self.table.touch(channel)
+
+    def set_placement(self, key: Key, root: Address, links: TreeLinks) -> None:
+        name = key.source, key.group
+        placed = self.placements.setdefault(name, {})
+        placed.pop((key.klass, root), None)
+        if links:
+            placed[key.klass, root] = links
+        if not placed:
+            del self.placements[name]
+        if channel := self.table.get(*name):
+            self.table.touch(channel)
+
+    def placed_branch(
+        self, name: ChannelId, klass: int, root: Address, router: Address
+    ) -> Branch | None:
+        """None unless the stream has a tree of its own."""
+        links = self.placements.get(name, EMPTY).get((klass, root))
+        return self.topology.placed_branch(root, klass, links, router) if links else None
 
     def set_designated_border(self, router: Address | None) -> None:
         if router != self.designated_border:
@@ -116,7 +139,7 @@ class Roots:
                 self._by_source[source] = self._locate(first_hop, self.source_iif(source))
             info = self._by_source[source]
         info.channels.add(channel)
-        return info
+        return self._as_placed(channel, info) if self.placements else info
 
     def info_of(self, entry: Entry) -> RootInfo:
         """Each class of a foreign stream has a root of its own: the border that it enters by."""
@@ -124,9 +147,10 @@ class Roots:
         if info.root or entry.channel.source is None:
             return info
         ingress = self.ingresses.get(entry.key)
-        return self._at_border(
+        info = self._at_border(
             ingress.router if ingress else self.designated_border, ingress is None
         )
+        return self._as_placed(entry.channel, info)
 
     def branch(self, entry: Entry) -> Branch | None:
         """The way that the entry should hang by, judged all the way from the source."""
@@ -145,6 +169,15 @@ class Roots:
         info.channels.remove(channel)
         if not info.channels and channel.source is not None:
             del self._by_source[channel.source]
+
+    def _as_placed(self, channel: Channel, info: RootInfo) -> RootInfo:
+        if info.root is None or channel.id not in self.placements:
+            return info
+        branches = tuple(
+            self.placed_branch(channel.id, klass, info.root, self.context.router_id) or usual
+            for klass, usual in enumerate(info.branches)
+        )
+        return replace(info, branches=branches)
 
     def _locate(self, root: Address | None, source_iif: int) -> RootInfo:
         us, classes = self.context.router_id, self.context.classes.numbers

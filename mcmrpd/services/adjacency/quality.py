@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 from mcmrpd.model.forwarding import QueueCounters
 from mcmrpd.model.qos import MILLION, UNLIMITED, ClassTable, Metrics
+from mcmrpd.runtime.timers import NEVER
 from mcmrpd.services.adjacency.damping import Damper, Measurement
 from mcmrpd.services.adjacency.probes import Loss, Prober, estimate_loss
 from mcmrpd.services.adjacency.settings import LinkSettings
+
+_FULL = 0.98
+_CONGESTION_MEMORY = 15.0  # the probes' longest window has forgotten its losses by then
 
 
 class _Load(NamedTuple):
@@ -26,6 +30,8 @@ class LinkQuality:
         self._queues: tuple[float, Sequence[QueueCounters]] = (0.0, ())
         self._loads: list[_Load] = []
         self._loads_before: list[_Load] = []
+        self._congested_until = -NEVER
+        self._suspected_at: float | None = None
 
     @property
     def advertised(self) -> tuple[Metrics, ...]:
@@ -47,6 +53,12 @@ class LinkQuality:
         self._loads_before, self._loads = self._loads, []
         if len(before) == len(queues) and now > then:
             self._loads = [_load(*pair, now - then) for pair in zip(before, queues, strict=True)]
+            has_dropped = any(
+                new.drops > old.drops for old, new in zip(before, queues, strict=True)
+            )
+            carried, rate = sum(load.carried_bps for load in self._loads), self.settings.rate_bps
+            if has_dropped or (rate and carried > _FULL * rate):
+                self._congested_until = now + _CONGESTION_MEMORY
 
     def update(
         self,
@@ -57,20 +69,34 @@ class LinkQuality:
         now: float,
     ) -> bool:
         """Say whether `advertised` has changed. On a LAN the worst neighbour counts."""
-        changed = False
         for klass, declared in enumerate(self.settings.declared):
             losses = [self._queue_loss(klass), *(prober.loss(klass) for prober in probers)]
             loss = max(losses, key=lambda each: each.at_least)
             delay_us = max((prober.delay_us(klass) for prober in probers), default=0)
             available, offered = self._bandwidth(klass, classes)
-            self.measured[klass] = measured = Measurement(
+            self.measured[klass] = Measurement(
                 likely=declared.worst(Metrics(delay_us, loss.likely, available)),
                 sure=declared.worst(Metrics(delay_us, loss.at_least, available)),
                 offered_bps=offered,
             )
-            damper, bounds = self._dampers[klass], classes[klass].bounds
-            changed |= damper.update(measured, bounds, hold_down, breaches[klass], now)
+        if self.settings.is_placed and self._may_be_congestion(now):
+            return False
+        changed = False
+        for klass, damper in enumerate(self._dampers):
+            bounds = classes[klass].bounds
+            changed |= damper.update(self.measured[klass], bounds, hold_down, breaches[klass], now)
         return changed
+
+    def _may_be_congestion(self, now: float) -> bool:
+        """Our own full queue is no fault of the link. Bad news waits until we have read it."""
+        pairs = zip(self.advertised, self.measured, strict=True)
+        if all(advertised.worst(measured.sure) == advertised for advertised, measured in pairs):
+            self._suspected_at = None
+        elif self._suspected_at is None:
+            self._suspected_at = now
+        read_at, queues = self._queues
+        is_unread = bool(queues) and self._suspected_at is not None and read_at < self._suspected_at
+        return is_unread or now < self._congested_until
 
     def _queue_loss(self, klass: int) -> Loss:
         """Drops count once two readings in a row show them: the first covers only their onset."""

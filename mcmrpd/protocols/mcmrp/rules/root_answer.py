@@ -1,14 +1,16 @@
 """The root answers a Join-Request (the paper, section 2; the article, sections 3.1 and 3.2).
 
 The request has come as plain unicast, and left no state on its way. The RP, or the source's router,
-sends a Join-Ack for each class along that class's path to the requester. A request for a class that
-the source does not use is the source's to grant or to refuse.
+sends a Join-Ack for each class along that class's path to the requester, or along the stream's own
+if it has been placed. A request for a class that the source does not use is the source's to grant
+or to refuse.
 """
 
 from functools import partial
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key, Origin
+from mcmrpd.model.network import Route
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.rules import join_ack
 from mcmrpd.protocols.mcmrp.state import Entry, Upstream
@@ -19,6 +21,7 @@ from mcmrpd.wire.mcmrp import ChannelId, JoinAck, JoinNack, JoinRequest, NackRea
 def answer(mcmrp: Instance, requester: Address, request: JoinRequest) -> None:
     us, purpose, remarked = mcmrp.us, request.purpose, request.purpose.remarked
     root_of, open_channel = mcmrp.roots.root, mcmrp.table.open
+    placements, placed_branch = mcmrp.roots.placements, mcmrp.roots.placed_branch
     roots = [(name, root_of(*name)) for name in request.channels]
     channels = [(name, open_channel(*name)) for name, root in roots if root == us]
     foreign = [name for name, root in roots if root is None and name[0]]
@@ -28,7 +31,7 @@ def answer(mcmrp: Instance, requester: Address, request: JoinRequest) -> None:
             return
         can_answer = partial(mcmrp.border.can_answer, requester, purpose=purpose)
         entering = [(n, open_channel(*n)) for n in foreign if can_answer(Key(klass, *n))]
-        granted: dict[tuple[bool, bool], list[Entry]] = {}
+        granted: dict[tuple[bool, bool, Route | None], list[Entry]] = {}
         refused: dict[NackReason, list[ChannelId]] = {}
         for name, channel in (*channels, *entering):
             if channel is None:
@@ -38,9 +41,11 @@ def answer(mcmrp: Instance, requester: Address, request: JoinRequest) -> None:
             else:
                 iif = mcmrp.border.iif(entry) if remarked else None
                 flowing = iif is None or iif.flowing
-                granted.setdefault((is_active(mcmrp, entry, remarked), flowing), []).append(entry)
-        for (active, flowing), entries in granted.items():
-            ack = JoinAck(purpose, klass, active, flowing, 0, us, branch.route, ())
+                own = placed_branch(name, klass, us, requester) if placements else None
+                alike = is_active(mcmrp, entry, remarked), flowing, own.route if own else None
+                granted.setdefault(alike, []).append(entry)
+        for (active, flowing, route), entries in granted.items():
+            ack = JoinAck(purpose, klass, active, flowing, 0, us, route or branch.route, ())
             join_ack.build_branch(mcmrp, entries, ack, Upstream(us, None, (), 0))
         for cause, names in refused.items():
             mcmrp.branches.nack(requester, JoinNack(purpose, cause, klass, tuple(names)))

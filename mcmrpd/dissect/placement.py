@@ -1,0 +1,39 @@
+"""Scapy layers for placement's opaque LSAs. Each goes in a `layers.Record`."""
+
+from scapy import fields as f
+from scapy.packet import Packet
+
+from mcmrpd.dissect.parts import AddressField, Part, flags, key, listed, page
+
+
+class LinkLoad(Part):
+    fields_desc = [
+        *(f.IntField("link", 0), f.LongField("capacity_bps", 1)),
+        *listed("other_bps", f.LongField("bps", 0)),
+    ]
+
+
+class TreeLink(Part):
+    fields_desc = [AddressField("sender"), f.IntField("link", 0), AddressField("receiver")]
+
+
+class StreamKey(Part):
+    fields_desc = key()
+
+
+class LoadLsa(Packet):
+    fields_desc = [*page(), *listed("links", LinkLoad)]
+
+
+class StreamLsa(Packet):
+    fields_desc = [
+        *(*page(), *key(), f.LongField("rate_bps", 0)),
+        *(*flags("is_declared is_placed"), *listed("links", TreeLink)),
+    ]
+
+
+class MemberLsa(Packet):
+    fields_desc = [*page(), *listed("keys", StreamKey)]
+
+
+MESSAGES = (LoadLsa, StreamLsa, MemberLsa)

@@ -1,0 +1,1 @@
+"""Placing heavy streams by their rate. Start with `protocol`."""

@@ -1,0 +1,97 @@
+"""A root weighs the trees that one of its streams could take."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mcmrpd.model.network import LinkEnd
+from mcmrpd.model.placement import TreeLinks
+from mcmrpd.paths.graph import Edge
+from mcmrpd.paths.placement import Price, Utilisation, cheapest_tree, link_price
+from mcmrpd.paths.shortest import Path
+from mcmrpd.paths.topology import Topology
+from mcmrpd.protocols.placement.database import LoadDatabase
+from mcmrpd.wire.placement import MAX_TREE_LINKS, StreamLsa
+
+
+class Candidate(NamedTuple):
+    links: TreeLinks
+    breaches: int  # members that it serves outside the class's bounds
+    price: Price
+    fullest: float  # the highest utilisation of its links, with the stream on them
+    is_firmly_full: bool  # some link is over its limit even without the worse classes
+
+
+class Choice:
+    """The stream's own load is taken off the links first, or it would flee from itself."""
+
+    def __init__(self, database: LoadDatabase, topology: Topology, stream: StreamLsa) -> None:
+        self._database = database
+        self._topology = topology
+        self._stream = stream
+        self._klass = stream.key.klass
+        self._bounds = topology.classes[self._klass].bounds
+        self._members = sorted(database.members.get(stream.key, ()))
+        self._taken = {link.end for link in stream.links}
+
+    def usual(self) -> Candidate:
+        """The class's tree."""
+        return self._candidate(())
+
+    def current(self) -> Candidate:
+        """With the members and the links that there are now."""
+        links = self._stream.links if self._stream.is_placed else ()
+        return self._candidate(tuple(link for link in links if self._may_use(link.end)))
+
+    def best(self) -> Candidate:
+        graph, root = self._topology.graph, self._stream.origin
+        members = [graph.nodes[each] for each in self._members if each in self._topology.routers]
+        tree = cheapest_tree(
+            graph, graph.nodes[root], members, self._klass, self._bounds, self._price_if_usable
+        )
+        return self._candidate(self._topology.links_of(tree.values()))
+
+    def utilisation(self, end: LinkEnd) -> Utilisation | None:
+        link = self._database.links.get(end)
+        if link is None:
+            return None
+        load, rate, capacity = self._database.load(end), self._stream.rate_bps, link.capacity_bps
+        if end in self._taken:
+            load[self._klass] -= rate
+        firm = sum(load[: self._klass + 1])
+        return Utilisation(rate / capacity, firm / capacity, sum(load) / capacity)
+
+    def _candidate(self, placed: TreeLinks) -> Candidate:
+        topology = self._topology
+        paths = topology.placed_paths(self._stream.origin, self._klass, placed, self._members)
+        price, uses = Price(), []
+        for end, cost in self._costs(paths).items():
+            use = self.utilisation(end)
+            price = price.plus(link_price(cost, use))
+            uses += [use] if use else []
+        return Candidate(
+            topology.links_of(paths)[:MAX_TREE_LINKS],
+            sum(not self._bounds.admit(path.metrics) for path in paths),
+            price,
+            max((use.with_stream for use in uses), default=0.0),
+            any(use.is_firmly_full for use in uses),
+        )
+
+    def _costs(self, paths: Sequence[Path]) -> dict[LinkEnd, int]:
+        ends = ((self._end_of(edge), edge.cost) for path in paths for edge in path.edges())
+        return {end: cost for end, cost in ends if end}
+
+    def _end_of(self, edge: Edge) -> LinkEnd | None:
+        """None for the way out of a LAN, which is free."""
+        router = self._topology.graph.routers[edge.tail]
+        return LinkEnd(router, edge.tail_link) if router else None
+
+    def _price_if_usable(self, edge: Edge) -> Price | None:
+        end = self._end_of(edge)
+        if end is None:
+            return Price()
+        return link_price(edge.cost, self.utilisation(end)) if self._may_use(end) else None
+
+    def _may_use(self, end: LinkEnd) -> bool:
+        """A router of an older version insists on the upstream neighbour of its class's tree."""
+        link, capable = self._topology.link(end), self._database.capable
+        return link is not None and all(other.router in capable for other in link.neighbors)

@@ -1,0 +1,117 @@
+"""What the domain's routers have said: capacities, heavy streams, and who needs each of those."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from mcmrpd.api.domain import Transport
+from mcmrpd.api.placement import TreePlaced
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import LinkEnd
+from mcmrpd.model.placement import LinkLoad, TreeLinks
+from mcmrpd.runtime.context import Context
+from mcmrpd.services.opaque_lsa import Advertiser, Flood
+from mcmrpd.wire.placement import LoadLsa, Lsa, MemberLsa, StreamLsa
+
+# How a router numbers its LSAs
+LOAD_PAGE = 0
+MEMBER_PAGES = range(1, 17)
+STREAM_PAGES = range(17, 17 + 1024)
+
+
+class LoadDatabase:
+    def __init__(self, context: Context, transport: Transport) -> None:
+        self._context = context
+        self._transport = transport
+        self.flood: Flood[Lsa] = Flood(context, transport, self._changed, self._write_again)
+        self.version = 0  # rises with every change
+        self.capable: set[Address] = set()  # the routers that follow placed trees
+        self.links: dict[LinkEnd, LinkLoad] = {}
+        self.streams: dict[Key, dict[Address, StreamLsa]] = {}  # by root
+        self.members: dict[Key, set[Address]] = {}
+        self._booked: dict[LinkEnd, list[int]] = {}  # the streams' rates, by class
+        self._in_force: dict[tuple[Address, int], Lsa] = {}
+
+    def own(self, page: int) -> Lsa | None:
+        return self._in_force.get((self._context.router_id, page))
+
+    def booked(self, end: LinkEnd) -> list[int]:
+        """By class: the sum of the advertised streams that cross this link."""
+        return self._booked.get(end) or [0] * len(self._context.classes)
+
+    def load(self, end: LinkEnd) -> list[int]:
+        """By class: all that crosses a link of known capacity."""
+        load = self.booked(end).copy()
+        for klass, bps in enumerate(self.links[end].other_bps[: len(load)]):
+            load[klass] += bps
+        return load
+
+    def utilisation(self, end: LinkEnd) -> float:
+        return sum(self.load(end)) / self.links[end].capacity_bps if end in self.links else 0.0
+
+    def fullest(self, links: TreeLinks) -> float:
+        return max((self.utilisation(link.end) for link in links), default=0.0)
+
+    def all_streams(self) -> Iterable[StreamLsa]:
+        return [stream for by_root in self.streams.values() for stream in by_root.values()]
+
+    def _changed(self, advertiser: Advertiser[Lsa], old: Lsa | None, new: Lsa | None) -> None:
+        for page in {each.page for each in (old, new) if each}:
+            slot = advertiser.router, page
+            before, after = self._in_force.pop(slot, None), self._newest(*slot)
+            if after is not None:
+                self._in_force[slot] = after
+            if before is not after:
+                self._remove(before)
+                self._add(after)
+                self.version += 1
+
+    def _newest(self, router: Address, page: int) -> Lsa | None:
+        """What a restarted router said before stands until it has written that number anew."""
+        runs = [each for each in self.flood.advertisers.values() if each.router == router]
+        found = [run.pages[page] for run in runs if run.counts and page in run.pages]
+        current = [lsa for lsa in found if lsa.epoch == self._transport.epoch_of(router)]
+        return (current or found)[-1] if found else None
+
+    def _add(self, lsa: Lsa | None) -> None:
+        if isinstance(lsa, LoadLsa):
+            self.capable.add(lsa.origin)
+            self.links.update({LinkEnd(lsa.origin, each.link): each for each in lsa.links})
+        elif isinstance(lsa, MemberLsa):
+            for key in lsa.keys:
+                self.members.setdefault(key, set()).add(lsa.origin)
+        elif isinstance(lsa, StreamLsa) and lsa.rate_bps:
+            self._remove(self.streams.get(lsa.key, {}).get(lsa.origin))  # under another number
+            self.streams.setdefault(lsa.key, {})[lsa.origin] = lsa
+            self._book(lsa, lsa.rate_bps)
+            if lsa.is_placed:
+                self._context.publish(TreePlaced(lsa.key, lsa.origin, lsa.links))
+
+    def _remove(self, lsa: Lsa | None) -> None:
+        if isinstance(lsa, LoadLsa):
+            self.capable.discard(lsa.origin)
+            for each in lsa.links:
+                self.links.pop(LinkEnd(lsa.origin, each.link), None)
+        elif isinstance(lsa, MemberLsa):
+            for key in self.members.keys() & lsa.keys:
+                self.members[key].discard(lsa.origin)
+                if not self.members[key]:
+                    del self.members[key]
+        elif isinstance(lsa, StreamLsa) and self.streams.get(lsa.key, {}).get(lsa.origin) is lsa:
+            del self.streams[lsa.key][lsa.origin]
+            if not self.streams[lsa.key]:
+                del self.streams[lsa.key]
+            self._book(lsa, -lsa.rate_bps)
+            if lsa.is_placed:
+                self._context.publish(TreePlaced(lsa.key, lsa.origin, ()))
+
+    def _book(self, stream: StreamLsa, bps: int) -> None:
+        for end in {link.end for link in stream.links}:
+            booked = self._booked[end] = self.booked(end)
+            booked[stream.key.klass] += bps
+            if not any(booked):
+                del self._booked[end]
+
+    def _write_again(self, page: int) -> None:
+        if lsa := self.own(page):
+            self.flood.publish(replace(lsa, sequence=self.flood.heading(page)[3]))

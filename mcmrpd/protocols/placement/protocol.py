@@ -1,0 +1,156 @@
+"""Placement: a heavy stream gets a tree of its own when its class's tree lacks room for it.
+
+Routers flood the capacity of their links. A root floods the rate and the links of each of its heavy
+streams, and the routers that need a stream answer that they do. So all know the load on each link.
+A root moves a stream by flooding other links for it, and MCMRP then follows those as it would
+follow a change of the class's tree. docs/placement.md has the rules.
+
+    database       what the routers have flooded, and the load that it adds up to
+    rates          measuring the streams that start here
+    other_traffic  measuring the rest of what our links carry
+    choice         the price of each tree that a stream could take
+    root           when a stream moves
+
+Nothing is measured or sent in a domain where no link has a capacity.
+"""
+
+import zlib
+from collections.abc import Mapping, Sequence
+
+from mcmrpd.api import domain
+from mcmrpd.api.placement import GetNeeded, HasBranch
+from mcmrpd.model.forwarding import Counters, Key, QueueCounters
+from mcmrpd.model.network import LinkEnd, Peer
+from mcmrpd.model.placement import LinkLoad
+from mcmrpd.protocols.placement.database import LOAD_PAGE, MEMBER_PAGES, LoadDatabase
+from mcmrpd.protocols.placement.other_traffic import OtherTraffic
+from mcmrpd.protocols.placement.rates import Rates
+from mcmrpd.protocols.placement.root import Root
+from mcmrpd.protocols.placement.settings import PlacementSettings
+from mcmrpd.runtime.bus import ProtocolEvent
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.filters import best_rule
+from mcmrpd.wire.errors import Reason, RejectedError
+from mcmrpd.wire.placement import MAX_KEYS, LoadLsa, Lsa, MemberLsa, StreamLsa
+
+_HEAVY = 0.01  # of the domain's thinnest link; a stream stays heavy down to half of that
+_READING_INTERVAL = 1.0
+_MEMBER_INTERVAL = 0.5
+_REVIEW_INTERVAL = 0.1, 0.3  # at random, so that two roots seldom take the same room at once
+
+
+class Placement:
+    def __init__(self, context: Context, transport: domain.Transport) -> None:
+        self._context = context
+        self._transport = transport
+        self.settings = PlacementSettings(False, {}, ())
+        self.database = LoadDatabase(context, transport)
+        self.rates = Rates(context)
+        self._root = Root(context, transport, self.database)
+        self._others: dict[int, OtherTraffic] = {}
+        self._reading = context.alarm(self._read_rates)
+        self._members = context.alarm(self._advertise_members)
+        self._review = context.alarm(self._review_streams)
+
+    def configure(self, settings: PlacementSettings) -> None:
+        self.settings, count = settings, len(self._context.classes)
+        self._others = {i: self._others.get(i) or OtherTraffic(count) for i in settings.capacities}
+        self._advertise_links()
+
+    def handle(self, event: ProtocolEvent) -> None:
+        match event:
+            case domain.NeighborUp(peer):
+                self.database.flood.catch_up(peer)
+            case domain.TopologyChanged():
+                self.database.flood.review()
+                self._advertise_links()
+
+    def receive(self, peer: Peer, lsa: Lsa) -> None:
+        context = self._context
+        if isinstance(lsa, StreamLsa) and lsa.key.klass not in context.classes.numbers:
+            raise RejectedError(Reason.UNKNOWN_CLASS, f"we have no class number {lsa.key.klass}")
+        self.database.flood.receive(peer, lsa)
+        if self.database.own(LOAD_PAGE) is None:
+            self._advertise_links()
+        is_ours = lsa.origin == context.router_id and lsa.epoch != context.epoch
+        if is_ours and isinstance(lsa, StreamLsa):
+            self._root.adopt(lsa)
+        self._wake()
+
+    def on_queues(self, index: int, queues: Sequence[QueueCounters]) -> None:
+        end = LinkEnd(self._context.router_id, index)
+        if index in self._others and self._transport.topology.link(end):
+            booked, capacity = self.database.booked(end), self.settings.capacities[index]
+            self._others[index].update(queues, booked, capacity, self._context.now)
+            self._advertise_links()
+
+    def on_counters(self, counters: Mapping[Key, Counters]) -> None:
+        self.rates.on_counters(counters)
+        self._advertise_streams()
+
+    def rate_bps(self, key: Key) -> int | None:
+        """As its root advertises it; or as we measure it, if we are the root of a light stream."""
+        advertised = [each.rate_bps for each in self.database.streams.get(key, {}).values()]
+        return max(advertised) if advertised else self.rates.peak_bps.get(key)
+
+    def _advertise_links(self) -> None:
+        database, capacities = self.database, sorted(self.settings.capacities.items())
+        links = tuple(LinkLoad(i, bps, self._others[i].advertised_bps) for i, bps in capacities)
+        old = database.own(LOAD_PAGE)
+        is_first = old is None and (links or database.capable)
+        if is_first or (isinstance(old, LoadLsa) and old.links != links):
+            database.flood.publish(LoadLsa(*database.flood.heading(LOAD_PAGE), links))
+        self._wake()
+
+    def _wake(self) -> None:
+        if self.database.links or self.database.streams:
+            now = self._context.now
+            self._reading.set_by(now + _READING_INTERVAL)
+            self._members.set_by(now + _MEMBER_INTERVAL)
+
+    def _read_rates(self) -> None:
+        self._wake()
+        if self.settings.places and self.database.links:
+            self.rates.read(self._root.streams)
+        else:
+            self.rates = Rates(self._context)
+        for key in list(self._root.streams):
+            if key not in self.rates.counted and not self._root.is_relearning:
+                self._root.withdraw(key)
+
+    def _advertise_streams(self) -> None:
+        root, links = self._root, self.database.links.values()
+        least = _HEAVY * min((link.capacity_bps for link in links), default=0)
+        for key in self.rates.counted:
+            rule = key.source and best_rule(self.settings.rates, key.source, key.group)
+            rate = rule.rate_bps if rule else self.rates.peak_bps.get(key)
+            if rate is None or (root.is_relearning and key in root.streams):
+                continue
+            is_heavy = rate > (least / 2 if key in root.streams else least)
+            if is_heavy and self._context.ask(HasBranch(key)):
+                root.set_rate(key, rate, is_declared=bool(rule))
+            elif key in root.streams:
+                root.withdraw(key)
+        if root.streams and not self._review.is_set:
+            self._review_streams()
+
+    def _review_streams(self) -> None:
+        self._root.review()
+        if self._root.streams:
+            self._review.set(self._context.now + self._context.random.uniform(*_REVIEW_INTERVAL))
+
+    def _advertise_members(self) -> None:
+        database = self.database
+        needed = self._context.ask(GetNeeded(list(database.streams)))
+        if database.streams:
+            self._wake()
+        if needed is None:
+            return
+        pages: dict[int, list[Key]] = {page: [] for page in MEMBER_PAGES}
+        for key in needed:
+            pages[MEMBER_PAGES[zlib.crc32(key.group) % len(MEMBER_PAGES)]].append(key)
+        for page, keys in pages.items():
+            old = database.own(page)
+            if set(keys[:MAX_KEYS]) != set(old.keys if isinstance(old, MemberLsa) else ()):
+                lsa = MemberLsa(*database.flood.heading(page), tuple(keys[:MAX_KEYS]))
+                database.flood.publish(lsa)

@@ -1,0 +1,172 @@
+"""What a root does with its heavy streams: it advertises them, and moves one at a time."""
+
+from dataclasses import dataclass, replace
+
+from mcmrpd.api.domain import RELEARNING_TIME, Transport
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.units import format_rate
+from mcmrpd.paths.placement import LIMIT
+from mcmrpd.protocols.placement.choice import Candidate, Choice
+from mcmrpd.protocols.placement.database import STREAM_PAGES, LoadDatabase
+from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import NEVER
+from mcmrpd.wire.placement import StreamLsa
+
+_RISE, _FALL = 1.03, 0.8  # a rate is advertised again when it has changed by such a factor
+_REST = 1.0  # seconds between two moves of one stream; a move itself takes a fifth of that
+_WORSE_CLASSES_TIME = 3.0  # for them to leave a link, before a better class gives way instead
+_SHORTAGE_MEMORY = 3.0  # streams go on spreading out for so long after the last overload
+_CROWDED = 0.8  # during a shortage, streams leave links above this for a lower price
+_ROOMY = 0.7  # a stream returns to its class's tree if that stays below this
+_LEAST_RELIEF = 0.02  # of the stream's rate
+_LEAST_SAVING = 0.2
+_SEARCHES_PER_TURN = 8
+
+
+@dataclass(slots=True)
+class _Stream:
+    lsa: StreamLsa
+    moved_at: float = -NEVER
+    crowded_since: float | None = None  # by worse classes
+    reviewed: object = None  # the state of the domain in which it was last found well placed
+
+
+class Root:
+    def __init__(self, context: Context, transport: Transport, database: LoadDatabase) -> None:
+        self._context = context
+        self._transport = transport
+        self._database = database
+        self.streams: dict[Key, _Stream] = {}
+        self._free_pages = list(reversed(STREAM_PAGES))
+        self._relearned_at = context.now + RELEARNING_TIME
+        self._adopted: set[tuple[int, int]] = set()
+        self._shortage_until = -NEVER
+
+    @property
+    def is_relearning(self) -> bool:
+        return bool(self._adopted) and self._context.now < self._relearned_at
+
+    def adopt(self, old: StreamLsa) -> None:
+        """Go on with what our last run advertised, so that a restart moves nothing."""
+        is_new = (old.epoch, old.page) not in self._adopted and old.page in STREAM_PAGES
+        if not is_new or self._context.now >= self._relearned_at:
+            return
+        self._adopted.add((old.epoch, old.page))
+        for key, stream in list(self.streams.items()):
+            if stream.lsa.page == old.page or (old.rate_bps and key == old.key):
+                self.withdraw(key)
+        stream = _Stream(old)
+        if old.rate_bps:
+            self._free_pages.remove(old.page)
+            self.streams[old.key] = stream
+        self._advertise(stream, old)
+
+    def set_rate(self, key: Key, rate_bps: int, is_declared: bool) -> None:
+        stream = self.streams.get(key)
+        if stream is None and not self._free_pages:
+            self._context.hit_limit("placed_streams", "further heavy streams are not placed")
+        elif stream is None:
+            heading = self._database.flood.heading(self._free_pages.pop())
+            stream = self.streams[key] = _Stream(StreamLsa(*heading, key, rate_bps, is_declared))
+            self._advertise(stream, stream.lsa)
+        else:
+            old = stream.lsa
+            is_close = _FALL <= rate_bps / old.rate_bps <= _RISE and not is_declared
+            if is_declared != old.is_declared or not (is_close or rate_bps == old.rate_bps):
+                self._advertise(stream, replace(old, rate_bps=rate_bps, is_declared=is_declared))
+
+    def withdraw(self, key: Key) -> None:
+        page = self.streams.pop(key).lsa.page
+        self._free_pages.append(page)
+        self._database.flood.publish(StreamLsa(*self._database.flood.heading(page), key))
+
+    def review(self) -> None:
+        """Follow the members and the topology, and make at most one move."""
+        database, topology, now = self._database, self._transport.topology, self._context.now
+        if self.is_relearning or not self.streams:
+            return
+        if any(database.utilisation(end) > LIMIT for end in database.links):
+            self._shortage_until = now + _SHORTAGE_MEMORY
+        state = database.version, topology
+        due = [stream for stream in self.streams.values() if stream.reviewed != state]
+        self._context.random.shuffle(due)
+        searches_left = _SEARCHES_PER_TURN
+        for stream in due:
+            current = self._follow(stream)
+            if searches_left == 0 or now < stream.moved_at + _REST:
+                continue
+            if self._must_wait(stream, current):
+                continue
+            choice = Choice(database, topology, stream.lsa)
+            needs_search = self._needs_search(stream, current)
+            searches_left -= needs_search
+            if self._return(stream, choice, current) or (
+                needs_search and self._improve(stream, choice, current)
+            ):
+                searches_left = 0
+            else:
+                stream.reviewed = state
+
+    def _follow(self, stream: _Stream) -> Candidate:
+        """Advertise the links that the stream really takes, which moves nothing."""
+        old = stream.lsa
+        current = Choice(self._database, self._transport.topology, old).current()
+        if current.links != old.links:
+            is_placed = old.is_placed and bool(current.links)
+            self._advertise(stream, replace(old, links=current.links, is_placed=is_placed))
+        return current
+
+    def _must_wait(self, stream: _Stream, current: Candidate) -> bool:
+        """Where only worse classes overfill a link, they are the first to move."""
+        if current.fullest <= LIMIT or current.is_firmly_full:
+            stream.crowded_since = None
+            return False
+        if stream.crowded_since is None:
+            stream.crowded_since = self._context.now
+        return self._context.now < stream.crowded_since + _WORSE_CLASSES_TIME
+
+    def _needs_search(self, stream: _Stream, current: Candidate) -> bool:
+        if stream.lsa.is_placed and current.breaches:
+            return True
+        return current.fullest > _CROWDED and self._context.now < self._shortage_until
+
+    def _return(self, stream: _Stream, choice: Choice, current: Candidate) -> bool:
+        if not stream.lsa.is_placed:
+            return False
+        usual = choice.usual()
+        if usual.links == current.links:
+            self._advertise(stream, replace(stream.lsa, is_placed=False))
+            return False
+        if usual.fullest > _ROOMY or usual.breaches > current.breaches:
+            return False
+        self._move(stream, usual, False, "its class's tree has room again")
+        return True
+
+    def _improve(self, stream: _Stream, choice: Choice, current: Candidate) -> bool:
+        usual = choice.usual()
+        best = min(usual, choice.best(), key=lambda each: (each.breaches, each.price))
+        relief = current.price.overload - best.price.overload
+        is_cheaper = best.price.cost < (1 - _LEAST_SAVING) * current.price.cost
+        if best.breaches < current.breaches:
+            why = "its tree broke the class's bounds"
+        elif best.breaches == current.breaches and (
+            relief > _LEAST_RELIEF or (relief >= 0 and is_cheaper and current.fullest > _CROWDED)
+        ):
+            why = f"its fullest link was at {current.fullest:.0%}, and is now at {best.fullest:.0%}"
+        else:
+            return False
+        self._move(stream, best, best.links != usual.links, why)
+        return True
+
+    def _move(self, stream: _Stream, to: Candidate, is_placed: bool, why: str) -> None:
+        context, key = self._context, stream.lsa.key
+        stream.moved_at, stream.crowded_since = context.now, None
+        context.counts["placements", context.classes[key.klass].name] += 1
+        rate = format_rate(stream.lsa.rate_bps)
+        context.info("placement", f"{context.describe_key(key)}, {rate}: moved, as {why}")
+        self._advertise(stream, replace(stream.lsa, links=to.links, is_placed=is_placed))
+
+    def _advertise(self, stream: _Stream, lsa: StreamLsa) -> None:
+        _, epoch, _, sequence = self._database.flood.heading(lsa.page)
+        stream.lsa = replace(lsa, epoch=epoch, sequence=sequence)
+        self._database.flood.publish(stream.lsa)

@@ -1,0 +1,78 @@
+"""The opaque LSAs by which streams are placed. docs/placement.md specifies them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.placement import LinkLoad, TreeLink, TreeLinks
+from mcmrpd.model.qos import MAX_CLASSES
+from mcmrpd.wire.fields import (
+    BOOL,
+    GROUP,
+    SOURCE,
+    U8,
+    U16,
+    U32,
+    U64,
+    UNICAST,
+    Field,
+    checked,
+    sequence,
+    structure,
+)
+
+MAX_TREE_LINKS = 4096  # these two keep a record under 64 KiB
+MAX_KEYS = 4096
+
+
+@dataclass(frozen=True, slots=True)
+class LoadLsa:
+    """A router's links. By sending one, it says that it follows the trees that roots place."""
+
+    origin: Address
+    epoch: int
+    page: int
+    sequence: int
+    links: tuple[LinkLoad, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class StreamLsa:
+    """A root's heavy stream, and the links that it loads."""
+
+    origin: Address
+    epoch: int
+    page: int
+    sequence: int
+    key: Key
+    rate_bps: int = 0  # 0 withdraws it
+    is_declared: bool = False
+    is_placed: bool = False  # `links` are a tree of its own; otherwise, a part of its class's
+    links: TreeLinks = ()
+
+
+@dataclass(frozen=True, slots=True)
+class MemberLsa:
+    """Advertised streams that a router needs for itself, and not only for the routers below."""
+
+    origin: Address
+    epoch: int
+    page: int
+    sequence: int
+    keys: tuple[Key, ...]
+
+
+Lsa = LoadLsa | StreamLsa | MemberLsa
+
+_HEADING = UNICAST, U64, U16, U64
+_KEY = structure(Key, U8, SOURCE, GROUP)
+_CAPACITY = checked(U64, lambda bps: bps > 0, "a capacity")
+_LOADS = sequence(structure(LinkLoad, U32, _CAPACITY, sequence(U64, most=MAX_CLASSES)))
+_LINKS = sequence(structure(TreeLink, UNICAST, U32, UNICAST), most=MAX_TREE_LINKS)
+
+MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
+    112: (LoadLsa, (*_HEADING, _LOADS)),
+    113: (StreamLsa, (*_HEADING, _KEY, U64, BOOL, BOOL, _LINKS)),
+    114: (MemberLsa, (*_HEADING, sequence(_KEY, most=MAX_KEYS))),
+}
