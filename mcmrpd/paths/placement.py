@@ -39,10 +39,6 @@ class Utilisation(NamedTuple):
     def with_stream(self) -> float:
         return self.total + self.stream
 
-    @property
-    def is_firmly_full(self) -> bool:
-        return self.firm + self.stream > LIMIT
-
 
 def link_price(cost: int, use: Utilisation | None) -> Price:
     """A link of unknown capacity always has room."""

@@ -3,7 +3,7 @@
 python -m tests.support.scenarios COUNT [FIRST]    plays that many seeds, on every core
 python -m tests.support.scenarios 1 SEED --verbose    replays one, with its lab and its logs
 
-With --aggregated, the groups are on aggregated trees.
+With --aggregated, the groups are on aggregated trees. With --placed, links are too thin for them.
 """
 
 import gc
@@ -323,6 +323,35 @@ class AggregatedScenario(Scenario):
         super().end()
 
 
+class PlacedScenario(Scenario):
+    """The same, with more streams, on links that have room for only one or two of them."""
+
+    def make_lab(self, bounded):
+        random, data = self.random, random_lab(self.random, bounded)
+        for link in data["link"]:
+            if "cost" in link and random.random() < 0.9:
+                link["capacity"] = [random.choice(["12kbit", "25kbit"]) for _ in link["nodes"]]
+        more = [
+            {**random.choice(data["flow"]), "name": f"g{n}", "group": f"232.1.1.{n}"}
+            for n in range(2, 5)
+        ]
+        return data | {"flow": data["flow"] + more}
+
+    def _settle(self):
+        """Rates take some seconds to be measured, so the promises can hold before the last move."""
+        deadline, before = self.network.now() + 90, None
+        while before != (now := self._placements()):
+            assert self.network.now() < deadline, "streams keep being placed anew"
+            before = now
+            super()._settle()
+            self._pass(8)
+        super()._settle()
+
+    def _placements(self):
+        show = {"command": "show", "view": "streams"}
+        return [self.network.ask(router, show) for router in sorted(self.facts.running)]
+
+
 def _has_state(node):
     if node.router is None:
         return bool(node.plane.entries)
@@ -330,6 +359,8 @@ def _has_state(node):
     border, bgmp = exterior.paqosidmr, exterior.bgmp
     tables = [exterior.borders.database.ingresses, border.searches.by_key, border.probing.awaited]
     tables += [exterior.pim.joins, exterior.pim.keepalives, *exterior.borders.channels.values()]
+    placed = node.router.placement.database
+    tables += [placed.streams, placed.members, node.router.mcmrp.roots.placements]
     tables += [edge.sources, edge.orders, edge.bindings, edge.native]
     tables += [bgmp.trees.by_group, bgmp.group_db.others, bgmp.qos.link_loads.loads]
     tables += [manager.groups, manager.tree_set.trees] if manager else []
@@ -363,4 +394,6 @@ def main(kind):
 
 
 if __name__ == "__main__":
-    sys.exit(main(AggregatedScenario if "--aggregated" in sys.argv else Scenario))
+    if "--aggregated" in sys.argv:
+        sys.exit(main(AggregatedScenario))
+    sys.exit(main(PlacedScenario if "--placed" in sys.argv else Scenario))

@@ -1,9 +1,10 @@
 """The flow model in place of data packets, where there would be too many to simulate.
 
-The daemons still measure for themselves: their queues count what the model says, and their probes
-are lost and delayed as that says. A trickle of real packets stands for each stream.
+The daemons still measure for themselves: their queues and entries count what the model says, and
+their probes are lost and delayed as that says. A trickle of real packets stands for each stream.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from random import Random
 
@@ -13,10 +14,12 @@ from mcmrpd.lab.models import fluid
 from mcmrpd.lab.sim.clock import Clock
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.lab.sim.wires import QUEUE_PACKETS, Packet
-from mcmrpd.model.forwarding import QueueCounters
+from mcmrpd.model.forwarding import Key, QueueCounters
+from mcmrpd.model.placement import FRAMING
 from mcmrpd.model.qos import ClassTable
 
 _TRICKLE = 2  # packets a second
+_SLICE = 0.025  # seconds between two additions to the entries' counters
 
 
 class _FluidQueues:
@@ -62,6 +65,8 @@ class Flows:
             port: _FluidQueues(facts.configs[port.node].class_table, bits, network.clock, random)
             for port in wires.shapers
         }
+        self._ip_size = flows[0].size + fluid.HEADERS - FRAMING
+        self._owed = defaultdict[tuple[str, Key], float](float)  # fractions of a packet
         wires.shapers.update(self._shapers)
         for flow in flows:
             network.send(flow.model_copy(update={"rate": _TRICKLE}), network.now(), 10**6)
@@ -74,5 +79,32 @@ class Flows:
         load = fluid.solve(self._facts, self._flows, trees)
         for port, shaper in self._shapers.items():
             shaper.set_queues(load.queues.get(port, []))
-        network.run_until(network.now() + seconds)
+        rates, slices = self._entry_rates(trees, load), round(seconds / _SLICE)
+        for _ in range(slices):
+            network.run_until(network.now() + seconds / slices)
+            for (router, key), rate in rates.items():
+                packets, self._owed[router, key] = divmod(
+                    self._owed[router, key] + rate * seconds / slices, 1
+                )
+                network.nodes[router].plane.count(key, int(packets), self._ip_size)
         return trees, load
+
+    def _entry_rates(
+        self, trees: Mapping[str, list[Copy]], load: fluid.Load
+    ) -> dict[tuple[str, Key], float]:
+        """The packets a second that each entry takes in, besides the trickle."""
+        rates, facts = defaultdict[tuple[str, Key], float](float), self._facts
+        for flow in self._flows:
+            inputs = {(copy.sender.node, copy.before): None for copy in trees[flow.name]}
+            for router, arrived in inputs:
+                if arrived is None or flow.group is None:
+                    continue
+                classes = facts.configs[router].class_table
+                klass = (
+                    classes.number(arrived.klass) if arrived.before else classes.of_dscp[flow.dscp]
+                )
+                key = Key(klass, facts.plan.host(flow.source).address, flow.group)
+                if key not in self._network.nodes[router].plane.entries:
+                    key = key._replace(source=None)
+                rates[router, key] += (flow.rate - _TRICKLE) * load.arriving[arrived]
+        return rates

@@ -30,6 +30,7 @@ class Setting(NamedTuple):
     bounds: tuple[int, int, int] | None = (0, 25, 50)  # on loss, in per cent
     class_requests: bool = True  # a receiver that switches asks for a class
     settling: int = 8  # seconds between the last step and the time that is watched
+    placement: bool = False  # the core links have a `capacity`
 
 
 class Scenario:
@@ -43,6 +44,8 @@ class Scenario:
             nodes = [topo.names[one], topo.names[other]]
             costs = [random.randint(1, 12), random.randint(1, 12)]
             links.append({"nodes": nodes, "bandwidth": f"{LINK_BPS}bit", "cost": costs})
+            if setting.placement:
+                links[-1]["capacity"] = f"{LINK_BPS}bit"
         edges = {core: f"{core} edge" for core in cores}
         self.rp = random.choice([*cores, *edges.values()])
         self.sources = {f"{core} source": random.choice(DSCPS) for core in _SOURCES}

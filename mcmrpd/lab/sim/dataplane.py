@@ -52,6 +52,14 @@ class SimulatedPlane:
     def counters(self, key: Key) -> Counters:
         return self._counters.get(key, Counters())
 
+    def count(self, key: Key, packets: int, size: int) -> None:
+        """For a model that stands in for packets. `size` is that of each one's IP datagram."""
+        if key in self.entries:
+            old = self.counters(key)
+            self._counters[key] = old._replace(
+                packets=old.packets + packets, bytes=old.bytes + packets * size
+            )
+
     def forward(self, iif: int, packet: Packet, now: float) -> list[tuple[int, Packet]]:
         if iif in self.markings:
             packet = packet._replace(dscp=self.markings[iif][packet.dscp])

@@ -40,12 +40,15 @@ def lab(topo: TopologyMap, load: float, seed: int = 0) -> Keys:
     for (node, host), label in zip(host_of.items(), labels, strict=True):
         data["link"].append({"nodes": [topo.names[node], host], "name": label})
 
-    random, flows, joins, expectations, unsent = Random(seed), [], [], [], []
+    random, flows, joins, expectations, unsent, raised = Random(seed), [], [], [], [], []
     for number, (source, target, rate_bps) in enumerate(topo.demands):
         bytes_per_second = load * scale * rate_bps / 8
-        if source == target or bytes_per_second < _SMALLEST + _HEADERS:
+        if source == target or rate_bps == 0:
             unsent.append(f"{topo.names[source]} > {topo.names[target]}")
             continue
+        if bytes_per_second < _SMALLEST + _HEADERS:
+            raised.append(f"{topo.names[source]} > {topo.names[target]}")
+            bytes_per_second = _SMALLEST + _HEADERS
         rate = math.ceil(bytes_per_second / (_LARGEST + _HEADERS))
         name, group = f"demand {number}", str(Address((_FIRST_GROUP + number).to_bytes(4)))
         flow: Keys = {"name": name, "from": host_of[source], "group": group, "dscp": "EF"}
@@ -55,7 +58,8 @@ def lab(topo: TopologyMap, load: float, seed: int = 0) -> Keys:
         joins.append({"do": "join", **member, "group": group, "source": host_of[source]})
         most_lost = {"max_lost": int(_MOST_LOST * rate * WATCHING_S)}
         expectations.append({"flow": name, **member, "from": f"{1 + SETTLING_S}s", **most_lost})
-    topo.note("demands left out, as they stay on one node or are under a packet a second", unsent)
+    topo.note("demands left out, as they are zero or stay on one node", unsent)
+    topo.note("demands raised to one small packet a second", raised)
     topo.notes.append(f"links and demands are scaled by {scale:.3g}, and demands by {load:.0%} too")
     return data | {
         "hosts": hosts,

@@ -18,7 +18,7 @@ class Candidate(NamedTuple):
     breaches: int  # members that it serves outside the class's bounds
     price: Price
     fullest: float  # the highest utilisation of its links, with the stream on them
-    is_firmly_full: bool  # some link is over its limit even without the worse classes
+    firmest: float  # the same without the worse classes
 
 
 class Choice:
@@ -73,7 +73,7 @@ class Choice:
             sum(not self._bounds.admit(path.metrics) for path in paths),
             price,
             max((use.with_stream for use in uses), default=0.0),
-            any(use.is_firmly_full for use in uses),
+            max((use.firm + use.stream for use in uses), default=0.0),
         )
 
     def _costs(self, paths: Sequence[Path]) -> dict[LinkEnd, int]:

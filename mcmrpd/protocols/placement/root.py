@@ -118,7 +118,7 @@ class Root:
 
     def _must_wait(self, stream: _Stream, current: Candidate) -> bool:
         """Where only worse classes overfill a link, they are the first to move."""
-        if current.fullest <= LIMIT or current.is_firmly_full:
+        if current.fullest <= LIMIT or current.firmest > LIMIT:
             stream.crowded_since = None
             return False
         if stream.crowded_since is None:
@@ -128,7 +128,8 @@ class Root:
     def _needs_search(self, stream: _Stream, current: Candidate) -> bool:
         if stream.lsa.is_placed and current.breaches:
             return True
-        return current.fullest > _CROWDED and self._context.now < self._shortage_until
+        is_crowded = current.firmest > _CROWDED and self._context.now < self._shortage_until
+        return is_crowded or current.fullest > LIMIT
 
     def _return(self, stream: _Stream, choice: Choice, current: Candidate) -> bool:
         if not stream.lsa.is_placed:
@@ -150,7 +151,7 @@ class Root:
         if best.breaches < current.breaches:
             why = "its tree broke the class's bounds"
         elif best.breaches == current.breaches and (
-            relief > _LEAST_RELIEF or (relief >= 0 and is_cheaper and current.fullest > _CROWDED)
+            relief > _LEAST_RELIEF or (relief >= 0 and is_cheaper and current.firmest > _CROWDED)
         ):
             why = f"its fullest link was at {current.fullest:.0%}, and is now at {best.fullest:.0%}"
         else:
