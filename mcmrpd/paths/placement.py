@@ -1,27 +1,27 @@
 """A tree for one stream, over the links that have room for it.
 
-A link's price has two parts. The first is how much of the stream would be over the link's limit,
-and always decides before the second. That is the link's cost times 1 + 30 u^6, for a utilisation
-u, as a mean over the part of the link that the stream would fill. Each move that lowers a stream's
-price then lowers one sum over the whole domain, so moves within a class come to an end.
+A link's price has two parts. The first always decides before the second: it is the drops that the
+stream would add, each class's counting ten times as much as the next worse one's. The second is the
+link's cost times 1 + 30 u^6, for a utilisation u, as a mean over the part that the stream would
+fill. Each move lowers a sum over the whole domain, so the moves come to an end.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from heapq import heappop, heappush
 from itertools import count
 from typing import NamedTuple
 
-from mcmrpd.model.qos import Bounds
+from mcmrpd.model.qos import MILLION, Bounds, ClassTable
 from mcmrpd.paths.graph import Edge, Graph
 from mcmrpd.paths.shortest import Path, Tree
 
 LIMIT = 0.95  # of a link's capacity
-WORSE_CLASS_WEIGHT = 0.1  # for room that only worse classes take, since they can be moved away
+_CLASS_FACTOR = 10
 _STEEPNESS = 30
 
 
 class Price(NamedTuple):
-    overload: float = 0.0  # in streams of this rate
+    overload: float = 0.0  # in streams of this rate and class
     cost: float = 0.0
 
     def plus(self, other: "Price") -> "Price":
@@ -32,27 +32,49 @@ class Utilisation(NamedTuple):
     """Shares of one link's capacity, as one stream sees them."""
 
     stream: float
-    firm: float  # other traffic in its class and in better ones
-    total: float  # other traffic in all classes
+    klass: int
+    others: tuple[float, ...]  # all other traffic, by class
 
     @property
     def with_stream(self) -> float:
-        return self.total + self.stream
+        return sum(self.others) + self.stream
+
+    @property
+    def without_worse(self) -> float:
+        return sum(self.others[: self.klass + 1]) + self.stream
 
 
-def link_price(cost: int, use: Utilisation | None) -> Price:
+def share_out(rate_bps: float, classes: ClassTable, offered: Sequence[float]) -> list[float]:
+    """What a link's queues carry of each class: its share, and then what is spare, by priority."""
+    carried = [min(offered[k], rate_bps * classes[k].share_ppm / MILLION) for k in classes.numbers]
+    for priority in sorted({each.priority for each in classes.classes}):
+        equals = [k for k in classes.numbers if classes[k].priority == priority]
+        equals.sort(key=lambda k: offered[k] - carried[k])
+        for done, klass in enumerate(equals):
+            part = max(0.0, rate_bps - sum(carried)) / (len(equals) - done)
+            carried[klass] = min(offered[klass], carried[klass] + part)
+    return carried
+
+
+def link_price(cost: int, use: Utilisation | None, classes: ClassTable) -> Price:
     """A link of unknown capacity always has room."""
     if use is None:
         return Price(0.0, cost)
-    firm, total = _overload(use.firm, use.stream), _overload(use.total, use.stream)
-    rise = _integral(use.with_stream) - _integral(use.total)
-    return Price(
-        firm + WORSE_CLASS_WEIGHT * (total - firm), cost * (1 + _STEEPNESS * rise / use.stream)
+    added = 0.0
+    if use.with_stream > LIMIT:
+        after = list(use.others)
+        after[use.klass] += use.stream
+        added = _drops(after, use.klass, classes) - _drops(use.others, use.klass, classes)
+    rise = _integral(use.with_stream) - _integral(sum(use.others))
+    return Price(max(0.0, added) / use.stream, cost * (1 + _STEEPNESS * rise / use.stream))
+
+
+def _drops(offered: Sequence[float], klass: int, classes: ClassTable) -> float:
+    """Weighted, so that those of `klass` count once."""
+    carried = share_out(LIMIT, classes, offered)
+    return sum(
+        (offered[k] - carried[k]) * float(_CLASS_FACTOR) ** (klass - k) for k in classes.numbers
     )
-
-
-def _overload(before: float, stream: float) -> float:
-    return min(1.0, max(0.0, (before + stream - LIMIT) / stream))
 
 
 def _integral(utilisation: float) -> float:

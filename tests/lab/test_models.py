@@ -15,6 +15,7 @@ from mcmrpd.lab.models.pim import Pim
 from mcmrpd.lab.topologies.internet import Internet
 from mcmrpd.lab.topologies.topology import Edge, TopologyMap
 from mcmrpd.model.qos import ClassTable, TrafficClass
+from mcmrpd.paths.placement import share_out
 from tests.support.labs import CHANNEL, diamond, link, plan, simulate
 
 
@@ -33,7 +34,7 @@ def test_a_link_is_shared_by_shares_and_then_by_priority(priorities, offered, ca
         TrafficClass(f"c{n}", (n,) * (n > 0), share_ppm=200_000, priority=p)
         for n, p in enumerate(priorities)
     ]
-    assert fluid.share_out(100, ClassTable(classes), offered) == pytest.approx(carried)
+    assert share_out(100, ClassTable(classes), offered) == pytest.approx(carried)
 
 
 def test_the_flow_model_loses_what_the_packet_simulator_does():

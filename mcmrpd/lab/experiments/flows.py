@@ -80,8 +80,9 @@ class Flows:
         for port, shaper in self._shapers.items():
             shaper.set_queues(load.queues.get(port, []))
         rates, slices = self._entry_rates(trees, load), round(seconds / _SLICE)
-        for _ in range(slices):
-            network.run_until(network.now() + seconds / slices)
+        end = network.now() + seconds
+        for left in reversed(range(slices)):
+            network.run_until(end - left * seconds / slices)
             for (router, key), rate in rates.items():
                 packets, self._owed[router, key] = divmod(
                     self._owed[router, key] + rate * seconds / slices, 1

@@ -12,7 +12,7 @@ from mcmrpd.lab.checks.ground_truth import GroundTruth
 from mcmrpd.lab.checks.walk import Copy
 from mcmrpd.lab.spec.plan import Port
 from mcmrpd.lab.spec.schema import Flow
-from mcmrpd.model.qos import MILLION, ClassTable
+from mcmrpd.paths.placement import share_out
 
 HEADERS = 42  # bytes of Ethernet, IP and UDP, which a shaper counts
 _ROUNDS, _EXACT = 200, 1e-6
@@ -34,17 +34,6 @@ class Load(NamedTuple):
 
 def rate_of(flow: Flow) -> int:
     return 8 * flow.rate * (flow.size + HEADERS)
-
-
-def share_out(rate_bps: float, classes: ClassTable, offered: Sequence[float]) -> list[float]:
-    carried = [min(offered[k], rate_bps * classes[k].share_ppm / MILLION) for k in classes.numbers]
-    for priority in sorted({each.priority for each in classes.classes}):
-        equals = [k for k in classes.numbers if classes[k].priority == priority]
-        equals.sort(key=lambda k: offered[k] - carried[k])
-        for done, klass in enumerate(equals):
-            part = max(0.0, rate_bps - sum(carried)) / (len(equals) - done)
-            carried[klass] = min(offered[klass], carried[klass] + part)
-    return carried
 
 
 def solve(facts: GroundTruth, flows: Iterable[Flow], trees: Mapping[str, Sequence[Copy]]) -> Load:

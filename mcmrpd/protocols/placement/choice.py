@@ -57,8 +57,7 @@ class Choice:
         load, rate, capacity = self._database.load(end), self._stream.rate_bps, link.capacity_bps
         if end in self._taken:
             load[self._klass] -= rate
-        firm = sum(load[: self._klass + 1])
-        return Utilisation(rate / capacity, firm / capacity, sum(load) / capacity)
+        return Utilisation(rate / capacity, self._klass, tuple(bps / capacity for bps in load))
 
     def _candidate(self, placed: TreeLinks) -> Candidate:
         topology = self._topology
@@ -66,14 +65,14 @@ class Choice:
         price, uses = Price(), []
         for end, cost in self._costs(paths).items():
             use = self.utilisation(end)
-            price = price.plus(link_price(cost, use))
+            price = price.plus(link_price(cost, use, topology.classes))
             uses += [use] if use else []
         return Candidate(
             topology.links_of(paths)[:MAX_TREE_LINKS],
             sum(not self._bounds.admit(path.metrics) for path in paths),
             price,
             max((use.with_stream for use in uses), default=0.0),
-            max((use.firm + use.stream for use in uses), default=0.0),
+            max((use.without_worse for use in uses), default=0.0),
         )
 
     def _costs(self, paths: Sequence[Path]) -> dict[LinkEnd, int]:
@@ -89,7 +88,9 @@ class Choice:
         end = self._end_of(edge)
         if end is None:
             return Price()
-        return link_price(edge.cost, self.utilisation(end)) if self._may_use(end) else None
+        if not self._may_use(end):
+            return None
+        return link_price(edge.cost, self.utilisation(end), self._topology.classes)
 
     def _may_use(self, end: LinkEnd) -> bool:
         """A router of an older version insists on the upstream neighbour of its class's tree."""

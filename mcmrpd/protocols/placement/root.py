@@ -18,7 +18,7 @@ _WORSE_CLASSES_TIME = 3.0  # for them to leave a link, before a better class giv
 _SHORTAGE_MEMORY = 3.0  # streams go on spreading out for so long after the last overload
 _CROWDED = 0.8  # during a shortage, streams leave links above this for a lower price
 _ROOMY = 0.7  # a stream returns to its class's tree if that stays below this
-_LEAST_RELIEF = 0.02  # of the stream's rate
+_LEAST_RELIEF = 0.05  # of the stream's rate
 _LEAST_SAVING = 0.2
 _SEARCHES_PER_TURN = 8
 
