@@ -12,7 +12,7 @@ export PYTHON
 .PHONY: demo lab check test test-quick test-tools test-simulated test-real test-packaging lint bench reproduce soak fuzz clean
 
 demo: $(VENV)/installed
-	@$(BIN)/mcmrp-lab run labs/demo.toml
+	@$(BIN)/mcmrp-lab compare labs/placement.toml
 
 lab: $(VENV)/installed
 	@test -n "$(LAB)" || { echo "usage: make lab LAB=labs/NAME.toml" >&2; exit 2; }
@@ -68,6 +68,7 @@ fuzz: $(VENV)/dev-installed
 soak: $(VENV)/dev-installed
 	$(BIN)/python -m tests.support.scenarios $(SEEDS)
 	$(BIN)/python -m tests.support.scenarios $$(($(SEEDS) / 10 + 1)) --aggregated
+	$(BIN)/python -m tests.support.scenarios $$(($(SEEDS) / 10 + 1)) --placed
 	$(BIN)/python -m tests.support.bidir_scenarios $$(($(SEEDS) / 20 + 1))
 	$(BIN)/python -m tests.support.domain_scenarios $$(($(SEEDS) / 100 + 1))
 

@@ -20,7 +20,7 @@ from mcmrpd.lab.netns import guest, namespaces, programs
 from mcmrpd.lab.netns.daemons import Daemon
 from mcmrpd.lab.netns.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
 from mcmrpd.lab.netns.routing_suites import speaker_of
-from mcmrpd.lab.output import containerlab, picture
+from mcmrpd.lab.output import containerlab, gain, picture
 from mcmrpd.lab.output.report import describe_network, report
 from mcmrpd.lab.run import probe
 from mcmrpd.lab.run.runner import Outcome, Runner
@@ -118,6 +118,24 @@ def _run(arguments: argparse.Namespace) -> int:
         _announce(plan, "in network namespaces with real daemons")
         outcome = Runner(plan, network).play()
     return _conclude(plan, outcome, arguments.svg)
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    file, passed = arguments.file, True
+    placed = load(file)
+    gain.check(placed)
+    _announce(placed, "in network namespaces with real daemons")
+    shortest = gain.on_shortest_paths(placed, file.parent)
+    for title, plan in (("On shortest paths", shortest), ("With placement", placed)):
+        print(f"\n{title}, for {plan.lab.duration:g} s", flush=True)
+        with running(RealNetwork(plan, f"{slug(file.stem)}-{os.getpid()}")) as network:
+            runner = Runner(plan, network)
+            outcome = runner.play()
+        print("\n".join(gain.describe(runner, outcome)), flush=True)
+        passed = outcome.passed
+    if not passed:
+        print(f"\nFAILED with placement; `mcmrp-lab run {shlex.quote(str(file))}` says why")
+    return 0 if passed else 1
 
 
 def _needs_guest(plan: Plan) -> bool:
@@ -273,6 +291,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--load", type=_positive, metavar="PERCENT", help="of the demands (default: 100)")
         add("--seed", type=int, default=0, help="for all that is drawn by lot (default: 0)")
 
+    command("compare", _compare, "play the lab on shortest paths, and then with placement")
     add = command("import", _import, "turn a topology into a lab file", takes_file=False)
     takes_topology(add, "")
     add("--output", "-o", type=Path, metavar="FILE", help="default: standard output")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 from pathlib import Path
@@ -38,6 +39,15 @@ def remains_of(file):
             continue
     daemons = [command for command in commands if f"{HOME}/{file.name}" in command]
     return [*daemons, *HOME.glob(f"{file.name}*"), *namespaces.NETNS.glob(f"mcmrp-{file.name}*")]
+
+
+def test_the_demo_loses_half_on_shortest_paths_and_nothing_with_placement():
+    result = lab("compare", ROOT / "labs/placement.toml")
+
+    assert result.returncode == 0, result.stdout + result.stderr
+    before, after = map(float, re.findall(r"Lost: .* or (.*)%", result.stdout))
+    assert before > 45 and after == 0
+    assert "west > north   212%  ####################|#####" in result.stdout
 
 
 @pytest.mark.parametrize("file", OWN_LABS, ids=lambda file: file.stem)

@@ -12,6 +12,7 @@ from mcmrpd.lab.spec.schema import Lab
 from mcmrpd.linux.dataplane.mroute.ipmr import Table
 from tests.support.forked import inherit, refuse_bpf
 from tests.support.labs import CHANNEL, EF, ROOT, link, plan
+from tests.support.placement import channels, damage, placed, thin
 
 # Under emulation, the default timers alone would keep four daemons busy.
 CALM = {"hello_interval": "3s", "hold_time": "1min", "echo_interval": "3s", "measure": False}
@@ -152,3 +153,17 @@ def test_a_33rd_interface_another_daemons_table_and_what_needs_tc_are_refused_by
 
     assert "cannot route on x15: mroute holds 32 interfaces" in rig.refusal("a")[1]
     assert (rig.run("a", "nft list ruleset"), "mcmrpd" in rig.run("a", "ip link")) == ("", False)
+
+
+@pytest.mark.mroute
+def test_streams_are_measured_and_placed_on_mroute(start):
+    links = [thin("a z", "400kbit", name=name) for name in ("one", "two")]
+    rig = start(plan([*links, link("src a"), link("z rcv")], dataplane="mroute", coslsp=CALM))
+
+    flows = channels(rig, 2, rate=20)  # 217 kbit/s each
+
+    placed(rig, 2)
+    rig.settle()
+    assert sorted(row["tree"] for row in rig.show("z", "streams")) == ["class", "own"]
+    assert len({row["iif"] for row in rig.show("z", "mroute", class_="gold")}) == 2
+    assert damage(rig, flows, 2) == (0, 0)
