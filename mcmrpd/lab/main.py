@@ -1,6 +1,7 @@
 """mcmrp-lab: run a network of mcmrpd routers from one file, in namespaces or simulated."""
 
 import argparse
+import gc
 import os
 import re
 import shlex
@@ -344,6 +345,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main() -> int:
+    gc.freeze()  # a long collection would stall a lab's senders, which then send in a burst
     arguments = _parser().parse_args()
     print_any_text()
     try:

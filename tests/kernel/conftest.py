@@ -1,3 +1,4 @@
+import gc
 import os
 from itertools import count
 
@@ -19,6 +20,8 @@ def _as_root():
 def build():
     """Makes a lab's namespaces, and starts no daemon. Afterwards prints the logs and cleans up."""
     networks = []
+    # A long collection would stall the senders, whose catching up overflows the queues.
+    gc.freeze()
 
     def build(plan, daemon=ForkedDaemon):
         warm_up()
@@ -32,6 +35,7 @@ def build():
     for network in networks:
         logs += "".join(f"== {f.stem}\n{f.read_text()}" for f in network.directory.glob("*.log"))
         network.close()
+    gc.unfreeze()
     print(logs)
     assert "Traceback" not in logs
 
