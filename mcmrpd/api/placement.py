@@ -1,19 +1,56 @@
 """Between placement, which chooses a heavy stream's tree, and MCMRP, which builds it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import Peer
 from mcmrpd.model.placement import TreeLinks
 from mcmrpd.runtime.bus import ProtocolEvent, Question
 
 RATES_TICKET = -1  # marks placement's own `ReadCounters`
 
 
+class Standing(NamedTuple):
+    """Of a stream that starts here."""
+
+    has_branch: bool = False
+    is_forwarded: bool = False
+    needs_admission: bool = False
+
+
 class TreePlaced(ProtocolEvent):
     key: Key
     root: Address
     links: TreeLinks  # none: the stream is on its class's tree again
+
+
+class AdmittedChanged(ProtocolEvent):
+    key: Key
+    peers: frozenset[Peer] | None  # the neighbours that we may forward it to; none: no verdict
+    is_revoked: bool  # those that are no longer listed lose it at once, and not after a move
+
+
+class FoundLight(ProtocolEvent):
+    """A stream that waited for admission is too light to need it."""
+
+    key: Key
+
+
+class AdmittingChanged(ProtocolEvent):
+    is_admitting: bool  # we place our streams, in a domain where some link has a capacity
+    capable: frozenset[Address]  # the routers that can ask to be admitted
+
+
+class AwaitsAdmission(ProtocolEvent):
+    """From MCMRP: a stream of ours is sending and wanted, and has no verdict yet."""
+
+    key: Key
+
+
+class GetStanding(Question[Standing]):
+    key: Key
 
 
 class GetTableSize(Question[int]):
@@ -29,10 +66,6 @@ class GetNextRooted(Question[list[Key]]):
 class GetCounted(Question[list[Key]]):
     """The entries that count this tree's packets. There are none unless we are its root."""
 
-    key: Key
-
-
-class HasBranch(Question[bool]):
     key: Key
 
 

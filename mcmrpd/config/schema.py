@@ -92,6 +92,7 @@ class Class(Bounded):
     dscp: OneOrMore[Dscp] = Field(default_factory=list)
     share: FractionPpm | None = None
     priority: int | None = Field(None, ge=1, le=_LAST_PRIORITY)
+    admission: bool = False
 
 
 class Declared(Table):
@@ -267,7 +268,9 @@ class Config(Table):
         found = []
         for n, c in enumerate(classes, start=1):
             share, priority = c.share or rest, c.priority or min(n, _LAST_PRIORITY)
-            found.append(qos.TrafficClass(c.name, tuple(c.dscp), c.bounds, share, priority))
+            found.append(
+                qos.TrafficClass(c.name, tuple(c.dscp), c.bounds, share, priority, c.admission)
+            )
         return qos.ClassTable(found)
 
     def _with_default_class(self) -> list[Class]:

@@ -3,7 +3,7 @@
 from scapy import fields as f
 from scapy.packet import Packet
 
-from mcmrpd.dissect.parts import AddressField, Part, flags, key, listed, page
+from mcmrpd.dissect.parts import AddressField, Part, flags, key, listed, page, part
 
 
 class LinkLoad(Part):
@@ -15,6 +15,10 @@ class LinkLoad(Part):
 
 class TreeLink(Part):
     fields_desc = [AddressField("sender"), f.IntField("link", 0), AddressField("receiver")]
+
+
+class Shortfall(Part):
+    fields_desc = [AddressField("member"), part("link", TreeLink), f.LongField("lacking_bps", 0)]
 
 
 class StreamKey(Part):
@@ -29,6 +33,7 @@ class StreamLsa(Packet):
     fields_desc = [
         *(*page(), *key(), f.LongField("rate_bps", 0)),
         *(*flags("is_declared is_placed"), *listed("links", TreeLink)),
+        *(*flags("needs_admission"), *listed("refused", Shortfall)),
     ]
 
 

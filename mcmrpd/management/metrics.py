@@ -232,6 +232,10 @@ def _add_placement(page: Page, router: Router) -> None:
     page.add(
         "heavy_streams", "Those that start here, by the tree they take.", "class tree", streams
     )
+    refused = Counter(dict.fromkeys(names, 0))
+    for stream in database.all_streams():
+        refused[names[stream.key.klass]] += len(stream.refused) if stream.origin == us else 0
+    page.add("members_not_admitted", "Routers that wait for a stream of ours.", "class", refused)
     moves = {name: context.counts["placements", name] for name in names}
     page.add("placements_total", "Times that we have moved one of our streams.", "class", moves)
 

@@ -23,6 +23,14 @@ class TreeLink(NamedTuple):
 TreeLinks = tuple[TreeLink, ...]  # each comes after the one that leads to its sender
 
 
+class Shortfall(NamedTuple):
+    """Why a member's router is not admitted: what one link of its best path lacks."""
+
+    member: Address
+    link: TreeLink
+    lacking_bps: int
+
+
 class LinkLoad(NamedTuple):
     """One direction of a link whose capacity is known."""
 

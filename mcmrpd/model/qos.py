@@ -123,6 +123,7 @@ class TrafficClass:
     bounds: Bounds = UNBOUNDED
     share_ppm: int = MILLION  # of a shaped link, when every class is busy
     priority: int = 1  # what is spare goes to the lowest first, and equals share it
+    admission: bool = False  # a new branch that does not fit is refused
 
 
 class ClassTable:

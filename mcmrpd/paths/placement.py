@@ -56,6 +56,14 @@ def share_out(rate_bps: float, classes: ClassTable, offered: Sequence[float]) ->
     return carried
 
 
+def lacking(use: Utilisation, classes: ClassTable) -> float:
+    """The share of the link that is missing for the stream's class and the better ones."""
+    offered = list(use.others)
+    offered[use.klass] += use.stream
+    carried = share_out(LIMIT, classes, offered)
+    return sum(offered[: use.klass + 1]) - sum(carried[: use.klass + 1])
+
+
 def link_price(cost: int, use: Utilisation | None, classes: ClassTable) -> Price:
     """A link of unknown capacity always has room."""
     if use is None:

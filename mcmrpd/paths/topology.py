@@ -13,6 +13,8 @@ from mcmrpd.paths.feasible import class_tree
 from mcmrpd.paths.graph import Edge, Graph
 from mcmrpd.paths.shortest import Path, Tree, as_tree, search
 
+_MOST_PLACED = 4096  # branches that a snapshot remembers
+
 
 class Branch(NamedTuple):
     """The way from a root to one router, in one class."""
@@ -58,6 +60,7 @@ class Topology:
         self._intact: dict[tuple[Address, Route], bool] = {}
         self._trees = [self._trees_of(klass) for klass in classes.numbers]
         self._branches: dict[tuple[Address, int, Address], Branch] = {}
+        self._placed: dict[tuple[Address, int, TreeLinks, Address], Branch | None] = {}
 
     def branch(self, root: Address, klass: int, router: Address) -> Branch | None:
         """Where `router` hangs on the one tree that `root` has for this class."""
@@ -71,8 +74,13 @@ class Topology:
         self, root: Address, klass: int, links: TreeLinks, router: Address
     ) -> Branch | None:
         """Where `router` hangs on the tree of a stream that its root has placed on `links`."""
-        paths = self.placed_paths(root, klass, links, [router])
-        return self._describe(paths[0], klass) if paths else None
+        name = root, klass, links, router
+        if name not in self._placed:
+            if len(self._placed) >= _MOST_PLACED:
+                self._placed.clear()
+            paths = self.placed_paths(root, klass, links, [router])
+            self._placed[name] = self._describe(paths[0], klass) if paths else None
+        return self._placed[name]
 
     def placed_paths(
         self, root: Address, klass: int, links: TreeLinks, routers: Iterable[Address]

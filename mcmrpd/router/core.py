@@ -98,9 +98,10 @@ class Router:
                 self.exterior.pim.on_counters(event.counters)
                 self.exterior.paqosidmr.tracing.on_counters(event.counters)
             case events.QueuesRead():
-                if quality := self.quality_of(event.interface):
-                    quality.read_queues(event.queues, now)
                 self.placement.on_queues(event.interface, event.queues)
+                if quality := self.quality_of(event.interface):
+                    can_relieve = self.placement.can_relieve(event.interface)
+                    quality.read_queues(event.queues, now, can_relieve)
             case events.InterfacesChanged():
                 before, self._all_interfaces = self._concerns(), event.interfaces
                 if self._concerns() != before:

@@ -71,21 +71,17 @@ def for_own_link(config: Config, table: schema.Interface, interface: Interface) 
     """To the domain's own routing a border is passive: its subnet is known, and no more."""
     passive = table.passive or config.border(interface.name) is not None
     labels = config.aggregation is not None and interface.is_ethernet
-    is_placed = capacity_of(config, table) is not None and config.mcmrp.placement
-    return replace(for_link(config, table), passive=passive, labels=labels, is_placed=is_placed)
-
-
-def capacity_of(config: Config, table: schema.Interface) -> int | None:
-    """For placement, which has a choice only among the links between the domain's routers."""
-    return None if table.passive or config.border(table.name) else table.capacity
+    return replace(for_link(config, table), passive=passive, labels=labels)
 
 
 def for_placement(config: Config, interfaces: Iterable[Interface]) -> PlacementSettings:
+    """Placement has a choice only among the links between the domain's routers."""
     capacities = {}
     for interface in interfaces:
         table = config.interface(interface.name)
-        if table and config.mcmrp.placement and (capacity := capacity_of(config, table)):
-            capacities[interface.index] = capacity
+        is_inner = table and not table.passive and config.border(interface.name) is None
+        if table and table.capacity and is_inner and config.mcmrp.placement:
+            capacities[interface.index] = table.capacity
     rates = tuple(RateRule(each.groups, each.sources, each.rate) for each in config.streams)
     return PlacementSettings(config.mcmrp.placement, capacities, rates)
 

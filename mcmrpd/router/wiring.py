@@ -32,6 +32,7 @@ def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, placement: Placement, exterior: 
         transit.PendingJoin: [paqosidmr.handle],
         sources.SourceHeard: [msdp.handle],
         aggregation.NativeStateChanged: [mqma.handle],
+        placing.AwaitsAdmission: [placement.handle],
         bidir.LocalHostsChanged: [bgmp.handle],
         # From the border service
         border.BorderConfigured: [pim.handle],
@@ -56,6 +57,9 @@ def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, placement: Placement, exterior: 
         aggregation.BindingChanged: [mcmrp.handle],
         bidir.BidirStateChanged: [mcmrp.handle],
         placing.TreePlaced: [mcmrp.handle],
+        placing.AdmittedChanged: [mcmrp.handle],
+        placing.AdmittingChanged: [mcmrp.handle],
+        placing.FoundLight: [mcmrp.handle],
     }
     for kind, handlers in hearers.items():
         for handler in handlers:
@@ -68,7 +72,7 @@ def connect(bus: Bus, mcmrp: Mcmrp, mqma: Mqma, placement: Placement, exterior: 
     bus.answer(placing.GetTableSize, lambda _: mcmrp.table.size)
     bus.answer(placing.GetNextRooted, lambda asked: mcmrp.streams.next_rooted(asked.count))
     bus.answer(placing.GetCounted, lambda asked: mcmrp.streams.counted(asked.key))
-    bus.answer(placing.HasBranch, lambda asked: mcmrp.streams.has_branch(asked.key))
+    bus.answer(placing.GetStanding, lambda asked: mcmrp.streams.standing(asked.key))
     bus.answer(placing.GetNeeded, lambda asked: mcmrp.streams.needed(asked.keys))
     bus.answer(bidir.GetRp, lambda asked: mcmrp.roots.root(None, asked.group))
     bus.answer(bidir.WasOnTree, mcmrp.bidir_trees.was_on_tree)

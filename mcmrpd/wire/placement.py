@@ -5,7 +5,7 @@ from typing import Any
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
-from mcmrpd.model.placement import LinkLoad, TreeLink, TreeLinks
+from mcmrpd.model.placement import LinkLoad, Shortfall, TreeLink, TreeLinks
 from mcmrpd.model.qos import MAX_CLASSES
 from mcmrpd.wire.fields import (
     BOOL,
@@ -22,7 +22,8 @@ from mcmrpd.wire.fields import (
     structure,
 )
 
-MAX_TREE_LINKS = 4096  # these two keep a record under 64 KiB
+MAX_TREE_LINKS = 4096  # these keep a record under 64 KiB
+MAX_REFUSED = 256
 MAX_KEYS = 4096
 
 
@@ -50,6 +51,8 @@ class StreamLsa:
     is_declared: bool = False
     is_placed: bool = False  # `links` are a tree of its own; otherwise, a part of its class's
     links: TreeLinks = ()
+    needs_admission: bool = False  # it is forwarded only on `links`
+    refused: tuple[Shortfall, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,10 +72,12 @@ _HEADING = UNICAST, U64, U16, U64
 _KEY = structure(Key, U8, SOURCE, GROUP)
 _CAPACITY = checked(U64, lambda bps: bps > 0, "a capacity")
 _LOADS = sequence(structure(LinkLoad, U32, _CAPACITY, sequence(U64, most=MAX_CLASSES)))
-_LINKS = sequence(structure(TreeLink, UNICAST, U32, UNICAST), most=MAX_TREE_LINKS)
+_LINK = structure(TreeLink, UNICAST, U32, UNICAST)
+_LINKS = sequence(_LINK, most=MAX_TREE_LINKS)
+_REFUSED = sequence(structure(Shortfall, UNICAST, _LINK, U64), most=MAX_REFUSED)
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     112: (LoadLsa, (*_HEADING, _LOADS)),
-    113: (StreamLsa, (*_HEADING, _KEY, U64, BOOL, BOOL, _LINKS)),
+    113: (StreamLsa, (*_HEADING, _KEY, U64, BOOL, BOOL, _LINKS, BOOL, _REFUSED)),
     114: (MemberLsa, (*_HEADING, sequence(_KEY, most=MAX_KEYS))),
 }

@@ -3,7 +3,16 @@
 import json
 
 from tests.support import release
-from tests.support.placement import channels, damage, matrix, placed, three_ways, trees
+from tests.support.placement import (
+    channels,
+    damage,
+    matrix,
+    one_way,
+    placed,
+    three_ways,
+    trees,
+    waiting,
+)
 
 VIDEO_BYTES = 706_000 / 8
 
@@ -61,6 +70,26 @@ def test_the_operator_sees_that_best_effort_has_gone_round_for_gold(start):
     assert 4 * VIDEO_BYTES * 0.97 < load < 5 * VIDEO_BYTES
     assert rig.metric("a", "heavy_streams", class_="best-effort", tree="own") >= 3
     assert rig.metric("a", "placements_total", class_="gold") == 0
+
+
+def test_with_admission_five_channels_lose_nothing_to_three_that_wait_for_room(start):
+    first = channels(rig := start(one_way()), 5)
+    since = [rig.receive(flow, 1) for flow in first]
+
+    late = channels(rig, 3, first=6)
+
+    rig.wait(lambda: len(waiting(rig)) == 3)
+    rig.settle()
+    said = rig.ctl("z", "explain", str(late[0].group)).stdout
+    assert "the link from 10.255.0.2 to 10.255.0.3 lacks" in " ".join(said.split())
+    assert rig.metric("a", "members_not_admitted", class_="gold") == 3
+    assert [rig.arrivals(flow) for flow in late] == [[]] * 3
+
+    rig.do("leave", "rcv", group=str(first.pop().group), source="src")
+
+    (let_in,) = rig.wait(lambda: [flow for flow in late if rig.arrivals(flow)])
+    assert rig.is_clean(let_in, count=300) and len(waiting(rig)) == 2
+    assert {rig.damage(f, since=n) for f, n in zip(first, since, strict=False)} == {(0, 0)}
 
 
 def test_streams_are_placed_round_a_router_of_the_release(build):

@@ -217,6 +217,30 @@ def test_loss_that_is_not_congestion_is_still_steered_round():
     assert damage(rig, flows, 10) == (0, 0)
 
 
+def test_a_light_stream_leaves_a_link_that_other_peoples_traffic_overfills():
+    rig = simulate(three_ways(link("b noisy"), link("z sink"), hosts="src rcv noisy sink"))
+    (flow,) = channels(rig, 1, rate=20, size=100)
+    rig.receive(flow, 1)
+
+    rig.send("noisy", to="sink", dscp="EF", rate=400, size=1400)
+
+    rig.wait(lambda: "overloaded" in rig.show("z", "mroute", class_="gold")[0]["flags"], 6)
+    rig.wait(lambda: rig.path(flow) == "a c z", patience=10)
+    assert rig.is_clean(flow)
+
+
+def test_drops_in_a_worse_class_do_not_hide_a_bad_link_from_gold():
+    rig = simulate(three_ways(link("b noisy"), link("z sink"), hosts="src rcv noisy sink"))
+    (flow,) = channels(rig, 1, rate=20, size=100)
+    rig.send("noisy", to="sink", rate=400, size=1400)
+    rig.pause(20)
+    assert rig.is_clean(flow) and rig.path(flow) == "a b z"
+
+    rig.do("drop", "b", link="b-z", share="10%")
+
+    rig.wait(lambda: rig.path(flow) == "a c z", patience=10)
+
+
 def test_a_declared_rate_wins_over_the_measured_one():
     rig = simulate(three_ways(stream=[{"groups": "232.1.1.0/24", "rate": "3Mbit"}]))
     flows = channels(rig, 3, rate=5)

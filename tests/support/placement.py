@@ -3,9 +3,10 @@
 from mcmrpd.lab.spec.plan import Plan
 from mcmrpd.lab.spec.schema import Lab
 from mcmrpd.lab.topologies import demands, reading
-from tests.support.labs import link, plan
+from tests.support.labs import CLASSES, link, plan
 
 VIDEO = {"rate": 65, "size": 1316}  # 706 kbit/s on the wire
+ADMISSION = {"class": [CLASSES[0] | {"admission": True}, CLASSES[1]]}
 
 
 def thin(nodes, rate="4Mbit", **keys):
@@ -20,6 +21,16 @@ def three_ways(*more, rate="4Mbit", **keys):
         for nodes in (f"a {middle}", f"{middle} z")
     ]
     return plan([*links, link("src a"), link("z rcv"), *more], **keys)
+
+
+def one_way(*more, **keys):
+    """src - a - b - z - rcv, where the link from b to z holds five channels."""
+    links = [link("src a"), thin("a b", "100Mbit"), thin("b z"), link("z rcv")]
+    return plan([*links, *more], **ADMISSION | keys)
+
+
+def waiting(rig, router="z"):
+    return {row["group"] for row in rig.show(router, "streams") if row["refused"]}
 
 
 def channels(rig, count, first=1, source="src", members=("rcv",), dscp="EF", **keys):

@@ -4,7 +4,7 @@ from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.exterior import ActiveSource
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
-from mcmrpd.model.placement import LinkLoad, TreeLink
+from mcmrpd.model.placement import LinkLoad, Shortfall, TreeLink
 from mcmrpd.model.qos import Bounds, Metrics
 from mcmrpd.model.target_qos import Residual, Sender, SourceMembers, TargetQos, WorstPath
 from mcmrpd.wire import bgmp, bgp, coslsp, ip, mcmrp, mqma, msdp, paqosidmr, pim, placement
@@ -79,7 +79,19 @@ MESSAGES = [
     paqosidmr.BorderTraceReply(5, 1, A, True, False, True, WAY, 70, RECORD_ROUTE),
     paqosidmr.QosViolation(KEY),
     placement.LoadLsa(C, 7, 0, 4, (LinkLoad(3, 10**7, (5000, 6000)),)),
-    placement.StreamLsa(C, 7, 17, 5, KEY, 700_000, False, True, (TreeLink(C, 3, B),)),
+    placement.StreamLsa(
+        C,
+        7,
+        17,
+        5,
+        KEY,
+        700_000,
+        False,
+        True,
+        (TreeLink(C, 3, B),),
+        True,
+        (Shortfall(A, TreeLink(B, 4, A), 9000),),
+    ),
     placement.MemberLsa(C, 7, 1, 6, (KEY,)),
     mqma.ToManager(11, 0, 0, b"data"),
     mqma.FromManager(11, 0, 2, b"data"),

@@ -331,6 +331,8 @@ class PlacedScenario(Scenario):
         for link in data["link"]:
             if "cost" in link and random.random() < 0.9:
                 link["capacity"] = [random.choice(["12kbit", "25kbit"]) for _ in link["nodes"]]
+        classes = data["config"]["class"]
+        data["config"]["class"] = [each | {"admission": random.random() < 0.5} for each in classes]
         more = [
             {**random.choice(data["flow"]), "name": f"g{n}", "group": f"232.1.1.{n}"}
             for n in range(2, 5)

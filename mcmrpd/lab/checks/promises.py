@@ -212,7 +212,7 @@ class _Checker:
     ) -> Iterator[Violation]:
         origin = self._plan.host(flow.source)
         is_missing = not copies and routers and self._is_owed(origin, group, routers, flow.dscp)
-        if len(copies) > 1 or is_missing:
+        if len(copies) > 1 or (is_missing and not self._is_not_admitted(flow, routers)):
             yield Violation(Promise.ONCE, f"{where} reaches its members {len(copies)} times")
         class_requests = [
             row
@@ -226,6 +226,13 @@ class _Checker:
             if granted != ([copy.klass] if copy.remarked else []):
                 got = f"copies in {copy.klass}" if copy.remarked else "the stream as marked"
                 yield Violation(Promise.ONCE, f"{where}: members granted {granted} get {got}")
+
+    def _is_not_admitted(self, flow: Flow, routers: list[Port]) -> bool:
+        classes = self._topologies[routers[0].node].classes
+        klass, source = classes[classes.of_dscp[flow.dscp]], self._plan.host(flow.source).address
+        names = ((port.node, klass.name, str(source), str(flow.group)) for port in routers)
+        rows = filter(None, map(self._entries.get, names))
+        return klass.admission and any("not_admitted" in row["flags"] for row in rows)
 
     def _is_owed(self, origin: Port, group: Address, routers: list[Port], dscp: int) -> bool:
         if not self._facts.is_bidirectional(group):

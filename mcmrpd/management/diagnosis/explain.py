@@ -119,7 +119,14 @@ class _Case:
             found = bidir.verdict(self._router, self.key, forwarding, self._recent.packets)
             return self._ttl() or self._too_big() or found
         checks = [self._ttl, self._first_hop, self._interest, self._rp, self._abroad]
-        checks += [self._class_request, self._branch, self._input, self._too_big, self._outputs]
+        checks += [
+            self._class_request,
+            self._branch,
+            self._admission,
+            self._input,
+            self._too_big,
+            self._outputs,
+        ]
         fault = next(filter(None, (check() for check in checks)), None)
         if fault is None:
             return self._success()
@@ -244,6 +251,9 @@ class _Case:
             return Verdict("limit", ["The table is full; see limits.entries."])
         return None if self._used else Verdict("no_traffic", ["The source is not sending."])
 
+    def _admission(self) -> Verdict | None:
+        return placement.not_admitted(self._router, self._own) if self._own else None
+
     def _input(self) -> Verdict | None:
         forwarding = self._used and self._used.forwarding
         if not forwarding or self._recent.packets or not self._recent.wrong_iif:
@@ -286,7 +296,7 @@ class _Case:
             sentences.append(f"A copy is re-marked as {self._context.classes[klass].name}.")
         sentences += [*self._refused_requests(), *self._aggregation(entry)]
         sentences += placement.reasons(self._router, self._tree_of(entry)[0])
-        overloads = list(placement.overloads(self._router, self._tree_of(entry)[0]))
+        overloads = list(placement.full_links(self._router, self._tree_of(entry)[0]))
         if packets:
             sentences.append(f"Packets forwarded in the last second: {packets}.")
         else:

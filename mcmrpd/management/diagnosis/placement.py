@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from mcmrpd.management.diagnosis.subject import listed
-from mcmrpd.management.views.placement import advertised, links_on
+from mcmrpd.management.diagnosis.subject import Verdict, listed
+from mcmrpd.management.views.placement import advertised, overloads
 from mcmrpd.model.placement import TreeLink
 from mcmrpd.model.units import format_rate
 from mcmrpd.protocols.mcmrp.state import Entry
@@ -11,14 +11,32 @@ from mcmrpd.protocols.placement.choice import Choice
 from mcmrpd.router.core import Router
 
 
+def not_admitted(router: Router, entry: Entry) -> Verdict | None:
+    """Of this router; or of those below it, if no branch here gets the stream."""
+    stream, us = advertised(router, entry), router.context.router_id
+    if stream is None or any(us in (link.sender, link.receiver) for link in stream.links):
+        return None
+    own = [each for each in stream.refused if each.member == us]
+    sentences = [
+        f"{member} is not admitted: the stream takes {format_rate(stream.rate_bps)}, and "
+        f"{_name(link)} lacks {format_rate(lacking_bps)}."
+        for member, link, lacking_bps in own or stream.refused[:3]
+    ]
+    return (
+        Verdict("not_admitted", [*sentences, "It is let in when there is room."])
+        if sentences
+        else None
+    )
+
+
 def reasons(router: Router, entry: Entry) -> Iterator[str]:
     if (stream := advertised(router, entry)) is None:
         return
     how = "is declared as" if stream.is_declared else "is measured at"
     yield f"Its rate {how} {format_rate(stream.rate_bps)}."
-    if not stream.is_placed:
-        return
     choice = Choice(router.placement.database, router.topology, stream)
+    if not stream.is_placed or set(stream.links) == set(choice.usual().links):
+        return
     uses = {link: choice.utilisation(link.end) for link in choice.usual().links}
     shares = {link: use.with_stream for link, use in uses.items() if use}
     text = f"Its root, {stream.origin}, has placed it on a tree of its own."
@@ -28,17 +46,11 @@ def reasons(router: Router, entry: Entry) -> Iterator[str]:
     yield text
 
 
-def overloads(router: Router, entry: Entry) -> Iterator[str]:
-    """The links on the way here that are offered more than they can carry."""
-    stream, branch = advertised(router, entry), router.mcmrp.roots.branch(entry)
-    if stream is None or branch is None:
-        return
-    database = router.placement.database
-    full = [e for e in links_on(stream.origin, branch.route) if database.utilisation(e.end) > 1]
-    for link in full:
-        capacity = database.links[link.end].capacity_bps
-        lacking = format_rate(sum(database.load(link.end)) - capacity)
-        yield f"It is overloaded: {_name(link)} has {format_rate(capacity)}, and lacks {lacking}."
+def full_links(router: Router, entry: Entry) -> Iterator[str]:
+    database, full = router.placement.database, overloads(router, entry)
+    for link, bps in full.items():
+        capacity = format_rate(database.links[link.end].capacity_bps)
+        yield f"It is overloaded: {_name(link)} has {capacity}, and lacks {format_rate(bps)}."
     older = sorted(router.topology.routers.keys() - database.capable)
     if full and older:
         why = "an older version runs there, or on the way there"

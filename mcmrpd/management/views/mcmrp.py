@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from mcmrpd.management.catalog import view
 from mcmrpd.management.rows import CAUSES, KernelState, Row, Selection, identity, path_of
-from mcmrpd.management.views.placement import advertised, fullest_on, link_rows
+from mcmrpd.management.views.placement import advertised, link_rows, overloads
 from mcmrpd.model.forwarding import Counters, Origin
 from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.mcmrp.rules.interest import Interest
@@ -113,6 +113,7 @@ def _mroute(router: Router, kernel: KernelState, entry: Entry) -> Row:
         upstream = shared.upstream
     upstream = None if is_aggregated else upstream
     stream = advertised(router, entry)
+    is_refused = stream and any(e.member == router.context.router_id for e in stream.refused)
     flags = {
         "root": entry.joined and entry.upstream is None,
         "entering": mcmrp.border.iif(entry),
@@ -125,10 +126,8 @@ def _mroute(router: Router, kernel: KernelState, entry: Entry) -> Row:
         "registering": entry.flow and entry.flow.phase is not Phase.SETTLED,
         "remarked": entry.remarked,
         "placed": stream and stream.is_placed and entry.joined,
-        "overloaded": stream
-        and branch
-        and info.root
-        and fullest_on(router, info.root, branch.route) > 1,
+        "overloaded": not is_refused and overloads(router, entry),
+        "not_admitted": is_refused,
         "degraded": breaches,
         "joining": entry.request,
         "moving": entry.move or (binding and (binding.is_leaving or binding.old is not None)),

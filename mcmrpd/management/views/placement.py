@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from mcmrpd.management.catalog import view
 from mcmrpd.management.rows import KernelState, Row, Selection, identity
 from mcmrpd.model.address import Address
-from mcmrpd.model.network import LinkEnd, Route
+from mcmrpd.model.network import LinkEnd
 from mcmrpd.model.placement import TreeLink, TreeLinks
 from mcmrpd.model.qos import MILLION
 from mcmrpd.protocols.mcmrp.state import Entry
+from mcmrpd.protocols.placement.choice import served
 from mcmrpd.router.core import Router
 from mcmrpd.wire.placement import StreamLsa
 
@@ -50,7 +51,9 @@ def load(router: Router, kernel: KernelState, selection: Selection) -> Iterator[
         }
 
 
-@view("class source group root rate_bps rate tree fullest_ppm members", "class source group")
+@view(
+    "class source group root rate_bps rate tree fullest_ppm members waiting", "class source group"
+)
 def streams(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
     """Show the domain's heavy streams, and where they are placed."""
     database = router.placement.database
@@ -64,6 +67,11 @@ def streams(router: Router, kernel: KernelState, selection: Selection) -> Iterat
             "fullest_ppm": round(MILLION * database.fullest(stream.links)),
             "members": [str(each) for each in sorted(database.members.get(stream.key, ()))],
             "links": link_rows(stream.links),
+            "refused": [
+                {"member": str(member), **link_rows((link,))[0], "lacking_bps": lacking_bps}
+                for member, link, lacking_bps in stream.refused
+            ],
+            "waiting": [str(each) for each in sorted(waiting(router, stream))],
         }
 
 
@@ -78,13 +86,23 @@ def link_rows(links: TreeLinks) -> list[Row]:
     return [{"from": str(e.sender), "link": e.link, "to": str(e.receiver)} for e in links]
 
 
-def links_on(root: Address, route: Route) -> TreeLinks:
-    senders = (root, *(hop.router for hop in route))
-    return tuple(TreeLink(sender, *hop) for sender, hop in zip(senders, route, strict=False))
+def waiting(router: Router, stream: StreamLsa) -> set[Address]:
+    """The members' routers that are not admitted."""
+    database = router.placement.database
+    return database.members.get(stream.key, set()) - served(database, stream)
 
 
-def fullest_on(router: Router, root: Address, route: Route) -> float:
-    return router.placement.database.fullest(links_on(root, route))
+def overloads(router: Router, entry: Entry) -> dict[TreeLink, int]:
+    """The links on the way here that must drop some of the entry's class, and how much."""
+    database, roots = router.placement.database, router.mcmrp.roots
+    branch = roots.branch(entry) if database.links else None
+    sender = roots.info_of(entry).root if branch else None
+    found = {}
+    for hop in branch.route if branch else ():
+        if sender and (bps := database.lacking_bps(LinkEnd(sender, hop.link), entry.klass)):
+            found[TreeLink(sender, *hop)] = bps
+        sender = hop.router
+    return found
 
 
 def _selected(router: Router, selection: Selection) -> list[StreamLsa]:

@@ -1,6 +1,7 @@
 """MCMRP's state on one router, and the parts that keep it. The rules take one of these."""
 
 from mcmrpd.api.domain import Transport
+from mcmrpd.protocols.mcmrp.admission import Admission
 from mcmrpd.protocols.mcmrp.aggregation import Aggregation
 from mcmrpd.protocols.mcmrp.border import BorderState
 from mcmrpd.protocols.mcmrp.branches import Branches
@@ -27,6 +28,7 @@ class Instance:
         self.heartbeat = HeartbeatTimer(context)
         self.border = BorderState(roots, self.receivers, self.restart)
         self.aggregation = Aggregation(roots, self.border)
+        self.admission = Admission(roots)
         self.branches = branches = Branches(roots, transport)
         self.requests = Requests(context, transport)
         self.sources = Sources(roots, branches, transport)

@@ -11,6 +11,7 @@ branch. docs/protocol.md has the rules, and `rules` has their code. The other pa
     register          new sources, and registering them with the RP
     border            where a stream enters or leaves the domain
     aggregation       where it goes by aggregated trees instead
+    admission         which branches placement has let in
     refresh           soft state; neighbours that come, go and restart
     graceful_restart  relearning after our own restart
     heartbeat         letting the data plane know that we are here
@@ -113,6 +114,12 @@ class Mcmrp(Instance):
                 self.aggregation.set_binding(key, binding)
             case placement.TreePlaced(key, root, links):
                 self.roots.set_placement(key, root, links)
+            case placement.AdmittedChanged():
+                self.admission.set_admitted(event)
+            case placement.AdmittingChanged():
+                self.admission.set_admitting(event)
+            case placement.FoundLight(key):
+                self.admission.found_light(key)
             case bidir.BidirStateChanged(group, state):
                 self.bidir_trees.set(group, state)
 

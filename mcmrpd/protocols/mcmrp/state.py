@@ -92,6 +92,7 @@ class Flow:
     alarm: Alarm | None = None
     count: int = -1  # the kernel's counter at the last look
     idle_looks: int = 0
+    is_light: bool = False  # it has been measured, and needs no admission
 
 
 @dataclass(slots=True, eq=False)

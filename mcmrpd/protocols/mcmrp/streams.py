@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 
+from mcmrpd.api.placement import Standing
 from mcmrpd.model.forwarding import Key
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.state import Channel, Entry
@@ -36,9 +37,14 @@ class Streams:
                 found.append(own.key)
         return found
 
-    def has_branch(self, key: Key) -> bool:
+    def standing(self, key: Key) -> Standing:
         entry = self._mcmrp.table.find(key)
-        return bool(entry and entry.downstream)
+        if entry is None:
+            return Standing()
+        oifs = entry.forwarding.oifs if entry.forwarding else ()
+        is_forwarded = any(peer.interface in oifs for peer in entry.downstream)
+        needs_admission = self._mcmrp.admission.is_ours_to_judge(entry)
+        return Standing(bool(entry.downstream), is_forwarded, needs_admission)
 
     def needed(self, keys: Sequence[Key]) -> list[Key] | None:
         entries = list(filter(None, map(self._mcmrp.table.find, keys)))
@@ -59,7 +65,8 @@ class Streams:
         return not is_other_kind and mcmrp.roots.info_of(entry).root == mcmrp.us
 
     def _ends_here(self, entry: Entry) -> bool:
-        below = {peer.interface for peer in entry.downstream}
+        """A router of an older version cannot say what it needs, so the one above it does."""
+        below = {p.interface for p in entry.downstream if p.router in self._mcmrp.admission.capable}
         oifs = entry.forwarding.oifs if entry.forwarding else ()
         members = self._mcmrp.receivers.members(entry.channel.group)
         return not below or any(index not in below or index in members for index in oifs)

@@ -1,8 +1,9 @@
 """A root weighs the trees that one of its streams could take."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from mcmrpd.model.address import Address
 from mcmrpd.model.network import LinkEnd
 from mcmrpd.model.placement import TreeLinks
 from mcmrpd.paths.graph import Edge
@@ -21,16 +22,31 @@ class Candidate(NamedTuple):
     firmest: float  # the same without the worse classes
 
 
+def served(database: LoadDatabase, stream: StreamLsa) -> set[Address]:
+    """The members that get the stream. Where it needs admission, those that its links reach."""
+    members = database.members.get(stream.key, set())
+    if stream.needs_admission:
+        return members & {link.receiver for link in stream.links}
+    return members
+
+
 class Choice:
     """The stream's own load is taken off the links first, or it would flee from itself."""
 
-    def __init__(self, database: LoadDatabase, topology: Topology, stream: StreamLsa) -> None:
+    def __init__(
+        self,
+        database: LoadDatabase,
+        topology: Topology,
+        stream: StreamLsa,
+        members: Iterable[Address] | None = None,
+    ) -> None:
+        """Without `members`: those that the stream is forwarded to."""
         self._database = database
         self._topology = topology
         self._stream = stream
         self._klass = stream.key.klass
         self._bounds = topology.classes[self._klass].bounds
-        self._members = sorted(database.members.get(stream.key, ()))
+        self._members = sorted(served(database, stream) if members is None else members)
         self._taken = {link.end for link in stream.links}
 
     def usual(self) -> Candidate:
@@ -39,7 +55,10 @@ class Choice:
 
     def current(self) -> Candidate:
         """With the members and the links that there are now."""
-        links = self._stream.links if self._stream.is_placed else ()
+        return self.on(self._stream.links if self._stream.is_placed else ())
+
+    def on(self, links: TreeLinks) -> Candidate:
+        """On these links as far as they lead, and on the class's tree from there."""
         return self._candidate(tuple(link for link in links if self._may_use(link.end)))
 
     def best(self) -> Candidate:

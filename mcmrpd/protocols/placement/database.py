@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from mcmrpd.api.domain import Transport
-from mcmrpd.api.placement import TreePlaced
+from mcmrpd.api.placement import AdmittedChanged, TreePlaced
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
-from mcmrpd.model.network import LinkEnd
+from mcmrpd.model.network import LinkEnd, Peer
 from mcmrpd.model.placement import LinkLoad, TreeLinks
+from mcmrpd.paths.placement import share_out
 from mcmrpd.runtime.context import Context
 from mcmrpd.services.opaque_lsa import Advertiser, Flood
 from mcmrpd.wire.placement import LoadLsa, Lsa, MemberLsa, StreamLsa
@@ -49,6 +50,14 @@ class LoadDatabase:
     def utilisation(self, end: LinkEnd) -> float:
         return sum(self.load(end)) / self.links[end].capacity_bps if end in self.links else 0.0
 
+    def lacking_bps(self, end: LinkEnd, klass: int) -> int:
+        """How much of this class the link's queues must drop."""
+        if self.utilisation(end) <= 1:
+            return 0
+        load = self.load(end)
+        carried = share_out(self.links[end].capacity_bps, self._context.classes, load)
+        return round(load[klass] - carried[klass])
+
     def fullest(self, links: TreeLinks) -> float:
         return max((self.utilisation(link.end) for link in links), default=0.0)
 
@@ -65,6 +74,21 @@ class LoadDatabase:
                 self._remove(before)
                 self._add(after)
                 self.version += 1
+                self._tell_admitted(before, after)
+
+    def _tell_admitted(self, before: Lsa | None, after: Lsa | None) -> None:
+        us = self._context.router_id
+        told = [e for e in (before, after) if isinstance(e, StreamLsa) and e.needs_admission]
+        for key in dict.fromkeys(each.key for each in told):
+            found = [each for each in self.streams.get(key, {}).values() if each.needs_admission]
+            peers = {
+                Peer(e.link, e.receiver) for each in found for e in each.links if e.sender == us
+            }
+            refused = [{shortfall.member for shortfall in each.refused} for each in told]
+            is_revoked = bool(refused[-1] - refused[0])
+            self._context.publish(
+                AdmittedChanged(key, frozenset(peers) if found else None, is_revoked)
+            )
 
     def _newest(self, router: Address, page: int) -> Lsa | None:
         """What a restarted router said before stands until it has written that number anew."""

@@ -4,8 +4,10 @@ from collections import deque
 from collections.abc import Sequence
 
 from mcmrpd.model.forwarding import QueueCounters
+from mcmrpd.paths.placement import LIMIT
 
 _READINGS = 3  # the least of these counts, so a stream that has just moved is not counted twice
+_OVERFILLED_READINGS = 5  # a heavy stream counts as other traffic only until it is measured
 _LEAST_CHANGE = 0.03  # of the link's capacity
 
 
@@ -16,6 +18,11 @@ class OtherTraffic:
         self.advertised_bps = (0,) * class_count
         self._before: tuple[float, Sequence[QueueCounters]] = (0.0, ())
         self._lately = deque([self.advertised_bps], maxlen=_READINGS)
+        self._too_much = 0  # readings in a row
+
+    @property
+    def overfills(self) -> bool:
+        return self._too_much >= _OVERFILLED_READINGS
 
     def update(
         self, queues: Sequence[QueueCounters], booked: Sequence[int], capacity_bps: int, now: float
@@ -31,6 +38,7 @@ class OtherTraffic:
             other = [max(0, round(sum(offered) - sum(booked))), *[0] * (len(booked) - 1)]
         self._lately.append(tuple(other))
         least = tuple(min(readings) for readings in zip(*self._lately, strict=True))
+        self._too_much = self._too_much + 1 if sum(least) > LIMIT * capacity_bps else 0
         change = sum(abs(a - b) for a, b in zip(least, self.advertised_bps, strict=True))
         if change > _LEAST_CHANGE * capacity_bps:
             self.advertised_bps = least

@@ -9,6 +9,7 @@ follow a change of the class's tree. docs/placement.md has the rules.
     rates          measuring the streams that start here
     other_traffic  measuring the rest of what our links carry
     choice         the price of each tree that a stream could take
+    admission      which members a stream has room for
     root           when a stream moves
 
 Nothing is measured or sent in a domain where no link has a capacity.
@@ -16,9 +17,16 @@ Nothing is measured or sent in a domain where no link has a capacity.
 
 import zlib
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 from mcmrpd.api import domain
-from mcmrpd.api.placement import GetNeeded, HasBranch
+from mcmrpd.api.placement import (
+    AdmittingChanged,
+    AwaitsAdmission,
+    FoundLight,
+    GetNeeded,
+    GetStanding,
+)
 from mcmrpd.model.forwarding import Counters, Key, QueueCounters
 from mcmrpd.model.network import LinkEnd, Peer
 from mcmrpd.model.placement import LinkLoad
@@ -34,6 +42,7 @@ from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.placement import MAX_KEYS, LoadLsa, Lsa, MemberLsa, StreamLsa
 
 _HEAVY = 0.01  # of the domain's thinnest link; a stream stays heavy down to half of that
+_MOST_HELD = 1000  # that are measured at a time
 _READING_INTERVAL = 1.0
 _MEMBER_INTERVAL = 0.5
 _REVIEW_INTERVAL = 0.1, 0.3  # at random, so that two roots seldom take the same room at once
@@ -47,6 +56,8 @@ class Placement:
         self.database = LoadDatabase(context, transport)
         self.rates = Rates(context)
         self._root = Root(context, transport, self.database)
+        self._admitting = AdmittingChanged(False, frozenset())
+        self._held: dict[Key, None] = {}  # until they are measured
         self._others: dict[int, OtherTraffic] = {}
         self._reading = context.alarm(self._read_rates)
         self._members = context.alarm(self._advertise_members)
@@ -64,6 +75,10 @@ class Placement:
             case domain.TopologyChanged():
                 self.database.flood.review()
                 self._advertise_links()
+                if any(each.lsa.needs_admission for each in self._root.streams.values()):
+                    self._review.set(self._context.now)  # a repaired branch waits for this
+            case AwaitsAdmission(key):
+                self._held[key] = None
 
     def receive(self, peer: Peer, lsa: Lsa) -> None:
         context = self._context
@@ -84,6 +99,10 @@ class Placement:
             self._others[index].update(queues, booked, capacity, self._context.now)
             self._advertise_links()
 
+    def can_relieve(self, index: int) -> bool:
+        """Not if the link is overfilled by traffic that no root can move."""
+        return index in self._others and not self._others[index].overfills
+
     def on_counters(self, counters: Mapping[Key, Counters]) -> None:
         self.rates.on_counters(counters)
         self._advertise_streams()
@@ -103,6 +122,11 @@ class Placement:
         self._wake()
 
     def _wake(self) -> None:
+        is_admitting = self.settings.places and bool(self.database.links)
+        told = self._admitting
+        if is_admitting != told.is_admitting or self.database.capable != set(told.capable):
+            self._admitting = AdmittingChanged(is_admitting, frozenset(self.database.capable))
+            self._context.publish(self._admitting)
         if self.database.links or self.database.streams:
             now = self._context.now
             self._reading.set_by(now + _READING_INTERVAL)
@@ -111,9 +135,13 @@ class Placement:
     def _read_rates(self) -> None:
         self._wake()
         if self.settings.places and self.database.links:
-            self.rates.read(self._root.streams)
+            first = list(islice(self._held, _MOST_HELD))
+            self.rates.read([*self._root.streams, *first])
+            for key in first:
+                if key not in self.rates.counted:
+                    del self._held[key]
         else:
-            self.rates = Rates(self._context)
+            self.rates, self._held = Rates(self._context), {}
         for key in list(self._root.streams):
             if key not in self.rates.counted and not self._root.is_relearning:
                 self._root.withdraw(key)
@@ -126,11 +154,18 @@ class Placement:
             rate = rule.rate_bps if rule else self.rates.peak_bps.get(key)
             if rate is None or (root.is_relearning and key in root.streams):
                 continue
-            is_heavy = rate > (least / 2 if key in root.streams else least)
-            if is_heavy and self._context.ask(HasBranch(key)):
-                root.set_rate(key, rate, is_declared=bool(rule))
-            elif key in root.streams:
+            standing, known = self._context.ask(GetStanding(key)), root.streams.get(key)
+            if known and known.lsa.needs_admission and rate <= least:
+                rate = known.lsa.rate_bps  # a source that pauses keeps its room
+            is_heavy = rate > (least / 2 if known else least)
+            if is_heavy and standing.has_branch:
+                root.set_rate(key, rate, bool(rule), standing)
+            elif known:
                 root.withdraw(key)
+            if standing.needs_admission and rate and not is_heavy:
+                self._context.publish(FoundLight(key))
+            if rate:
+                self._held.pop(key, None)
         if root.streams and not self._review.is_set:
             self._review_streams()
 

@@ -1,12 +1,15 @@
 """What a root does with its heavy streams: it advertises them, and moves one at a time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mcmrpd.api.domain import RELEARNING_TIME, Transport
+from mcmrpd.api.placement import Standing
+from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.units import format_rate
-from mcmrpd.paths.placement import LIMIT
-from mcmrpd.protocols.placement.choice import Candidate, Choice
+from mcmrpd.paths.placement import LIMIT, lacking
+from mcmrpd.protocols.placement import admission
+from mcmrpd.protocols.placement.choice import Candidate, Choice, served
 from mcmrpd.protocols.placement.database import STREAM_PAGES, LoadDatabase
 from mcmrpd.runtime.context import Context
 from mcmrpd.runtime.timers import NEVER
@@ -20,12 +23,18 @@ _CROWDED = 0.8  # during a shortage, streams leave links above this for a lower 
 _ROOMY = 0.7  # a stream returns to its class's tree if that stays below this
 _LEAST_RELIEF = 0.05  # of the stream's rate
 _LEAST_SAVING = 0.2
-_SEARCHES_PER_TURN = 8
+_STREAMS_PER_TURN, _SEARCHES_PER_TURN = 128, 8
+_PROBATION = (
+    0.5  # a new member is checked again for so long, as another root may take the same room
+)
+_MEMBERS_TIME = 1.5  # the members of a newly advertised stream have answered by then
 
 
 @dataclass(slots=True)
 class _Stream:
     lsa: StreamLsa
+    admits_from: float = NEVER  # when it comes under admission, if it flowed before it was heavy
+    newcomers: dict[Address, float] = field(default_factory=dict)  # until when on probation
     moved_at: float = -NEVER
     crowded_since: float | None = None  # by worse classes
     reviewed: object = None  # the state of the domain in which it was last found well placed
@@ -61,19 +70,34 @@ class Root:
             self.streams[old.key] = stream
         self._advertise(stream, old)
 
-    def set_rate(self, key: Key, rate_bps: int, is_declared: bool) -> None:
+    def set_rate(self, key: Key, rate_bps: int, is_declared: bool, standing: Standing) -> None:
         stream = self.streams.get(key)
+        if stream is not None:
+            self._set_admission(stream, standing.needs_admission)
         if stream is None and not self._free_pages:
             self._context.hit_limit("placed_streams", "further heavy streams are not placed")
         elif stream is None:
             heading = self._database.flood.heading(self._free_pages.pop())
             stream = self.streams[key] = _Stream(StreamLsa(*heading, key, rate_bps, is_declared))
-            self._advertise(stream, stream.lsa)
+            is_held = standing.needs_admission and not standing.is_forwarded
+            self._advertise(stream, replace(stream.lsa, needs_admission=is_held))
         else:
             old = stream.lsa
             is_close = _FALL <= rate_bps / old.rate_bps <= _RISE and not is_declared
             if is_declared != old.is_declared or not (is_close or rate_bps == old.rate_bps):
                 self._advertise(stream, replace(old, rate_bps=rate_bps, is_declared=is_declared))
+
+    def _set_admission(self, stream: _Stream, is_needed: bool) -> None:
+        """Whoever has the stream already when it comes under admission keeps it."""
+        old, now = stream.lsa, self._context.now
+        if is_needed == old.needs_admission:
+            stream.admits_from = NEVER
+        elif not is_needed:
+            self._advertise(stream, replace(old, needs_admission=False, refused=()))
+        elif now >= stream.admits_from:
+            self._advertise(stream, replace(old, needs_admission=True, is_placed=bool(old.links)))
+        else:
+            stream.admits_from = min(stream.admits_from, now + _MEMBERS_TIME)
 
     def withdraw(self, key: Key) -> None:
         page = self.streams.pop(key).lsa.page
@@ -89,6 +113,12 @@ class Root:
             self._shortage_until = now + _SHORTAGE_MEMORY
         state = database.version, topology
         due = [stream for stream in self.streams.values() if stream.reviewed != state]
+        if len(due) > _STREAMS_PER_TURN:
+            due = self._context.random.sample(due, _STREAMS_PER_TURN)
+        # Those that have members go first, so that a repair comes before a stream that waits.
+        for stream in sorted(due, key=lambda each: not each.lsa.links):
+            if stream.lsa.needs_admission:
+                self._admit(stream)
         self._context.random.shuffle(due)
         searches_left = _SEARCHES_PER_TURN
         for stream in due:
@@ -107,11 +137,30 @@ class Root:
             else:
                 stream.reviewed = state
 
+    def _admit(self, stream: _Stream) -> None:
+        context, database, old = self._context, self._database, stream.lsa
+        stream.newcomers = {each: at for each, at in stream.newcomers.items() if at > context.now}
+        before = served(database, old)
+        new = admission.judge(
+            database, self._transport.topology, old, before - stream.newcomers.keys()
+        )
+        if new == old:
+            return
+        self._advertise(stream, new)
+        for member in sorted(served(database, new) - before):
+            stream.newcomers[member] = context.now + _PROBATION
+        known = {each.member for each in old.refused}
+        for member, link, lacking_bps in (e for e in new.refused if e.member not in known):
+            why = f"the link from {link.sender} to {link.receiver} lacks {format_rate(lacking_bps)}"
+            context.info(
+                "refused", f"{context.describe_key(old.key)}: {member} is not admitted, as {why}"
+            )
+
     def _follow(self, stream: _Stream) -> Candidate:
         """Advertise the links that the stream really takes, which moves nothing."""
         old = stream.lsa
         current = Choice(self._database, self._transport.topology, old).current()
-        if current.links != old.links:
+        if current.links != old.links and not old.needs_admission:
             is_placed = old.is_placed and bool(current.links)
             self._advertise(stream, replace(old, links=current.links, is_placed=is_placed))
         return current
@@ -136,7 +185,8 @@ class Root:
             return False
         usual = choice.usual()
         if usual.links == current.links:
-            self._advertise(stream, replace(stream.lsa, is_placed=False))
+            if not stream.lsa.needs_admission:
+                self._advertise(stream, replace(stream.lsa, is_placed=False))
             return False
         if usual.fullest > _ROOMY or usual.breaches > current.breaches:
             return False
@@ -146,6 +196,8 @@ class Root:
     def _improve(self, stream: _Stream, choice: Choice, current: Candidate) -> bool:
         usual = choice.usual()
         best = min(usual, choice.best(), key=lambda each: (each.breaches, each.price))
+        if stream.lsa.needs_admission and not self._fits(choice, best, current):
+            return False
         relief = current.price.overload - best.price.overload
         is_cheaper = best.price.cost < (1 - _LEAST_SAVING) * current.price.cost
         if best.breaches < current.breaches:
@@ -159,10 +211,15 @@ class Root:
         self._move(stream, best, best.links != usual.links, why)
         return True
 
+    def _fits(self, choice: Choice, to: Candidate, current: Candidate) -> bool:
+        uses = (choice.utilisation(link.end) for link in set(to.links) - set(current.links))
+        return all(lacking(use, self._context.classes) < 1e-9 for use in uses if use)
+
     def _move(self, stream: _Stream, to: Candidate, is_placed: bool, why: str) -> None:
         context, key = self._context, stream.lsa.key
         stream.moved_at, stream.crowded_since = context.now, None
         context.counts["placements", context.classes[key.klass].name] += 1
+        is_placed = is_placed or stream.lsa.needs_admission
         rate = format_rate(stream.lsa.rate_bps)
         context.info("placement", f"{context.describe_key(key)}, {rate}: moved, as {why}")
         self._advertise(stream, replace(stream.lsa, links=to.links, is_placed=is_placed))

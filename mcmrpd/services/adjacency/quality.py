@@ -10,7 +10,7 @@ from mcmrpd.services.adjacency.damping import Damper, Measurement
 from mcmrpd.services.adjacency.probes import Loss, Prober, estimate_loss
 from mcmrpd.services.adjacency.settings import LinkSettings
 
-_FULL = 0.98
+_LONG_BACKLOG = 15_000  # bytes
 _CONGESTION_MEMORY = 15.0  # the probes' longest window has forgotten its losses by then
 
 
@@ -30,8 +30,9 @@ class LinkQuality:
         self._queues: tuple[float, Sequence[QueueCounters]] = (0.0, ())
         self._loads: list[_Load] = []
         self._loads_before: list[_Load] = []
-        self._congested_until = -NEVER
-        self._suspected_at: float | None = None
+        self._can_relieve = False
+        self._congested_until: dict[int, float] = {}  # by queue
+        self._suspected_at: dict[int, float] = {}  # by class
 
     @property
     def advertised(self) -> tuple[Metrics, ...]:
@@ -48,17 +49,18 @@ class LinkQuality:
         for damper, metrics in zip(self._dampers, advertised, strict=False):
             damper.advertised = damper.advertised.worst(metrics)
 
-    def read_queues(self, queues: Sequence[QueueCounters], now: float) -> None:
+    def read_queues(
+        self, queues: Sequence[QueueCounters], now: float, can_relieve: bool = False
+    ) -> None:
+        """`can_relieve`: placement takes streams off this link when it is full."""
+        self._can_relieve = can_relieve
         (then, before), self._queues = self._queues, (now, queues)
         self._loads_before, self._loads = self._loads, []
         if len(before) == len(queues) and now > then:
             self._loads = [_load(*pair, now - then) for pair in zip(before, queues, strict=True)]
-            has_dropped = any(
-                new.drops > old.drops for old, new in zip(before, queues, strict=True)
-            )
-            carried, rate = sum(load.carried_bps for load in self._loads), self.settings.rate_bps
-            if has_dropped or (rate and carried > _FULL * rate):
-                self._congested_until = now + _CONGESTION_MEMORY
+            for queue, (old, new) in enumerate(zip(before, queues, strict=True)):
+                if new.drops > old.drops or new.backlog_bytes > _LONG_BACKLOG:
+                    self._congested_until[queue] = now + _CONGESTION_MEMORY
 
     def update(
         self,
@@ -79,24 +81,22 @@ class LinkQuality:
                 sure=declared.worst(Metrics(delay_us, loss.at_least, available)),
                 offered_bps=offered,
             )
-        if self.settings.is_placed and self._may_be_congestion(now):
-            return False
         changed = False
         for klass, damper in enumerate(self._dampers):
+            if self._can_relieve and self._may_be_congestion(klass, now):
+                continue
             bounds = classes[klass].bounds
             changed |= damper.update(self.measured[klass], bounds, hold_down, breaches[klass], now)
         return changed
 
-    def _may_be_congestion(self, now: float) -> bool:
+    def _may_be_congestion(self, klass: int, now: float) -> bool:
         """Our own full queue is no fault of the link. Bad news waits until we have read it."""
-        pairs = zip(self.advertised, self.measured, strict=True)
-        if all(advertised.worst(measured.sure) == advertised for advertised, measured in pairs):
-            self._suspected_at = None
-        elif self._suspected_at is None:
-            self._suspected_at = now
-        read_at, queues = self._queues
-        is_unread = bool(queues) and self._suspected_at is not None and read_at < self._suspected_at
-        return is_unread or now < self._congested_until
+        (read_at, queues), advertised = self._queues, self._dampers[klass].advertised
+        if advertised.worst(self.measured[klass].sure) == advertised:
+            self._suspected_at.pop(klass, None)
+        elif queues and read_at < self._suspected_at.setdefault(klass, now):
+            return True
+        return now < self._congested_until.get(min(klass, len(queues) - 1), -NEVER)
 
     def _queue_loss(self, klass: int) -> Loss:
         """Drops count once two readings in a row show them: the first covers only their onset."""

@@ -24,4 +24,3 @@ class LinkSettings:
     declared: tuple[Metrics, ...]  # by class: the best that is ever advertised
     rate_bps: int | None  # what the interface is shaped to
     labels: bool = False  # aggregated trees may use it
-    is_placed: bool = False  # placement relieves it when it is full, so the class's tree stays

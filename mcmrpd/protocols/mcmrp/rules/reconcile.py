@@ -32,7 +32,11 @@ def reconcile(mcmrp: Instance, fast_path: SsmFastPath, channel: Channel) -> None
     if source is None:
         is_wanted = shared_tree.reconcile(mcmrp, channel)
     elif not (
-        shared or channel.heard or mcmrp.restart.is_frozen(channel) or mcmrp.is_held(channel)
+        shared
+        or channel.heard
+        or mcmrp.restart.is_frozen(channel)
+        or mcmrp.is_held(channel)
+        or mcmrp.admission.concerns(channel)
     ):
         is_wanted = fast_path.reconcile(source, channel, mcmrp.roots.info(channel))
     if source and is_wanted is None:

@@ -58,6 +58,8 @@ def forwarding(
     if entry.joined:
         others = [*interest.marked(), *interest.inherited(entry), *mcmrp.border.oifs(entry)]
         ranks = dict.fromkeys(others, Rank.SOURCE_FOR_OTHERS)
-        ranks.update((peer.interface, Rank.SOURCE_BRANCH) for peer in entry.downstream)
+        ranks.update(
+            (peer.interface, Rank.SOURCE_BRANCH) for peer in mcmrp.admission.downstream(entry)
+        )
         ranks.pop(info.source_iif, None)
     return olist.forwarding(mcmrp, entry, info, ranks, interest.members)

@@ -1,0 +1,92 @@
+"""Which branches of a source-specific channel may carry it, in a class with `admission`.
+
+A branch is built as any other is. It is left out of the outgoing list until placement admits it.
+"""
+
+from collections.abc import Iterable
+
+from mcmrpd.api.placement import AdmittedChanged, AdmittingChanged, AwaitsAdmission
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import Peer
+from mcmrpd.protocols.mcmrp.roots import Component, Roots
+from mcmrpd.protocols.mcmrp.state import Channel, Entry
+from mcmrpd.wire.mcmrp import ChannelId
+
+_MOVE_TIME = 1.0  # a branch that is no longer listed goes on for so long, for make-before-break
+
+
+class Admission(Component):
+    def __init__(self, roots: Roots) -> None:
+        super().__init__(roots)
+        self._is_admitting = False
+        self.capable = frozenset[Address]()
+        self._admitted: dict[ChannelId, dict[int, frozenset[Peer]]] = {}  # by class
+        self._lingering: dict[Key, dict[Peer, float]] = {}  # until when
+
+    def set_admitting(self, changed: AdmittingChanged) -> None:
+        if changed.is_admitting or self._is_admitting or self._admitted:
+            for channel in self._table if self._has_class() or self._admitted else ():
+                self._table.dirty[channel] = None
+        self._is_admitting, self.capable = changed.is_admitting, changed.capable
+
+    def set_admitted(self, changed: AdmittedChanged) -> None:
+        key, name = changed.key, (changed.key.source, changed.key.group)
+        by_class = self._admitted.setdefault(name, {})
+        before = by_class.pop(key.klass, frozenset())
+        if changed.peers is not None:
+            by_class[key.klass] = changed.peers
+            if (gone := before - changed.peers) and not changed.is_revoked:
+                until = self._context.now + _MOVE_TIME
+                self._lingering.setdefault(key, {}).update(dict.fromkeys(gone, until))
+                self._context.after(_MOVE_TIME, lambda: self._end_lingering(key))
+        if not by_class:
+            del self._admitted[name]
+        self._touch(key)
+
+    def found_light(self, key: Key) -> None:
+        if (entry := self._table.find(key)) and entry.flow and not entry.flow.is_light:
+            entry.flow.is_light = True
+            self._touch(key)
+
+    def concerns(self, channel: Channel) -> bool:
+        if self._admitted and channel.id in self._admitted:
+            return True
+        return self._is_admitting and any(map(self.is_ours_to_judge, channel.entries))
+
+    def is_ours_to_judge(self, entry: Entry) -> bool:
+        """Any-source groups and copies are not: their members give up another tree for this one."""
+        if not self._context.classes[entry.klass].admission or entry.remarked:
+            return False
+        settings, (source, group) = self._roots.settings, entry.channel.id
+        is_plain = settings.is_source_specific(group) and not settings.is_aggregated(group)
+        is_root = self._roots.root(source, group) == self._context.router_id
+        return self._is_admitting and is_plain and is_root
+
+    def downstream(self, entry: Entry) -> Iterable[Peer]:
+        """The branches that get the packets. A router of an older version cannot ask, and does."""
+        admitted = self._admitted.get(entry.channel.id, {}).get(entry.klass)
+        if admitted is not None:
+            admitted = admitted.union(self._lingering.get(entry.key, ()))
+        elif not self.is_ours_to_judge(entry) or (entry.flow and entry.flow.is_light):
+            return entry.downstream
+        else:
+            # Until there is a verdict, what flows goes on, and nothing new starts.
+            oifs = entry.forwarding.oifs if entry.flow and entry.forwarding else ()
+            admitted = frozenset(peer for peer in entry.downstream if peer.interface in oifs)
+            if entry.flow and entry.downstream:
+                self._context.publish(AwaitsAdmission(entry.key))
+        return [p for p in entry.downstream if p in admitted or p.router not in self.capable]
+
+    def _has_class(self) -> bool:
+        return any(each.admission for each in self._context.classes.classes)
+
+    def _end_lingering(self, key: Key) -> None:
+        left = {p: at for p, at in self._lingering.pop(key, {}).items() if at > self._context.now}
+        if left:
+            self._lingering[key] = left
+        self._touch(key)
+
+    def _touch(self, key: Key) -> None:
+        if channel := self._table.get(key.source, key.group):
+            self._table.touch(channel)
