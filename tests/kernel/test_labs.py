@@ -1,5 +1,6 @@
 """mcmrp-lab itself, and the labs that come with it."""
 
+import fcntl
 import json
 import os
 import re
@@ -18,6 +19,20 @@ DEMO = ROOT / "labs/demo.toml"
 
 def lab(*words, **keys):
     return subprocess.run([BIN / "mcmrp-lab", *words], capture_output=True, text=True, **keys)
+
+
+def play(lock_folder, *words):
+    """A lab has a timetable. The one that restarts a daemon cannot keep it while the dozens of
+    daemons of the other labs import their code, so it runs apart from those."""
+    is_alone = Path(words[1]).stem == "failure"
+    with open(lock_folder / "labs.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if is_alone else fcntl.LOCK_SH)
+        return lab(*words)
+
+
+@pytest.fixture
+def lock_folder(tmp_path_factory):
+    return tmp_path_factory.getbasetemp().parent  # the same for all workers
 
 
 def host_network():
@@ -41,8 +56,8 @@ def remains_of(file):
     return [*daemons, *HOME.glob(f"{file.name}*"), *namespaces.NETNS.glob(f"mcmrp-{file.name}*")]
 
 
-def test_the_demo_loses_half_on_shortest_paths_and_nothing_with_placement():
-    result = lab("compare", ROOT / "labs/placement.toml")
+def test_the_demo_loses_half_on_shortest_paths_and_nothing_with_placement(lock_folder):
+    result = play(lock_folder, "compare", ROOT / "labs/placement.toml")
 
     assert result.returncode == 0, result.stdout + result.stderr
     before, after = map(float, re.findall(r"Lost: .* or (.*)%", result.stdout))
@@ -51,8 +66,8 @@ def test_the_demo_loses_half_on_shortest_paths_and_nothing_with_placement():
 
 
 @pytest.mark.parametrize("file", OWN_LABS, ids=lambda file: file.stem)
-def test_the_labs_do_what_they_expect(file, tmp_path):
-    result = lab("run", file, "--svg", tmp_path / "trees.svg")
+def test_the_labs_do_what_they_expect(file, tmp_path, lock_folder):
+    result = play(lock_folder, "run", file, "--svg", tmp_path / "trees.svg")
 
     assert result.returncode == 0, result.stdout + result.stderr
     assert 'stroke="#e69f00"' in (tmp_path / "trees.svg").read_text()  # the first class's tree

@@ -17,9 +17,11 @@ def test_every_view_prints_as_a_table_and_as_json(start):
     rig.receive(flow, 20)
     rig.settle()
 
-    exterior = [*views_in("borders"), *views_in("paqosidmr"), *views_in("bgmp")]
+    elsewhere = [
+        v for file in ("borders", "paqosidmr", "bgmp", "placement") for v in views_in(file)
+    ]
     for view, (_, fields, _) in VIEWS.items():
-        if view in (*exterior, "aggregates", "matches", "tree"):  # other tests have labs for them
+        if view in (*elsewhere, "aggregates", "matches", "tree"):  # other tests have labs for them
             continue
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
         assert rows and set(fields.split()) <= rows[0].keys(), view

@@ -2,6 +2,7 @@
 
 import json
 
+from mcmrpd.ctl.tables import VIEWS
 from tests.support import release
 from tests.support.placement import (
     channels,
@@ -64,7 +65,10 @@ def test_the_operator_sees_that_best_effort_has_gone_round_for_gold(start):
     assert damage(rig, gold + plain, 5) == (0, 0)
     moved = next(flow for flow in plain if rig.path(flow) != "a b z")
     assert "has placed it on a tree of its own" in rig.ctl("z", "explain", str(moved.group)).stdout
-    assert len(json.loads(rig.ctl("z", "show", "load", "--json").stdout)) == 12
+    for view, count in (("load", 12), ("streams", 8)):
+        rows = json.loads(rig.ctl("z", "show", view, "--json").stdout)
+        assert len(rows) == count and set(VIEWS[view].columns.split()) <= rows[0].keys()
+        assert len(rig.ctl("z", "show", view).stdout.splitlines()) == 1 + count
     assert "232.1.1.20,232.1.1.21" in rig.ctl("z", "show", "load", "--class", "gold").stdout
     load = rig.metric("a", "link_load_bytes_per_second", interface="to-b", class_="gold")
     assert 4 * VIDEO_BYTES * 0.97 < load < 5 * VIDEO_BYTES
