@@ -118,3 +118,7 @@ class QueueCounters(NamedTuple):
     packets: int = 0
     drops: int = 0
     backlog_bytes: int = 0
+
+    def since(self, before: "QueueCounters") -> tuple[int, ...]:
+        """The bytes, packets and drops that have been added."""
+        return tuple(max(0, self[field] - before[field]) for field in range(3))

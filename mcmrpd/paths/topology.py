@@ -110,14 +110,10 @@ class Topology:
 
     def links_of(self, paths: Iterable[Path]) -> TreeLinks:
         """The tree that these paths from one root make."""
-        routers, found = self.graph.routers, dict[TreeLink, None]()
+        found: dict[TreeLink, None] = {}
         for path in paths:
-            sender, link = self.router_id, 0
-            for edge in path.edges():
-                if (tail := routers[edge.tail]) is not None:
-                    sender, link = tail, edge.tail_link
-                if (head := routers[edge.head]) is not None:
-                    found[TreeLink(sender, link, head)] = None
+            for sender, hop, _ in self._hops(path):
+                found[TreeLink(sender, *hop)] = None
         return tuple(found)
 
     def is_intact(self, root: Address, route: Route) -> bool:
@@ -243,16 +239,23 @@ class Topology:
                     pending.append(edge.head)
         return [router for router, node in graph.nodes.items() if node in seen]
 
-    def _describe(self, path: Path, klass: int) -> Branch:
-        routers = self.graph.routers
-        route, upstream = [], None
+    def _hops(self, path: Path) -> list[tuple[Address, Hop, int]]:
+        """From router to router, across any LAN: the sender, its hop, and the receiver's link."""
+        routers, hops = self.graph.routers, []
         sender, link = self.router_id, 0
         for edge in path.edges():
             if (tail := routers[edge.tail]) is not None:
                 sender, link = tail, edge.tail_link
             if (head := routers[edge.head]) is not None:
-                route.append(Hop(link, head))
-                upstream = Peer(edge.head_link, sender)
+                hops.append((sender, Hop(link, head), edge.head_link))
+        return hops
+
+    def _describe(self, path: Path, klass: int) -> Branch:
+        hops, upstream = self._hops(path), None
+        if hops:
+            sender, _, link = hops[-1]
+            upstream = Peer(link, sender)
+        route = [hop for _, hop, _ in hops]
         metrics = path.metrics
         if endured := self.graph.endured:
             real = (endured.get((e.tail, e.tail_link), e.metrics)[klass] for e in path.edges())

@@ -249,7 +249,7 @@ def _read_channels(data: bytes, at: int) -> tuple[tuple[ChannelId, ...], int]:
 
 
 _CHANNELS = Field(lru_cache(maxsize=16)(_ANY_CHANNELS.write), _read_channels)
-_KEY = structure(Key, U8, SOURCE, GROUP)
+KEY = structure(Key, U8, SOURCE, GROUP)
 SOURCE_KEY = structure(Key, U8, UNICAST, GROUP)
 DSCP = checked(U8, lambda dscp: dscp < 64, "a DSCP")
 PURPOSE = enumerated(Purpose)
@@ -269,13 +269,13 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     34: (JoinNack, (PURPOSE, CAUSE, U8, _CHANNELS)),
     35: (Register, (SOURCE_KEY, DSCP, U16, U64, BLOB)),
     36: (RegisterStop, (SOURCE_KEY,)),
-    37: (TraceRequest, (U32, _KEY)),
+    37: (TraceRequest, (U32, KEY)),
     38: (TraceReply, (U32, _STANDING, SOURCE, TEXT, _OUTPUTS, U64, U64, sequence(UNICAST))),
     48: (JoinAck, (PURPOSE, U8, BOOL, BOOL, U32, UNICAST, ROUTE, _CHANNELS)),
     49: (Prune, (U8, U32, _CHANNELS)),
     50: (RptPrune, (SOURCE_KEY, BOOL)),
     51: (Refresh, (U8, U16, _CHANNELS)),
-    52: (Revoke, (_KEY, CAUSE)),
+    52: (Revoke, (KEY, CAUSE)),
     53: (Status, (SOURCE_KEY, BOOL, BOOL)),
-    54: (Claim, (_KEY, enumerated(Rank))),
+    54: (Claim, (KEY, enumerated(Rank))),
 }

@@ -9,9 +9,6 @@ from mcmrpd.model.placement import LinkLoad, Shortfall, TreeLink, TreeLinks
 from mcmrpd.model.qos import MAX_CLASSES
 from mcmrpd.wire.fields import (
     BOOL,
-    GROUP,
-    SOURCE,
-    U8,
     U16,
     U32,
     U64,
@@ -21,6 +18,7 @@ from mcmrpd.wire.fields import (
     sequence,
     structure,
 )
+from mcmrpd.wire.mcmrp import KEY
 
 MAX_TREE_LINKS = 4096  # these keep a record under 64 KiB
 MAX_REFUSED = 256
@@ -69,7 +67,6 @@ class MemberLsa:
 Lsa = LoadLsa | StreamLsa | MemberLsa
 
 _HEADING = UNICAST, U64, U16, U64
-_KEY = structure(Key, U8, SOURCE, GROUP)
 _CAPACITY = checked(U64, lambda bps: bps > 0, "a capacity")
 _LOADS = sequence(structure(LinkLoad, U32, _CAPACITY, sequence(U64, most=MAX_CLASSES)))
 _LINK = structure(TreeLink, UNICAST, U32, UNICAST)
@@ -78,6 +75,6 @@ _REFUSED = sequence(structure(Shortfall, UNICAST, _LINK, U64), most=MAX_REFUSED)
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     112: (LoadLsa, (*_HEADING, _LOADS)),
-    113: (StreamLsa, (*_HEADING, _KEY, U64, BOOL, BOOL, _LINKS, BOOL, _REFUSED)),
-    114: (MemberLsa, (*_HEADING, sequence(_KEY, most=MAX_KEYS))),
+    113: (StreamLsa, (*_HEADING, KEY, U64, BOOL, BOOL, _LINKS, BOOL, _REFUSED)),
+    114: (MemberLsa, (*_HEADING, sequence(KEY, most=MAX_KEYS))),
 }

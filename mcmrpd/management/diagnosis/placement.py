@@ -22,11 +22,9 @@ def not_admitted(router: Router, entry: Entry) -> Verdict | None:
         f"{_name(link)} lacks {format_rate(lacking_bps)}."
         for member, link, lacking_bps in own or stream.refused[:3]
     ]
-    return (
-        Verdict("not_admitted", [*sentences, "It is let in when there is room."])
-        if sentences
-        else None
-    )
+    if not sentences:
+        return None
+    return Verdict("not_admitted", [*sentences, "It is let in when there is room."])
 
 
 def reasons(router: Router, entry: Entry) -> Iterator[str]:
@@ -34,10 +32,13 @@ def reasons(router: Router, entry: Entry) -> Iterator[str]:
         return
     how = "is declared as" if stream.is_declared else "is measured at"
     yield f"Its rate {how} {format_rate(stream.rate_bps)}."
-    choice = Choice(router.placement.database, router.topology, stream)
-    if not stream.is_placed or set(stream.links) == set(choice.usual().links):
+    if not stream.is_placed:
         return
-    uses = {link: choice.utilisation(link.end) for link in choice.usual().links}
+    choice = Choice(router.placement.database, router.topology, stream)
+    usual = choice.usual().links
+    if set(stream.links) == set(usual):
+        return
+    uses = {link: choice.utilisation(link.end) for link in usual}
     shares = {link: use.with_stream for link, use in uses.items() if use}
     text = f"Its root, {stream.origin}, has placed it on a tree of its own."
     if shares:

@@ -25,9 +25,9 @@ class Admission(Component):
         self._lingering: dict[Key, dict[Peer, float]] = {}  # until when
 
     def set_admitting(self, changed: AdmittingChanged) -> None:
-        if changed.is_admitting or self._is_admitting or self._admitted:
-            for channel in self._table if self._has_class() or self._admitted else ():
-                self._table.dirty[channel] = None
+        is_or_was_admitting = changed.is_admitting or self._is_admitting
+        if self._admitted or (is_or_was_admitting and self._has_class()):
+            self._table.touch_all()
         self._is_admitting, self.capable = changed.is_admitting, changed.capable
 
     def set_admitted(self, changed: AdmittedChanged) -> None:

@@ -46,5 +46,5 @@ class OtherTraffic:
 
 def _offered(before: QueueCounters, after: QueueCounters) -> float:
     """In bits. The dropped packets are taken to be as large as the others."""
-    size, packets, drops = (max(0, after[field] - before[field]) for field in range(3))
+    size, packets, drops = after.since(before)
     return 8 * size * (packets + drops) / packets if packets else 0.0

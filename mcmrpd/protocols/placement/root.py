@@ -24,9 +24,7 @@ _ROOMY = 0.7  # a stream returns to its class's tree if that stays below this
 _LEAST_RELIEF = 0.05  # of the stream's rate
 _LEAST_SAVING = 0.2
 _STREAMS_PER_TURN, _SEARCHES_PER_TURN = 128, 8
-_PROBATION = (
-    0.5  # a new member is checked again for so long, as another root may take the same room
-)
+_PROBATION = 0.5  # a new member is checked again for so long, as two roots may take one room
 _MEMBERS_TIME = 1.5  # the members of a newly advertised stream have answered by then
 
 

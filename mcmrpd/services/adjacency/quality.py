@@ -119,7 +119,7 @@ class LinkQuality:
 
 
 def _load(before: QueueCounters, after: QueueCounters, seconds: float) -> _Load:
-    size, packets, drops = (max(0, after[field] - before[field]) for field in range(3))
+    size, packets, drops = after.since(before)
     carried = round(8 * size / seconds)
     offered = carried * (packets + drops) // packets if packets else 0
     return _Load(carried, offered, estimate_loss(packets + drops, drops))
