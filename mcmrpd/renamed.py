@@ -87,7 +87,7 @@ protocols.mcmrp.rides: protocols.mcmrp.aggregation Rides=Aggregation
 protocols.mcmrp.roots: Place=RootInfo
 protocols.mcmrp.settings: model.edges RpRule=CandidateRp
 protocols.mcmrp.sources: protocols.mcmrp.register
-protocols.mcmrp.state: Graft=Upstream Handover=Move
+protocols.mcmrp.state: protocols.mcmrp.table Graft=Upstream Handover=Move
 protocols.mcmrp.upkeep: protocols.mcmrp.refresh Upkeep=SoftState
 protocols.mqma.edge: runtime.bus Channels=Bus
 protocols.mqma.plantation: protocols.mqma.tree_set Plant=AggregatedTree Plantation=TreeSet

@@ -36,10 +36,13 @@ def raise_file_limit() -> None:
 
 
 def calm_garbage_collector() -> None:
-    """The tables form no garbage cycles, and a full collection of large ones takes a second."""
+    """The tables form no garbage cycles, and a full collection of large ones takes seconds.
+
+    So each object is looked at only once, while it is young.
+    """
     gc.collect()
     gc.freeze()
-    gc.set_threshold(10_000, 1, 1_000_000)
+    gc.set_threshold(20_000, 1_000_000, 1_000_000)
 
 
 def lock_namespace() -> socket.socket:

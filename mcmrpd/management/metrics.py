@@ -80,8 +80,8 @@ class Census:
         """Count, with a chance to pause after each group."""
         aggregation = self._mcmrp.aggregation
         self.entries.update((part.state.klass, "aggregated") for part in self._trees.parts.values())
-        for channels in list(self._mcmrp.table.groups.values()):
-            for channel in channels.values():
+        for group in self._mcmrp.table.groups():
+            for channel in self._mcmrp.table.of_group(group).values():
                 for entry in channel.entries:
                     klass = entry.klass
                     if entry.forwarding:

@@ -130,6 +130,12 @@ class Prefix(NamedTuple):
             return False
         return not length & 7 or (address[whole] ^ network[whole]) >> (8 - (length & 7)) == 0
 
+    def leading_bytes(self) -> list[bytes]:
+        """An address of its family is within it if it starts with one of these."""
+        size = (self.length + 7) // 8
+        first = int.from_bytes(self.network[:size])
+        return [(first + n).to_bytes(size) for n in range(1 << 8 * size - self.length)]
+
     def includes(self, other: Prefix) -> bool:
         return self.length <= other.length and self.covers(other.network)
 

@@ -118,7 +118,7 @@ def connect(
     bus.answer(sources.IsOurSource, lambda asked: mcmrp.is_our_source(asked.announcement))
     bus.answer(sources.HasSharedTree, lambda asked: bool(mcmrp.table.get(None, asked.group)))
     bus.answer(edges.GetGroupRp, lambda asked: mcmrp.roots.rps.of(asked.group))
-    bus.answer(edges.HasGroup, lambda asked: asked.group in mcmrp.table.groups)
+    bus.answer(edges.HasGroup, lambda asked: bool(mcmrp.table.of_group(asked.group)))
     bus.answer(edges.GetAssertCost, mcmrp.edges.assert_cost)
     bus.answer(edges.IsOursToRegister, mcmrp.edges.is_ours_to_register)
     bus.answer(edges.NeedsRegisters, mcmrp.edges.needs_registers)

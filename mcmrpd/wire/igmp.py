@@ -141,15 +141,22 @@ def encode_records(records: tuple[Record, ...]) -> bytes:
 
 
 def decode_records(report: bytes, family: Family) -> tuple[Record, ...]:
-    records, at = [], _HEAD.size
+    records, at, listed = [], _HEAD.size, b""
+    sources: tuple[Address, ...] = ()
     for _ in range(int.from_bytes(report[6:8])):
         if at + _RECORD.size + family > len(report):
             raise malformed("a report has fewer records than it says")
         kind, auxiliary_words, count = _RECORD.unpack_from(report, at)
-        addresses = _addresses(report, at + _RECORD.size, 1 + count, family)
-        at += _RECORD.size + family * (1 + count) + 4 * auxiliary_words
+        start = at + _RECORD.size + family
+        end = start + family * count
+        if end > len(report):
+            raise malformed("a message has fewer sources than it says")
+        if report[start:end] != listed:  # most records name the same sources
+            listed, sources = report[start:end], _addresses(report, start, count, family)
         if kind in _RECORD_TYPES:  # 4.2.12: ignore the others
-            records.append(Record(_RECORD_TYPES[kind], addresses[0], addresses[1:]))
+            group = Address(report[start - family : start])
+            records.append(Record(_RECORD_TYPES[kind], group, sources))
+        at = end + 4 * auxiliary_words
     return tuple(records)
 
 

@@ -302,7 +302,15 @@ def _read_channels(data: bytes, at: int) -> tuple[tuple[ChannelId, ...], int]:
     return _ANY_CHANNELS.read(data, at)
 
 
-_CHANNELS = Field(lru_cache(maxsize=16)(_ANY_CHANNELS.write), _read_channels)
+@lru_cache(maxsize=16)
+def _write_channels(channels: tuple[ChannelId, ...]) -> bytes:
+    listed = [b"\x01%b\x01%b" % (s, g) for s, g in channels if s and len(s) == len(g) == 4]
+    if len(listed) < len(channels):
+        return _ANY_CHANNELS.write(channels)
+    return U16.write(len(listed)) + b"".join(listed)
+
+
+_CHANNELS = Field(_write_channels, _read_channels)
 KEY = of_one_channel(structure(Key, U8, SOURCE, GROUP))
 SOURCE_KEY = of_one_channel(structure(Key, U8, UNICAST, GROUP))
 DSCP = checked(U8, lambda dscp: dscp < 64, "a DSCP")

@@ -76,7 +76,7 @@ def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
 
 
 def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
-    short_cut, make, taken = SsmFastPath.reconcile, SsmFastPath.__init__, []
+    short_cut, make, taken = SsmFastPath.carry_out, SsmFastPath.__init__, []
 
     def state(channel):
         return [[getattr(entry, name) for name in entry.__slots__] for entry in channel.entries]
@@ -85,16 +85,15 @@ def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
         make(fast_path, mcmrp)
         fast_path.mcmrp = mcmrp
 
-    def checked(fast_path, source, channel, info):
-        is_listed = short_cut(fast_path, source, channel, info)
-        if is_listed is not None:
+    def checked(fast_path, channel, info, outcome):
+        short_cut(fast_path, channel, info, outcome)
+        if channel.entries:  # it has not been closed
             taken.append(state(channel))
-            assert reconcile_source(fast_path.mcmrp, source, channel) == is_listed
+            reconcile_source(fast_path.mcmrp, channel.source, channel)
             assert state(channel) == taken[-1]
-        return is_listed
 
     monkeypatch.setattr(SsmFastPath, "__init__", remember)
-    monkeypatch.setattr(SsmFastPath, "reconcile", checked)
+    monkeypatch.setattr(SsmFastPath, "carry_out", checked)
     monkeypatch.setattr("tests.support.scenarios.GROUPS", ["232.1.1.1", "232.2.2.2"])
     for seed in range(300, 318):
         Scenario(seed).play()

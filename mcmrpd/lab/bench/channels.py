@@ -18,6 +18,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.wire import igmp, ip
 
 _RECORDS_PER_REPORT = 120
+_REPORTS_AHEAD, _PACING_STEP = 200, 20
 _BATCH, _SAMPLE = 250, 50
 _SO_RCVBUFFORCE = 33
 _ROUTER_ALERT = b"\x94\x04\x00\x00"
@@ -33,6 +34,11 @@ class Channels:
         ]
         self._sample = Burst(self.groups[:: -max(1, count // _SAMPLE)])
         self._bursts = [Burst(self.groups[at : at + _BATCH]) for at in range(0, count, _BATCH)]
+        records = [igmp.Record(igmp.RecordType.ALLOW, g, (self._source,)) for g in self.groups]
+        self._joins = [
+            igmp.encode_report(igmp.Report(3, tuple(records[at : at + _RECORDS_PER_REPORT])))
+            for at in range(0, count, _RECORDS_PER_REPORT)
+        ]
         self._sender = sending_socket(namespaces["src"], self._source, 0)
         with inside(namespaces["rcv"]):
             self._reports = socket.socket(socket.AF_INET, socket.SOCK_RAW, ip.IGMP)
@@ -48,11 +54,15 @@ class Channels:
         for handle in (self._sender, self._reports, self._tap):
             handle.close()
 
-    def join(self) -> None:
-        records = [igmp.Record(igmp.RecordType.ALLOW, g, (self._source,)) for g in self.groups]
-        for start in range(0, len(records), _RECORDS_PER_REPORT):
-            report = igmp.Report(3, tuple(records[start : start + _RECORDS_PER_REPORT]))
-            self._reports.sendto(igmp.encode_report(report), (str(igmp.ALL_V3_ROUTERS), 0))
+    def join(self, patience: float = 300) -> None:
+        """A router's socket holds only so many reports, so later ones wait for earlier ones."""
+        deadline = time.monotonic() + patience
+        for number, report in enumerate(self._joins):
+            if number >= _REPORTS_AHEAD and number % _PACING_STEP == 0:
+                earlier = Burst([self.groups[(number - _REPORTS_AHEAD) * _RECORDS_PER_REPORT]])
+                while self._silent(earlier) and time.monotonic() < deadline:
+                    time.sleep(0.02)
+            self._reports.sendto(report, (str(igmp.ALL_V3_ROUTERS), 0))
 
     def send_once(self, pause: float) -> None:
         """One packet of each, with a pause after each burst."""

@@ -262,7 +262,7 @@ class _Case:
         roots, group = self._mcmrp.roots, self._group
         serves_others = self._below or self._other_oifs or self._copies()
         is_named = serves_others or any(not self._members[i].exclude for i in self._served)
-        if roots.rp(group) or roots.settings.is_source_specific(group) or is_named:
+        if roots.rps.of(group) or roots.settings.is_source_specific(group) or is_named:
             return None
         if verdict := edges.beyond_boundary(self._router, None, group):
             return verdict

@@ -30,7 +30,7 @@ class Subject(NamedTuple):
     def sources(self, router: Router) -> list[Address | None]:
         if self.source is not None or self.is_shared_only:
             return [self.source]
-        known = router.mcmrp.table.groups.get(self.group, ())
+        known = router.mcmrp.table.of_group(self.group)
         return sorted(known, key=lambda source: source or b"")[:MOST_SOURCES]
 
     def keys(self, router: Router, source: Address | None) -> list[Key]:

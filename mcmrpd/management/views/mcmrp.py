@@ -205,9 +205,9 @@ def _mroute(router: Router, kernel: KernelState, entry: Entry) -> Row:
 def _channels(router: Router, selection: Selection) -> Iterator[Channel]:
     """With a source selected, shared trees count too: they may carry it."""
     table = router.mcmrp.table
-    groups = [selection.group] if selection.group else list(table.groups)
+    groups = [selection.group] if selection.group else table.groups()
     for group in sorted(groups) if len(groups) <= _MOST_SORTED else groups:
-        for source in sorted(table.groups.get(group, ()), key=lambda each: each or b""):
+        for source in sorted(table.of_group(group), key=lambda each: each or b""):
             channel = table.get(source, group)
             if channel and (selection.source is None or source in (None, selection.source)):
                 yield channel

@@ -9,6 +9,7 @@ from mcmrpd.runtime.timers import NEVER
 from mcmrpd.wire.igmp import RecordType
 
 STOPPED = -NEVER  # the RFC's timer value of zero
+_FEW_SOURCES = 8  # so few that a copy for each record costs little
 
 
 class PendingQuery(NamedTuple):
@@ -22,15 +23,33 @@ _NO_QUERY = PendingQuery()
 
 
 class Group:
-    """Timers are held as the times at which they run out."""
+    """Timers are held as the times at which they run out.
 
-    __slots__ = ("exclude", "expires", "sources", "v1_hosts_until", "v2_hosts_until")
+    The groups of one report are mostly alike, so one object with few sources may stand for many
+    of them. Change only what `to_change` gives.
+    """
+
+    __slots__ = ("due", "exclude", "expires", "sources", "v1_hosts_until", "v2_hosts_until")
 
     def __init__(self) -> None:
         self.exclude = False
         self.expires = STOPPED
         self.sources: dict[Address, float] = {}  # in EXCLUDE mode, the stopped ones are blocked
         self.v1_hosts_until = self.v2_hosts_until = STOPPED
+        self.due = NEVER  # the next look at the timers; none runs out before
+
+    @property
+    def may_be_shared(self) -> bool:
+        return len(self.sources) <= _FEW_SOURCES
+
+    def to_change(self) -> "Group":
+        if not self.may_be_shared:
+            return self
+        own = Group()
+        own.exclude, own.expires, own.due = self.exclude, self.expires, self.due
+        own.v1_hosts_until, own.v2_hosts_until = self.v1_hosts_until, self.v2_hosts_until
+        own.sources = self.sources.copy()
+        return own
 
     @property
     def is_empty(self) -> bool:
@@ -49,6 +68,7 @@ class Group:
         self, version: int, kind: RecordType, listed: Collection[Address], now: float, until: float
     ) -> PendingQuery:
         """Apply one record. `until` is now plus the Group Membership Interval."""
+        self.due = min(self.due, until)
         if kind is RecordType.IS_EXCLUDE and version == 1:
             self.v1_hosts_until = until
         elif kind is RecordType.IS_EXCLUDE and version == 2:
@@ -81,14 +101,15 @@ class Group:
 
     def shorten(self, pending: PendingQuery, until: float) -> list[Address]:
         """Lower the doubted timers (section 6.6.1), and say which sources' were lowered."""
+        self.due = min(self.due, until)
         if pending.group:
             self.expires = min(self.expires, until)
         lowered = [s for s in pending.sources if self.sources.get(s, STOPPED) > until]
         self.sources.update(dict.fromkeys(lowered, until))
         return lowered
 
-    def expire(self, now: float) -> float:
-        """Act on the timers that have run out, and give the time of the next one."""
+    def expire(self, now: float) -> None:
+        """Act on the timers that have run out."""
         if self.exclude and self.expires <= now:
             self.exclude, self.expires = False, STOPPED
         for source in [s for s, expires in self.sources.items() if expires <= now]:
@@ -97,7 +118,7 @@ class Group:
             else:
                 del self.sources[source]
         timers = (self.expires, *self.sources.values())
-        return min((expires for expires in timers if expires != STOPPED), default=NEVER)
+        self.due = min((expires for expires in timers if expires != STOPPED), default=NEVER)
 
     def _exclude(self, listed: Iterable[Address], until: float, new_sources: float) -> None:
         start = new_sources if self.exclude else STOPPED

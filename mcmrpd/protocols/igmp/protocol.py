@@ -12,18 +12,20 @@ turn away honest hosts.
 """
 
 from collections import Counter
-from functools import partial
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 from mcmrpd.api.domain import MembershipChanged
 from mcmrpd.model.address import IPV4, Address, Family
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.network import LOOPBACK
 from mcmrpd.protocols.igmp.discovery import Discovery
+from mcmrpd.protocols.igmp.expiries import Expiries
 from mcmrpd.protocols.igmp.group import Group, PendingQuery
 from mcmrpd.protocols.igmp.querier import Querier
 from mcmrpd.protocols.igmp.settings import IgmpSettings
 from mcmrpd.runtime.context import Context
-from mcmrpd.runtime.timers import Alarm
+from mcmrpd.runtime.timers import NEVER
 from mcmrpd.wire import igmp
 from mcmrpd.wire.errors import Reason, RejectedError
 from mcmrpd.wire.gmp import CODECS
@@ -34,6 +36,11 @@ _SITES_ROUTERS = Address.parse("ff05::2")
 _PASSES_PER_REPORT = 2
 _PARTIAL_RECORDS = (RecordType.IS_INCLUDE, RecordType.ALLOW, RecordType.BLOCK)
 _ANY_SOURCE_RECORDS = (RecordType.IS_EXCLUDE, RecordType.TO_EXCLUDE)
+_NEVER_QUERIED = (RecordType.IS_INCLUDE, RecordType.ALLOW, RecordType.IS_EXCLUDE)
+_NO_MEMBERS = Group()
+
+T = TypeVar("T")
+_Outcomes = dict[tuple[Group, RecordType, tuple[Address, ...]], Group]
 
 
 class Link:
@@ -51,22 +58,23 @@ class Link:
         self.discovery: Discovery | None = None
         if index != LOOPBACK:
             self.discovery = Discovery(context, index, family, lambda: self.querier.settings)
-        self._alarms: dict[Address, Alarm] = {}
+        self._expiries = Expiries(context, self._expire)
         self._source_count = 0
 
     def close(self, says_goodbye: bool) -> None:
         self.querier.stop()
         if self.discovery:
             self.discovery.stop(says_goodbye)
-        for alarm in self._alarms.values():
-            alarm.cancel()
+        self._expiries.stop()
 
     def flush(self) -> None:
         """Publish every membership that may have changed since the last call."""
         changed, self._changed = self._changed, {}
+        last, its_filter = None, None
         for group in changed:
-            state = self.groups.get(group)
-            wanted = state.filter() if state else None
+            if (state := self.groups.get(group)) is not last:
+                last, its_filter = state, state.filter() if state else None
+            wanted = its_filter
             if wanted and self._index in self._context.filters:
                 wanted = self._allowed(group, wanted)
             self._context.publish(
@@ -96,6 +104,7 @@ class Link:
         # A record that states a whole filter costs a pass over the group's sources. No host has
         # reason to put hundreds for one group into one report.
         passes: Counter[Address] = Counter()
+        outcomes: _Outcomes = {}
         for record in map(self._mapped, report.records):
             if record.type not in _PARTIAL_RECORDS:
                 passes[record.group] += 1
@@ -103,7 +112,7 @@ class Link:
                     continue
             is_routed = record.group.is_routable_group and record.group != _SITES_ROUTERS
             if is_routed and self._accepts(sender, report.version, record):
-                self._apply(report.version, record)
+                self._hear_record(report.version, record, outcomes)
                 if is_local and record.group in self.groups:
                     self.local.add(record.group)
 
@@ -135,21 +144,50 @@ class Link:
             return False
         return True
 
+    def _hear_record(self, version: int, record: igmp.Record, outcomes: _Outcomes) -> None:
+        """A group that was like an earlier one of the report, and has a like record, stays so."""
+        kind, group, sources = record
+        before, limit = self.groups.get(group, _NO_MEMBERS), self._context.limits
+        has_room = self._source_count + len(sources) <= limit.sources_per_interface
+        if has_room and (after := outcomes.get((before, kind, sources))):
+            self._store(group, after, before.due, len(before.sources))
+            self._changed[group] = None
+            return
+        self._apply(version, record)
+        after = self.groups.get(group)
+        is_copy = after is not before and before.may_be_shared
+        if has_room and after and is_copy and after.may_be_shared and kind in _NEVER_QUERIED:
+            outcomes[before, kind, sources] = after
+
+    def _change(self, group: Address, change: Callable[[Group], T]) -> T:
+        before = self.groups.get(group, _NO_MEMBERS)
+        due, count, state = before.due, len(before.sources), before.to_change()
+        result = change(state)
+        self._store(group, state, due, count)
+        return result
+
+    def _store(self, group: Address, state: Group, was_due: float, had_sources: int) -> None:
+        self._source_count += len(state.sources) - had_sources
+        if state.is_empty:
+            self._expiries.move(group, was_due, NEVER)
+            self.groups.pop(group, None)
+            self.local.discard(group)
+            return
+        self.groups[group] = state
+        if state.due != was_due:
+            self._expiries.move(group, was_due, state.due)
+
     def _apply(self, version: int, record: igmp.Record) -> None:
         context, settings, group = self._context, self.querier.settings, record.group
-        state = self.groups.get(group) or Group()
-        before = len(state.sources)
         until = context.now + settings.membership_interval
         if version == 1:  # such a host ignores the response time that the query gives
             until += max(0, igmp.V1_RESPONSE_TIME - settings.response_interval)
-        pending = state.hear(version, record.type, self._admit(state, record), context.now, until)
-        self._source_count += len(state.sources) - before
-        if state.is_empty:
-            return
+        sources = self._admit(self.groups.get(group, _NO_MEMBERS), record)
+        pending = self._change(
+            group, lambda state: state.hear(version, record.type, sources, context.now, until)
+        )
         if group not in self.groups:
-            self.groups[group] = state
-            self._alarms[group] = context.alarm(partial(self._expire, group))
-        self._alarms[group].set_by(until)
+            return
         self._changed[group] = None
         may_ask = self.querier.other is None and settings.version > 1
         if may_ask and (pending.group or pending.sources):
@@ -180,18 +218,18 @@ class Link:
 
     def _shorten(self, group: Address, pending: PendingQuery, wait: float) -> list[Address]:
         until = self._context.now + wait
-        self._alarms[group].set_by(until)
-        return self.groups[group].shorten(pending, until)
+        return self._change(group, lambda state: state.shorten(pending, until))
 
-    def _expire(self, group: Address) -> None:
-        state = self.groups[group]
-        before = len(state.sources)
-        self._alarms[group].set(state.expire(self._context.now))
-        self._source_count += len(state.sources) - before
-        self._changed[group] = None
-        if state.is_empty:
-            del self.groups[group], self._alarms[group]
-            self.local.discard(group)
+    def _expire(self, groups: Iterable[Address]) -> None:
+        outcomes: dict[Group, Group] = {}
+        for group in groups:
+            before = self.groups[group]
+            count = len(before.sources)
+            if before not in outcomes:
+                outcomes[before] = before.to_change()
+                outcomes[before].expire(self._context.now)
+            self._store(group, outcomes[before], NEVER, count)
+            self._changed[group] = None
 
 
 class Igmp:

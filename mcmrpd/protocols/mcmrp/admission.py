@@ -49,6 +49,10 @@ class Admission(Component):
             entry.verdict = Verdict.LIGHT
             self._touch(key)
 
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self._admitted) or (self._is_admitting and self._has_class())
+
     def concerns(self, channel: Channel) -> bool:
         if self._admitted and channel.id in self._admitted:
             return True
@@ -72,7 +76,7 @@ class Admission(Component):
             return frozenset()  # what goes out there has come by the shared tree
         carriers = [entry]
         if entry.channel.source is None:  # the RP forwards by each source's own entry
-            channels = self._table.groups[entry.channel.group].values()
+            channels = self._table.of_group(entry.channel.group).values()
             carriers = [each.entries[entry.klass] for each in channels if each.source]
         oifs = {index for each in carriers if each.forwarding for index in each.forwarding.oifs}
         return frozenset(peer for peer in entry.downstream if peer.interface in oifs)

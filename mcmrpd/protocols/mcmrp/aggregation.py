@@ -38,8 +38,12 @@ class Aggregation(Component):
     def has_native_state(self, channel: Channel) -> bool:
         return bool(self._native) and any(entry.key in self._native for entry in channel.entries)
 
+    @property
+    def holds_any(self) -> bool:
+        return bool(self._native or self._labels or self._bindings)
+
     def holds(self, channel: Channel) -> bool:
-        if not (self._native or self._labels or self._bindings):
+        if not self.holds_any:
             return False
         is_bound = any(each in self._labels or each in self._bindings for each in channel.entries)
         return is_bound or self.has_native_state(channel)

@@ -39,8 +39,12 @@ class BorderState(Component):
     def copy_oifs(self, entry: Entry) -> list[int]:
         return [index for index, purpose in self.oifs(entry).items() if purpose.remarked]
 
+    @property
+    def holds_any(self) -> bool:
+        return bool(self._iifs or self._oifs)
+
     def holds(self, channel: Channel) -> bool:
-        if not (self._iifs or self._oifs):
+        if not self.holds_any:
             return False
         return any(entry in self._iifs or entry in self._oifs for entry in channel.entries)
 

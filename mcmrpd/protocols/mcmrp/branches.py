@@ -1,14 +1,23 @@
 """What the rules do to a branch: announcing its status, refusing, revoking and pruning it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mcmrpd.api.domain import Transport
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.roots import Component, Roots
-from mcmrpd.protocols.mcmrp.state import EMPTY, Downstream, Entry, Refusal, Upstream, without
+from mcmrpd.protocols.mcmrp.state import (
+    EMPTY,
+    NO_EXTRAS,
+    Downstream,
+    Entry,
+    Refusal,
+    Upstream,
+    once_for_alike,
+    without,
+)
 from mcmrpd.wire import mcmrp as wire
 
 UNWANTED = "nobody here or downstream wants it"
@@ -110,7 +119,9 @@ class Branches(Component):
         self.prune(entry, entry.joined)
         was_root_of_copies = entry.remarked and entry.upstream is None
         entry.joined, entry.downstream = None, EMPTY
-        entry.attached = entry.active = entry.remarked = entry.flowing = entry.committed = False
+        entry.attached = entry.flowing = False
+        if entry.extras is not NO_EXTRAS:
+            entry.active = entry.remarked = entry.committed = False
         if was_root_of_copies:
             self.reopen_class(entry)
 
@@ -146,15 +157,16 @@ class Branches(Component):
     def on_refresh(self, peer: Peer, refresh: wire.Refresh) -> None:
         self.hold_times[peer] = refresh.hold_s
         expires = self._context.now + refresh.hold_s
-        renewed: dict[Downstream, dict[Peer, Downstream]] = {}
+
+        @once_for_alike
+        def renewed(below: Mapping[Peer, Downstream]) -> Mapping[Peer, Downstream]:
+            return {**below, peer: below[peer]._replace(expires=expires)}
+
         for source, group in refresh.channels:
             channel = self._table.get(source, group)
-            branch = channel and channel.entries[refresh.klass].downstream.get(peer)
-            if channel is None or not branch:
+            entry = channel.entries[refresh.klass] if channel else None
+            if entry is not None and peer in entry.downstream:
+                entry.downstream = renewed(entry.downstream)
+            else:
                 key = Key(refresh.klass, source, group)
                 self._transport.to_neighbor(peer, wire.Revoke(key, wire.NackReason.UNKNOWN_BRANCH))
-                continue
-            if branch not in renewed:
-                renewed[branch] = {peer: branch._replace(expires=expires)}
-            entry, alone = channel.entries[refresh.klass], renewed[branch]
-            entry.downstream = {**entry.downstream, **alone} if len(entry.downstream) > 1 else alone

@@ -10,7 +10,8 @@ from collections.abc import Mapping
 from mcmrpd.api.domain import RELEARNING_TIME
 from mcmrpd.model.forwarding import Forwarding, Key, Origin
 from mcmrpd.model.protection import Protection
-from mcmrpd.protocols.mcmrp.state import Channel, Entry, Table
+from mcmrpd.protocols.mcmrp.state import Channel, Entry
+from mcmrpd.protocols.mcmrp.table import Table
 from mcmrpd.runtime.context import Context
 from mcmrpd.wire.mcmrp import ChannelId
 

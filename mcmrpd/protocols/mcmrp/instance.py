@@ -16,7 +16,8 @@ from mcmrpd.protocols.mcmrp.register import Sources
 from mcmrpd.protocols.mcmrp.requests import Requests
 from mcmrpd.protocols.mcmrp.roots import Roots
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
-from mcmrpd.protocols.mcmrp.state import Channel, Table
+from mcmrpd.protocols.mcmrp.state import Channel
+from mcmrpd.protocols.mcmrp.table import Table
 from mcmrpd.runtime.context import Context
 
 
@@ -38,6 +39,10 @@ class Instance:
         self.sources = Sources(roots, branches, transport)
         self.soft_state = SoftState(roots, branches, transport)
         self.outputs = Outputs(context, branches.peers, self.restart, transport, roots.lans)
+
+    @property
+    def holds_any(self) -> bool:
+        return self.border.holds_any or self.aggregation.holds_any or self.protections.holds_any
 
     def is_held(self, channel: Channel) -> bool:
         """Whether a border, an aggregated tree or a protected stream's branch has a part in it."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from mcmrpd.api.domain import Transport
 from mcmrpd.model.actions import SetEntry
-from mcmrpd.model.forwarding import Forwarding
+from mcmrpd.model.forwarding import Forwarding, Key
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.graceful_restart import GracefulRestart
 from mcmrpd.protocols.mcmrp.lans import Lans
@@ -37,15 +37,18 @@ class Outputs:
         if self._restart.is_frozen(entry.channel):
             forwarding = self._restart.widen(entry, forwarding)
         if forwarding != entry.forwarding:
-            if forwarding is not None:
-                if len(self._interned) >= _MAX_INTERNED:
-                    self._interned.clear()
-                forwarding = self._interned.setdefault(forwarding, forwarding)
-            self.write(entry, forwarding)
+            self.write(entry, forwarding and self.intern(forwarding))
+
+    def intern(self, forwarding: Forwarding) -> Forwarding:
+        if len(self._interned) >= _MAX_INTERNED:
+            self._interned.clear()
+        return self._interned.setdefault(forwarding, forwarding)
 
     def write(self, entry: Entry, forwarding: Forwarding | None) -> None:
         entry.forwarding = forwarding
-        self._context.actions.append(tuple.__new__(SetEntry, (entry.key, forwarding)))
+        channel, make = entry.channel, tuple.__new__  # twice as quick as the classes' own
+        key = make(Key, (entry.klass, channel.source, channel.group))
+        self._context.actions.append(make(SetEntry, (key, forwarding)))
 
     def claim(self, entry: Entry, ranks: Mapping[int, Rank], members: Mapping[int, object]) -> None:
         """On a link between two routers and no members, there is never a second forwarder."""

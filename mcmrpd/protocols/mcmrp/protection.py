@@ -57,8 +57,12 @@ class Protections(Component):
         for entry in self._told:
             self._table.touch(entry.channel)
 
+    @property
+    def holds_any(self) -> bool:
+        return bool(self._told or self._parts)
+
     def holds(self, channel: Channel) -> bool:
-        if not (self._told or self._parts):
+        if not self.holds_any:
             return False
         return any(entry in self._told or entry in self._parts for entry in channel.entries)
 

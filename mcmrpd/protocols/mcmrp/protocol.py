@@ -5,7 +5,7 @@ unicast. The root answers with a Join-Ack for each class. That carries its route
 branch hop by hop in the direction that the data will flow. Prunes and refreshes go back up the
 branch. docs/protocol.md has the rules, and `rules` has their code. The other parts record facts:
 
-    state             the table: a `Channel` for each (S,G) and (*,G), an `Entry` for each class
+    table, state      a `Channel` for each (S,G) and (*,G), with an `Entry` for each class
     roots             the DR, each tree's root, and what our upstream on it should be
     rps               each group's RP
     lans              who is on each link, for the election of the DR
@@ -205,12 +205,14 @@ class Mcmrp(Instance):
         dirty, budget = self.table.dirty, _CHANNELS_PER_TURN
         bidir_class = self.roots.settings.bidirectional.lookup
         while dirty and budget > 0:
-            for channel in reversed(list(islice(reversed(dirty), budget))):
-                budget -= 1
+            channels = list(islice(reversed(dirty), budget))[::-1]
+            budget -= len(channels)
+            self._fast_path.reconcile(channels)
+            for channel in channels:
                 if channel not in dirty:
                     continue
                 if (klass := bidir_class(channel.group)) is None:
-                    reconcile(self, self._fast_path, channel)
+                    reconcile(self, channel)
                 else:
                     self.bidir_trees.reconcile(channel.group, klass)
         if not dirty:

@@ -153,8 +153,9 @@ class Receivers(Component):
         """On every report, so that what a full table turned away gets in when there is room."""
         if wanted.exclude and self._table.get(None, group) is None:
             self._table.open(None, group, asker)
-        for source in sorted(wanted.sources.difference(self._table.groups.get(group, ()))):
-            self._table.open(source, group, asker)
+        for source in sorted(wanted.sources):
+            if self._table.get(source, group) is None:
+                self._table.open(source, group, asker)
 
     def _index(self, member: StaticMember) -> int | None:
         if member.interface is None:

@@ -1,5 +1,6 @@
 """Refreshing our branches, expiring others', and following neighbours as they come and go."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -7,7 +8,7 @@ from mcmrpd.api.domain import STALE_TIME, Transport
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.roots import Component, Roots
-from mcmrpd.protocols.mcmrp.state import Channel, Entry, without
+from mcmrpd.protocols.mcmrp.state import NO_EXTRAS, Channel, Entry, Extras, cutting_off, without
 from mcmrpd.runtime.rounds import Round
 from mcmrpd.wire.mcmrp import ChannelId, Claim, NackReason, Rank, Refresh, RptPrune, batches
 
@@ -101,20 +102,19 @@ class SoftState(Component):
         """The entries that may have to do with this interface; their channels are touched."""
         for channel in self._table:
             for entry in channel.entries:
-                joined, forwarding = entry.joined, entry.forwarding
+                joined, forwarding, extras = entry.joined, entry.forwarding, entry.extras
                 if (
                     (joined and joined.neighbor and joined.neighbor.interface == index)
                     or (with_outputs and forwarding and index in forwarding.oifs)
-                    or (entry.pruned_at and entry.pruned_at.interface == index)
-                    or (entry.claimed and index in entry.claimed)
+                    or (extras is not NO_EXTRAS and _was_said_on(extras, index))
                 ):
                     self._table.dirty[channel] = None
                     yield entry
 
     def _forget_what_we_said(self, entry: Entry, peer: Peer) -> None:
-        if entry.upstream == peer:
+        if entry.joined and entry.joined.neighbor == peer:
             entry.attached = False
-        if entry.pruned_at == peer:
+        if entry.extras.pruned_at == peer:
             entry.pruned_at = None
 
     def _said_by(self, peer: Peer) -> _Stale:
@@ -123,6 +123,8 @@ class SoftState(Component):
             for entry in channel.entries:
                 if peer in entry.downstream:
                     said.branches[entry] = entry.downstream[peer].serial
+                if entry.extras is NO_EXTRAS:
+                    continue
                 if peer in entry.claims:
                     said.claims[entry] = None
                 if peer in entry.pruned_by:
@@ -130,10 +132,10 @@ class SoftState(Component):
         return said
 
     def _discard(self, peer: Peer, stale: _Stale) -> None:
-        gone = []
+        gone, cut = [], cutting_off(peer)
         for entry, serial in stale.branches.items():
             if peer in entry.downstream and entry.downstream[peer].serial == serial:
-                entry.downstream = without(entry.downstream, peer)
+                entry.downstream = cut(entry.downstream)
                 self._table.touch(entry.channel)
                 gone.append(entry)
         self._log_prunes(gone, peer, "is gone, or has restarted without it")
@@ -165,12 +167,13 @@ class SoftState(Component):
 
     def _refresh(self, some: list[Channel]) -> None:
         now = self._context.now
-        refreshes: dict[tuple[Peer, int], list[ChannelId]] = {}
+        refreshes: defaultdict[tuple[Peer, int], list[ChannelId]] = defaultdict(list)
         for channel in some:
+            name = channel.id
             for entry in channel.entries:
-                if entry.attached and (upstream := entry.upstream):
-                    refreshes.setdefault((upstream, entry.klass), []).append(channel.id)
-                if entry.claimed or entry.pruned_at:
+                if entry.attached and entry.joined and (upstream := entry.joined.neighbor):
+                    refreshes[upstream, entry.klass].append(name)
+                if entry.extras is not NO_EXTRAS:
                     self._say_again(entry)
                 for peer, branch in entry.downstream.items():
                     if branch.expires < now and self._has_expired(peer, branch.expires):
@@ -182,3 +185,7 @@ class SoftState(Component):
                 self._transport.to_neighbor(
                     peer, Refresh(klass, self._roots.settings.hold_s, batch)
                 )
+
+
+def _was_said_on(extras: Extras, index: int) -> bool:
+    return index in extras.claimed or bool(extras.pruned_at and extras.pruned_at.interface == index)

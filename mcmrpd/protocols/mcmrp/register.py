@@ -73,11 +73,11 @@ class Sources(Component):
                 flow.first = (self._number, seen.packet)
                 return
         if not seen.forwarded and len(flow.waiting) < _MAX_WAITING:
-            flow.waiting.append(seen.packet)
+            flow.waiting += (seen.packet,)
         if flow.phase is Phase.SETTLED:
             self._announce(entry, flow, seen.packet)
         elif flow.phase is Phase.HOLDING and len(flow.unannounced) < _MAX_WAITING:
-            flow.unannounced.append(seen.packet)  # the RP would send it down the shared tree too
+            flow.unannounced += (seen.packet,)  # the RP would send it down the shared tree too
 
     def review(self, entry: Entry, info: RootInfo) -> None:
         """Before the rules are applied."""
@@ -112,7 +112,7 @@ class Sources(Component):
     def release(self, entry: Entry, flow: Flow) -> None:
         """Send on the packets that waited, the way the kernel now would."""
         context, forwarding = self._context, entry.forwarding
-        waiting, flow.waiting = flow.waiting, []
+        waiting, flow.waiting = flow.waiting, ()
         for packet in waiting if forwarding else ():
             self.relay(packet, entry)
             for klass in forwarding.copy_to if forwarding else ():
@@ -185,14 +185,14 @@ class Sources(Component):
 
     def _foreign_rp(self, entry: Entry) -> tuple[Address, int] | None:
         group = entry.channel.group
-        rp = None if self._roots.settings.is_bidirectional(group) else self._roots.rp(group)
-        return rp if rp and rp[0] != self._context.router_id else None
+        rp = None if self._roots.settings.is_bidirectional(group) else self._roots.rps.of(group)
+        return (rp.router, rp.epoch) if rp and rp.router != self._context.router_id else None
 
     def _settle(self, entry: Entry, flow: Flow) -> None:
         if flow.phase is not Phase.SETTLED:
             flow.phase, flow.first = Phase.SETTLED, (0, b"")
             self._table.touch(entry.channel)
-            packets, flow.unannounced = flow.unannounced, []
+            packets, flow.unannounced = flow.unannounced, ()
             for packet in packets if entry.flow is flow else ():
                 self._announce(entry, flow, packet)
 

@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 from mcmrpd.api.domain import Transport
 from mcmrpd.model.address import Address
 from mcmrpd.model.histogram import Histogram
+from mcmrpd.model.network import Route
 from mcmrpd.paths.topology import Branch
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, Request
 from mcmrpd.runtime.context import Context
@@ -18,96 +19,108 @@ _LATENCY_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2
 
 # Repeats have a lane of their own, so that hopeless requests never keep new ones waiting.
 _Lane = tuple[Address, bool]
-_Batch = list[tuple[Entry, Request]]
 
 
 class Requests:
     def __init__(self, context: Context, transport: Transport) -> None:
         self._context = context
         self._transport = transport
-        self._waiting: defaultdict[_Lane, deque[tuple[Entry, Request]]] = defaultdict(deque)
+        self._waiting: defaultdict[_Lane, deque[Request]] = defaultdict(deque)
+        self._new: dict[tuple[Address, Purpose, Route, float], Request] = {}  # since the flush
         self._in_flight: defaultdict[_Lane, int] = defaultdict(int)
         self._landed: defaultdict[_Lane, int] = defaultdict(int)  # ever
         self.latencies = [Histogram(_LATENCY_BOUNDS) for _ in context.classes.numbers]
 
     def ask(self, entry: Entry, root: Address, purpose: Purpose, branch: Branch) -> None:
+        """The entries that ask alike between two flushes share one request."""
         old = entry.request
-        if old is None or (old.root, old.purpose, old.route) != (root, purpose, branch.route):
-            if old is not None:
-                self._land(old)
+        if old is not None:
+            if (old.root, old.purpose, old.route) == (root, purpose, branch.route):
+                return
+            self._take_out(entry, old)
+        since = old.since if old else self._context.now
+        request = self._new.get((root, purpose, branch.route, since))
+        if request is None:
             patience = _FIRST_PATIENCE + 2 * branch.metrics.delay_us / 1e6
-            since = old.since if old else self._context.now
-            entry.request = Request(root, purpose, branch.route, patience, since)
-            self._enqueue(entry, entry.request)
+            request = Request(root, purpose, branch.route, patience, since)
+            self._new[root, purpose, branch.route, since] = request
+            self._waiting[_lane(request)].append(request)
+        request.entries[entry] = None
+        entry.request = request
 
     def drop(self, entry: Entry) -> None:
         if entry.request is not None:
             if entry.attached:
                 self.latencies[entry.klass].observe(self._context.now - entry.request.since)
-            self._land(entry.request)
+            self._take_out(entry, entry.request)
             entry.request = None
 
     def flush(self) -> None:
+        self._new.clear()
         for lane, waiting in list(self._waiting.items()):
-            sending: _Batch = []
-            room = _WINDOW - self._in_flight[lane]
-            while waiting and len(sending) < room:
-                entry, request = waiting.popleft()
-                if entry.request is request:
+            sending = []
+            while waiting and self._in_flight[lane] < _WINDOW:
+                request = waiting.popleft()
+                if request.entries:
                     request.in_flight = True
-                    sending.append((entry, request))
+                    self._in_flight[lane] += len(request.entries)
+                    sending.append(request)
             if not waiting:
                 del self._waiting[lane]
             if sending:
-                self._in_flight[lane] += len(sending)
                 self._send(lane[0], sending)
                 self._await_answers(lane, sending)
 
-    def _send(self, root: Address, sending: _Batch) -> None:
-        classes: dict[tuple[Channel, Purpose], list[int]] = {}
-        for entry, request in sending:
-            classes.setdefault((entry.channel, request.purpose), []).append(entry.klass)
-        alike: dict[tuple[Purpose, tuple[int, ...]], list[ChannelId]] = {}
-        for (channel, purpose), numbers in classes.items():
-            alike.setdefault((purpose, tuple(numbers)), []).append(channel.id)
-        for (purpose, asked), channels in alike.items():
-            for batch in batches(channels):
-                self._transport.to_router(root, JoinRequest(purpose, asked, batch))
+    def _send(self, root: Address, sending: list[Request]) -> None:
+        classes: defaultdict[Purpose, dict[Channel, tuple[int, ...]]] = defaultdict(dict)
+        for request in sending:
+            asked = classes[request.purpose]
+            for entry in request.entries:
+                asked[entry.channel] = (*asked.get(entry.channel, ()), entry.klass)
+        for purpose, asked in classes.items():
+            alike: defaultdict[tuple[int, ...], list[ChannelId]] = defaultdict(list)
+            for channel, numbers in asked.items():
+                alike[numbers].append(channel.id)
+            for numbers, channels in alike.items():
+                for batch in batches(channels):
+                    self._transport.to_router(root, JoinRequest(purpose, numbers, batch))
 
-    def _await_answers(self, lane: _Lane, sent: _Batch) -> None:
+    def _await_answers(self, lane: _Lane, sent: list[Request]) -> None:
         ahead, landed = self._in_flight[lane], self._landed[lane]
-        alike: defaultdict[tuple[float, int], _Batch] = defaultdict(list)
-        for each in sent:
-            alike[each[1].patience, each[1].attempt].append(each)
-        for (patience, attempt), batch in alike.items():
-            patience = (patience + ahead * _PATIENCE_PER_ENTRY) * 2 ** min(attempt, 10)
-            self._watch(lane, batch, min(patience, _LONGEST_PATIENCE), turn=landed + ahead)
+        for request in sent:
+            patience = request.patience + ahead * _PATIENCE_PER_ENTRY
+            patience *= 2 ** min(request.attempt, 10)
+            self._watch(request, min(patience, _LONGEST_PATIENCE), turn=landed + ahead)
 
-    def _watch(self, lane: _Lane, sent: _Batch, patience: float, turn: int) -> None:
+    def _watch(self, request: Request, patience: float, turn: int) -> None:
         """A root that is still answering earlier requests is slow, and asking again is no help."""
+        lane = _lane(request)
         before = self._landed[lane]
 
         def look() -> None:
+            if not request.entries:
+                return
             if before < self._landed[lane] < turn:
-                self._watch(lane, sent, patience, turn)
+                self._watch(request, patience, turn)
             else:
-                self._repeat(sent)
+                self._land(lane, len(request.entries))
+                request.in_flight = False
+                request.attempt += 1
+                self._waiting[_lane(request)].append(request)
 
         self._context.after(patience, look)
 
-    def _repeat(self, sent: _Batch) -> None:
-        for entry, request in sent:
-            if entry.request is request:
-                self._land(request)
-                request.attempt += 1
-                self._enqueue(entry, request)
-
-    def _enqueue(self, entry: Entry, request: Request) -> None:
-        self._waiting[request.root, request.attempt > 0].append((entry, request))
-
-    def _land(self, request: Request) -> None:
+    def _take_out(self, entry: Entry, request: Request) -> None:
+        del request.entries[entry]
+        if not request.entries:
+            request.entries.clear()  # which frees its space, while a timer still holds it
         if request.in_flight:
-            request.in_flight = False
-            lane = request.root, request.attempt > 0
-            self._in_flight[lane] -= 1
-            self._landed[lane] += 1
+            self._land(_lane(request), 1)
+
+    def _land(self, lane: _Lane, count: int) -> None:
+        self._in_flight[lane] -= count
+        self._landed[lane] += count
+
+
+def _lane(request: Request) -> _Lane:
+    return request.root, request.attempt > 0

@@ -15,7 +15,8 @@ from mcmrpd.paths.topology import Branch, Topology
 from mcmrpd.protocols.mcmrp.lans import Lans
 from mcmrpd.protocols.mcmrp.rps import Rps
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
-from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry, Table
+from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry
+from mcmrpd.protocols.mcmrp.table import Table
 from mcmrpd.runtime.context import Context
 from mcmrpd.wire.mcmrp import ChannelId
 
@@ -28,7 +29,7 @@ class RootInfo:
     branches: tuple[Branch, ...]  # from the root to us, by class; none without a root
     source_iif: int  # the interface that the source is on or behind, or a PIM network's RP
     kind: RouteKind = RouteKind.NONE  # of the edge that the source is behind
-    channels: set[Channel] = field(default_factory=set)
+    channels: dict[Channel, None] = field(default_factory=dict)
     is_sought: bool = False  # the stream is not in the domain yet; `root` is who looks for it
     is_beyond_boundary: bool = False  # so it has no root for us
 
@@ -143,11 +144,6 @@ class Roots:
         if channel := self.table.get(key.source, key.group):
             self.table.touch(channel)
 
-    def rp(self, group: Address) -> tuple[Address, int] | None:
-        """The router id and epoch of the root of the group's shared trees."""
-        rp = self.rps.of(group)
-        return (rp.router, rp.epoch) if rp else None
-
     def source_iif(self, source: Address) -> int:
         return self._connected.lookup(source) or NOWHERE
 
@@ -174,7 +170,7 @@ class Roots:
             if source not in self._by_source:
                 self._by_source[source] = self._locate_source(self.topology, source)
             info = self._by_source[source]
-        info.channels.add(channel)
+        info.channels[channel] = None
         if self.topology.boundaries and self.is_scoped(channel.group):
             return self._within_zone(channel, info)
         return self._as_placed(channel, info) if self.placements else info
@@ -207,7 +203,7 @@ class Roots:
 
     def release(self, channel: Channel) -> None:
         info = self.info(channel)
-        info.channels.remove(channel)
+        del info.channels[channel]
         if not info.channels and channel.source is not None:
             del self._by_source[channel.source]
 
@@ -290,7 +286,7 @@ class Roots:
                 self._touch(info)
 
     def _touch(self, info: RootInfo) -> None:
-        self.table.dirty.update(dict.fromkeys(sorted(info.channels, key=_by_address)))
+        self.table.dirty.update(info.channels)
 
     def _refresh(self, info: RootInfo, now: RootInfo) -> None:
         if info.outline != now.outline:
@@ -310,11 +306,6 @@ class Roots:
             name = context.interface_name(index)
             context.info("dr", f"{name}: the designated router{which} is {elected[index]}")
         return now != before
-
-
-def _by_address(channel: Channel) -> bytes:
-    """Sets of objects iterate by memory address, which would make simulations unrepeatable."""
-    return channel.group
 
 
 class Component:

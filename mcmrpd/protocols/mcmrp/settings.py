@@ -1,7 +1,7 @@
 """MCMRP's settings. Times are in seconds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mcmrpd.model.address import Address, Prefix, PrefixMap
@@ -25,6 +25,11 @@ class McmrpSettings:
     spt_threshold: int  # packets; 0 for never
     refresh_interval: float
     source_timeout: float
+    _ssm_starts: tuple[bytes, ...] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        starts = tuple(start for prefix in self.ssm_range for start in prefix.leading_bytes())
+        object.__setattr__(self, "_ssm_starts", starts)
 
     @property
     def hold_s(self) -> int:
@@ -37,7 +42,4 @@ class McmrpSettings:
         return self.bidirectional.lookup(group) is not None
 
     def is_source_specific(self, group: Address) -> bool:
-        for prefix in self.ssm_range:  # noqa: SIM110 - any() costs twice as much
-            if prefix.covers(group):
-                return True
-        return False
+        return group.startswith(self._ssm_starts)

@@ -38,7 +38,7 @@ class Streams:
         if entry.remarked and not self._mcmrp.border.iif(entry):
             return [each.key for each in entry.channel.entries if each.flow]
         found = [key]
-        for channel in table.groups[key.group].values() if key.source is None else ():
+        for channel in table.of_group(key.group).values() if key.source is None else ():
             own = channel.entries[key.klass]
             is_known = own.registration or (own.forwarding and not own.remarked)
             if channel.source and is_known:

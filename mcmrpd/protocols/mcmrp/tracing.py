@@ -120,7 +120,7 @@ class Tracing:
             if key.group == request.group and key.source and key.source.is_unicast
         ]
         drops.sort(key=lambda each: each.reason == "no_entry")
-        channels = self._table.groups.get(request.group, {}).values()
+        channels = self._table.of_group(request.group).values()
         refusals = [
             RefusedFlow(entry.key, refusal.cause)
             for channel in channels
@@ -132,7 +132,7 @@ class Tracing:
 
     def _describe(self, request: TraceRequest, counted: Counters) -> TraceReply:
         key, entry = request.key, self._table.find(request.key)
-        known = self._table.groups.get(key.group, ()) if key.source is None else ()
+        known = self._table.of_group(key.group) if key.source is None else ()
         sources = tuple(sorted(filter(None, known))[:MAX_CHANNELS])
         reply = TraceReply(request.number, Standing.NONE, None, "", (), 0, 0, sources)
         if entry is None:

@@ -88,6 +88,8 @@ class Map:
 
     def update(self, items: Mapping[bytes, bytes]) -> None:
         """In order, with one system call."""
+        if not items:
+            return
         keys, values, count = b"".join(items), b"".join(items.values()), c_uint32(len(items))
         _checked(
             self._library.bpf_map_update_batch(self.descriptor, keys, values, byref(count), None)

@@ -19,6 +19,7 @@ from mcmrpd.linux.dataplane.tc.hooks import Hooks
 from mcmrpd.linux.dataplane.tc.libbpf import Map, Program, Ring
 from mcmrpd.linux.dataplane.tc.policers import Policers
 from mcmrpd.linux.dataplane.tc.protection import Protections
+from mcmrpd.linux.dataplane.tc.slots import Slots
 from mcmrpd.linux.errors import KernelError, Obstacle, attempting
 from mcmrpd.linux.links import Device
 from mcmrpd.linux.process import missing_capabilities, require_capabilities
@@ -40,7 +41,7 @@ from mcmrpd.model.forwarding import (
     Origin,
 )
 from mcmrpd.model.network import LOOPBACK, MAX_INTERFACES, Interface
-from mcmrpd.model.protection import InputCounters, Merge
+from mcmrpd.model.protection import InputCounters, Merge, Protection
 from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 from mcmrpd.model.rates import Streams
 from mcmrpd.runtime.filters import Filters
@@ -131,13 +132,12 @@ class TcPlane:
         self._home_values = {key: self._homes[key] for key in self._homes}
         self._devices: tuple[Collection[Address], Sequence[Device]] | None = None
         self._source_links: Sequence[SourceLink] = ()
-        self._slots = {
-            key: _SLOT.unpack(self._entries[key][-_SLOT.size :])[0] for key in self._entries
+        slots = {
+            self._unpack(key): _SLOT.unpack(self._entries[key][-_SLOT.size :])[0]
+            for key in self._entries
         }
-        self._fresh_slot = max(self._slots.values(), default=-1) + 1
-        self._free_slots = sorted(set(range(self._fresh_slot)) - set(self._slots.values()))
+        self._slots = Slots(slots, is_inherited=bool(inherited))
         self._protections = Protections(program, self._bits, self._indexes)
-        self._is_reused = bool(inherited)
         self._is_kept = False  # by the supervisor, if there is one
         self.adopted = dict(self.entries())
         while self.read_upcalls():  # too old to act on
@@ -203,35 +203,27 @@ class TcPlane:
         self._attached[device.index] = device
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None:
-        guard_until, slots, pack = _after_guard_time(), self._slots, self._key.pack
-        latest = {pack(s or b"", g, klass): to for (klass, s, g), to in changes}
+        latest = dict(changes)
         for key in [key for key, forwarding in latest.items() if forwarding is None]:
-            self._remove(key)
-        written: dict[bytes, bytes] = {}
-        described: dict[Forwarding, bytes] = {}  # most are alike
-        for key, forwarding in latest.items():
-            if forwarding is not None:
-                value = described.get(forwarding)
-                if value is None:
-                    value = described[forwarding] = self._describe(forwarding) + guard_until
-                slot = slots.get(key)
-                if slot is None:
-                    slot = slots[key] = self._new_slot()
-                written[key] = value + _SLOT.pack(slot)
-                if forwarding.protection:
-                    self._protections.add(key, forwarding.protection, self._counted(key).packets)
-        self._entries.update(written)
-        for key in self._protections.among(latest):
-            forwarding = latest[key]
-            self._protections.trim(key, forwarding.protection if forwarding else None)
+            if self._slots.release(key):
+                del self._entries[self._pack(key)]
+        self._write(latest)
+        if self._protections.is_in_use:
+            packed = {self._pack(key): forwarding for key, forwarding in latest.items()}
+            for name in self._protections.among(packed):
+                forwarding = packed[name]
+                self._protections.trim(name, forwarding.protection if forwarding else None)
 
     def entries(self) -> Iterator[tuple[Key, Forwarding]]:
-        for key in list(self._slots):
+        for key in self._slots:
             with suppress(FileNotFoundError):
-                yield self._unpack(key), self._read_entry(key)
+                yield key, self._read_entry(self._pack(key))
 
     def counters(self, key: Key) -> Counters:
-        return self._counted(self._pack(key))
+        slot = self._slots.get(key)
+        if slot is None:
+            return Counters()
+        return Counters(*_COUNTERS.unpack(self._counters[_U32.pack(slot)]))
 
     def inputs(self, key: Key) -> tuple[InputCounters, ...]:
         return self._protections.inputs(self._pack(key), self.counters(key).packets)
@@ -319,11 +311,27 @@ class TcPlane:
             os.close(each.descriptor)
         return {}
 
-    def _counted(self, key: bytes) -> Counters:
-        slot = self._slots.get(key)
-        if slot is None:
-            return Counters()
-        return Counters(*_COUNTERS.unpack(self._counters[_U32.pack(slot)]))
+    def _write(self, latest: Mapping[Key, Forwarding | None]) -> None:
+        guard_until, take_slot, pack = _after_guard_time(), self._slots.take, self._key.pack
+        written: dict[bytes, bytes] = {}
+        described: dict[int, bytes] = {}  # by identity, as most are one of a few
+        protected: dict[Key, Protection] = {}
+        stale: list[int] = []
+        for key, forwarding in latest.items():
+            if forwarding is None:
+                continue
+            klass, source, group = key
+            value = described.get(id(forwarding))
+            if value is None:
+                value = described[id(forwarding)] = self._describe(forwarding) + guard_until
+            slot = take_slot(klass, source, group, stale)
+            written[pack(source or b"", group, klass)] = value + _SLOT.pack(slot)
+            if forwarding.protection:
+                protected[key] = forwarding.protection
+        self._counters.update(dict.fromkeys(map(_U32.pack, stale), bytes(_COUNTERS.size)))
+        for key, protection in protected.items():
+            self._protections.add(self._pack(key), protection, self.counters(key).packets)
+        self._entries.update(written)
 
     def _describe(self, forwarding: Forwarding) -> bytes:
         labels = [each for each in forwarding.oifs if each >= FIRST_LABEL]
@@ -344,11 +352,6 @@ class TcPlane:
     def _indexes(self, low: int, high: int) -> list[int]:
         return sorted(index for index, n in self._port_of.items() if (high << 64 | low) >> n & 1)
 
-    def _remove(self, key: bytes) -> None:
-        if key in self._slots:
-            self._free_slots.append(self._slots.pop(key))
-            del self._entries[key]
-
     def _read_entry(self, key: bytes) -> Forwarding:
         fields = _ENTRY.unpack_from(self._entries[key])
         oifs, more_iifs = self._indexes(*fields[:2]), self._indexes(*fields[2:4])
@@ -367,16 +370,6 @@ class TcPlane:
             more_iifs=tuple(more_iifs),
             protection=self._protections.read(key, Merge(merge)) if merge else None,
         )
-
-    def _new_slot(self) -> int:
-        if self._free_slots:
-            slot = self._free_slots.pop()
-        else:
-            slot, self._fresh_slot = self._fresh_slot, self._fresh_slot + 1
-            if not self._is_reused:
-                return slot
-        self._counters[_U32.pack(slot)] = bytes(_COUNTERS.size)
-        return slot
 
     def _next_port(self) -> int:
         """Round robin, because entries name a port for a moment after its device has gone."""

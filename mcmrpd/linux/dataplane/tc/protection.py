@@ -27,6 +27,10 @@ class Protections:
         for name in self._inputs:
             self._iifs.setdefault(name[: -_U32.size], set()).update(_U32.unpack(name[-_U32.size :]))
 
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self._iifs)
+
     def among(self, keys: Mapping[bytes, object]) -> set[bytes]:
         return self._iifs.keys() & keys.keys()
 

@@ -112,7 +112,7 @@ class BidirTrees:
         named.update(self._counted.get(group, ()))
         for source in sorted(named):
             table.open(source, group)
-        channels = list(table.groups[group].values())
+        channels = list(table.of_group(group).values())
         if shared and layout:
             parties = dict(self._parties(layout, channels))
             exempt = frozenset(party for party, is_exempt in parties.items() if is_exempt)
@@ -189,7 +189,7 @@ class BidirTrees:
             self._outputs.install(entry, forwarding)
             if entry.flow and entry.flow.waiting and forwarding:
                 if layout.is_shared(info.source_iif):  # other routers have forwarded them
-                    entry.flow.waiting.clear()
+                    entry.flow.waiting = ()
                 self._sources.release(entry, entry.flow)
 
     def _at_first_hop(

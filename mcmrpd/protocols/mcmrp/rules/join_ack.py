@@ -4,13 +4,21 @@ Each router on its route takes the sender as its upstream neighbour, and the nex
 downstream one. So the branch follows the path that the data takes, and not the reverse path.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.rules import make_before_break
-from mcmrpd.protocols.mcmrp.state import Downstream, Entry, Upstream, without
+from mcmrpd.protocols.mcmrp.state import (
+    NO_EXTRAS,
+    Downstream,
+    Entry,
+    Upstream,
+    once_for_alike,
+    without,
+)
 from mcmrpd.wire.errors import malformed
 from mcmrpd.wire.mcmrp import ChannelId, JoinAck, JoinNack, NackReason, Purpose, batches
 
@@ -45,12 +53,33 @@ def build_branch(mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, joined
         context.log_entries("join", new, where)
     if len(new) < len(entries):
         make_before_break.note_moves(mcmrp, entries, joined)
-    if moving := [entry for entry in entries if _set_upstream(mcmrp, entry, ack, joined, remarked)]:
+    changing = entries
+    if not (remarked or ack.active or mcmrp.roots.topology.edges):
+        changing = _attach_plain(mcmrp, entries, ack, joined)
+    if moving := [e for e in changing if _set_upstream(mcmrp, e, ack, joined, remarked)]:
         make_before_break.schedule(mcmrp, moving)
     if len(joined.route) < len(ack.route):
         peer = Peer(*ack.route[len(joined.route)])
         if peer in mcmrp.branches.peers.get(peer.interface, ()):
             _add_downstream(mcmrp, entries, ack, peer)
+
+
+def _attach_plain(
+    mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, joined: Upstream
+) -> list[Entry]:
+    """Most entries have no old way to move from, and no status to change. Give the others."""
+    others, find = [], mcmrp.table.get
+    for entry in entries:
+        old = entry.joined
+        is_elsewhere = old is not None and old.neighbor != joined.neighbor
+        may_move = is_elsewhere and entry.attached if old else find(None, entry.channel.group)
+        if may_move or entry.extras is not NO_EXTRAS:
+            others.append(entry)
+            continue
+        entry.joined, entry.attached, entry.flowing = joined, True, ack.flowing
+        if is_elsewhere:
+            mcmrp.branches.prune(entry, old)
+    return others
 
 
 def _set_upstream(
@@ -104,13 +133,20 @@ def _add_downstream(mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, pee
     onward: tuple[list[ChannelId], ...] = ([], [])  # by whether the branch is pending
     if new := [entry for entry in entries if peer not in entry.downstream]:
         mcmrp.context.log_entries("join", new, f"downstream {mcmrp.context.describe_peer(peer)}")
+    add = [once_for_alike(partial(_with, branch)) for branch in alone]
     for entry in entries:
-        below = entry.downstream
-        pending = entry.remarked and (peer not in below or (below[peer].pending and not commits))
-        is_alone = not below or (len(below) == 1 and peer in below)
-        entry.downstream = alone[pending] if is_alone else {**below, **alone[pending]}
-        onward[pending].append(entry.channel.id)
+        below, channel, pending = entry.downstream, entry.channel, False
+        if entry.extras.remarked:
+            pending = peer not in below or (below[peer].pending and not commits)
+        entry.downstream = add[pending](below) if below else alone[pending]
+        onward[pending].append((channel.source, channel.group))
     for flowing, names in zip((ack.flowing, False), onward, strict=True):
         if names:
             passed = replace(ack, flowing=flowing, serial=serial, channels=tuple(names))
             mcmrp.transport.to_neighbor(peer, passed)
+
+
+def _with(
+    branch: Mapping[Peer, Downstream], below: Mapping[Peer, Downstream]
+) -> Mapping[Peer, Downstream]:
+    return {**below, **branch}

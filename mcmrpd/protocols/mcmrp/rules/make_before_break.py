@@ -10,6 +10,8 @@ both inputs until the root has seen its packets, which is PIM's SPTbit (RFC 7761
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 
 from mcmrpd.api.aggregation import MOVE_STEP
 from mcmrpd.model.network import NOWHERE, LinkEnd, Peer
@@ -84,9 +86,9 @@ def note_moves(mcmrp: Instance, entries: Sequence[Entry], new: Upstream) -> None
     """Count and log those of one Join-Ack's entries that it gives another upstream neighbour."""
     context, klass = mcmrp.context, entries[0].klass
     by_old: dict[Upstream, list[Entry]] = {}
-    for entry in entries:
-        if entry.joined and entry.joined.neighbor != new.neighbor:
-            by_old.setdefault(entry.joined, []).append(entry)
+    for old, alike in groupby(entries, attrgetter("joined")):
+        if old and old.neighbor != new.neighbor:
+            by_old.setdefault(old, []).extend(alike)
     for old, moved in by_old.items():
         context.counts["moves", context.classes[klass].name] += len(moved)
         was, now = (

@@ -8,7 +8,7 @@ from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.branches import UNWANTED
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.roots import RootInfo
-from mcmrpd.protocols.mcmrp.state import Entry, without
+from mcmrpd.protocols.mcmrp.state import Entry, cutting_off
 from mcmrpd.wire.mcmrp import Prune
 
 
@@ -20,12 +20,12 @@ def keep_or_leave(mcmrp: Instance, entry: Entry, info: RootInfo, is_wanted: bool
 
 
 def receive(mcmrp: Instance, peer: Peer, prune: Prune) -> None:
-    pruned = []
+    pruned, cut = [], cutting_off(peer)
     for source, group in prune.channels:
         if channel := mcmrp.table.get(source, group):
             entry = channel.entries[prune.klass]
             if (branch := entry.downstream.get(peer)) and branch.serial == prune.serial:
-                entry.downstream = without(entry.downstream, peer)
+                entry.downstream = cut(entry.downstream)
                 mcmrp.table.dirty[channel] = None
                 pruned.append(entry)
     mcmrp.context.log_entries(

@@ -20,32 +20,19 @@ from mcmrpd.protocols.mcmrp.rules import (
     source_tree,
 )
 from mcmrpd.protocols.mcmrp.rules.interest import Interest
-from mcmrpd.protocols.mcmrp.rules.ssm_fastpath import SsmFastPath
 from mcmrpd.protocols.mcmrp.state import Channel, Entry, without
 from mcmrpd.wire.mcmrp import NackReason
 
 
-def reconcile(mcmrp: Instance, fast_path: SsmFastPath, channel: Channel) -> None:
+def reconcile(mcmrp: Instance, channel: Channel) -> None:
     table, source = mcmrp.table, channel.source
-    shared = table.groups[channel.group].get(None)
+    shared = table.get(None, channel.group)
     if source and shared and shared in table.dirty:
-        reconcile(mcmrp, fast_path, shared)
+        reconcile(mcmrp, shared)
     del table.dirty[channel]
-    is_wanted = None
     if source is None:
         is_wanted = shared_tree.reconcile(mcmrp, channel)
-    elif not (
-        shared
-        or channel.heard
-        or mcmrp.restart.is_frozen(channel)
-        or mcmrp.is_held(channel)
-        or mcmrp.roots.lans.shared
-        or mcmrp.edges.is_in_use
-        or mcmrp.admission.concerns(channel)
-        or (mcmrp.context.classes.protected and mcmrp.protections.may_start(channel))
-    ):
-        is_wanted = fast_path.reconcile(source, channel, mcmrp.roots.info(channel))
-    if source and is_wanted is None:
+    else:
         is_wanted = reconcile_source(mcmrp, source, channel)
     if not (is_wanted or channel.heard or channel.entries[0].joined):
         mcmrp.close_if_unused(channel)

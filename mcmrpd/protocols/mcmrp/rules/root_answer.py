@@ -6,6 +6,7 @@ if it has been placed. A request for a class that the source does not use is the
 or to refuse.
 """
 
+from collections import defaultdict
 from functools import partial
 
 from mcmrpd.model.address import Address
@@ -14,7 +15,7 @@ from mcmrpd.model.network import Route
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.rules import join_ack
-from mcmrpd.protocols.mcmrp.state import Entry, Upstream
+from mcmrpd.protocols.mcmrp.state import NO_EXTRAS, Entry, Upstream
 from mcmrpd.runtime.filters import best_rule
 from mcmrpd.wire.mcmrp import ChannelId, JoinAck, JoinNack, JoinRequest, NackReason
 
@@ -47,24 +48,36 @@ def _answer(
             return
         can_answer = partial(mcmrp.border.can_answer, requester, purpose=purpose)
         entering = [(n, open_channel(*n)) for n in foreign if can_answer(Key(klass, *n))]
-        granted: dict[tuple[bool, bool, Route | None], list[Entry]] = {}
+        granted: defaultdict[tuple[bool, bool, Route | None], list[Entry]] = defaultdict(list)
         refused: dict[NackReason, list[ChannelId]] = {}
+        is_plain = not (remarked or has_own_trees or mcmrp.border.holds_any)
         for name, channel in (*channels, *entering):
             if channel is None:
                 refused.setdefault(NackReason.LIMIT, []).append(name)
-            elif cause := objection(mcmrp, entry := channel.entries[klass], remarked):
+                continue
+            entry = channel.entries[klass]
+            if is_plain and _is_plain(mcmrp, entry):
+                granted[False, True, None].append(entry)
+            elif cause := objection(mcmrp, entry, remarked):
                 refused.setdefault(cause, []).append(name)
             else:
                 iif = mcmrp.border.iif(entry) if remarked else None
                 flowing = iif is None or iif.flowing
                 own = mcmrp.roots.own_branch(name, klass, us, requester) if has_own_trees else None
                 alike = is_active(mcmrp, entry, remarked), flowing, own.route if own else None
-                granted.setdefault(alike, []).append(entry)
+                granted[alike].append(entry)
         for (active, flowing, route), entries in granted.items():
             ack = JoinAck(purpose, klass, active, flowing, 0, us, route or branch.route, ())
             join_ack.build_branch(mcmrp, entries, ack, Upstream(us, None, (), 0))
         for cause, names in refused.items():
             mcmrp.branches.nack(requester, JoinNack(purpose, cause, klass, tuple(names)))
+
+
+def _is_plain(mcmrp: Instance, entry: Entry) -> bool:
+    """Whether it can carry no copies, and has no source that anybody is told of."""
+    if entry.flow:
+        return mcmrp.roots.settings.is_source_specific(entry.channel.group)
+    return entry.extras is NO_EXTRAS and (entry.joined is not None or entry.forwarding is None)
 
 
 def objection(mcmrp: Instance, entry: Entry, remarked: bool) -> NackReason | None:

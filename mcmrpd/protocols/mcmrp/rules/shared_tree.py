@@ -35,7 +35,7 @@ def reconcile(mcmrp: Instance, channel: Channel) -> bool:
         mcmrp.outputs.install(entry, forwarding)
     edge.for_shared_tree(mcmrp, channel, info, [members[index] for index in served])
     mcmrp.border.open_announced(channel)
-    sources = mcmrp.table.groups[group].values()
+    sources = mcmrp.table.of_group(group).values()
     mcmrp.table.dirty.update((each, None) for each in sources if each is not channel)
     return bool(any_source)
 
