@@ -225,7 +225,7 @@ class Igmp(Table):
 class Coslsp(Table):
     hello_interval: Annotated[float, seconds("50ms", "5min")] = written("1s")
     hold_time: Annotated[float, seconds("100ms", "1h")] = written("5s")
-    echo_interval: Annotated[float, seconds("20ms", "1min")] = written("200ms")
+    echo_interval: Annotated[float, seconds("10ms", "1min")] = written("200ms")
     restart_grace: Annotated[float, seconds("0s", "1h")] = written("30s")
     lifetime: Annotated[float, seconds("10s", "18h")] = written("30min")
     path_candidates: int = Field(8, ge=1, le=64)

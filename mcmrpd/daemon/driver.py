@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import groupby
-from typing import cast
+from typing import Any, cast
 
 from mcmrpd.daemon.kernel import Kernel
 from mcmrpd.model import actions
@@ -43,16 +43,21 @@ class Driver:
         if self._timer is not None:
             self._timer.cancel()
 
-    def perform(self, todo: Iterable[actions.Action]) -> None:
+    def perform(self, todo: Iterable[actions.Action | actions.SetEntries]) -> None:
         for kind, run in groupby(todo, type):
             if kind is actions.SetEntry:
-                try:
-                    self._kernel.dataplane.set_entries(cast("Iterable[actions.SetEntry]", run))
-                except OSError as error:
-                    log.warning("data plane: cannot write entries: %s", error.strerror)
+                self._write(self._kernel.dataplane.set_entries, run)
+            elif kind is actions.SetEntries:
+                self._write(self._kernel.dataplane.set_batches, run)
             else:
-                self._perform_each(run)
+                self._perform_each(cast("Iterable[actions.Action]", run))
         self._kernel.routes.flush()
+
+    def _write(self, write: Callable[[Iterable[Any]], None], run: Iterable[object]) -> None:
+        try:
+            write(run)
+        except OSError as error:
+            log.warning("data plane: cannot write entries: %s", error.strerror)
 
     def _perform_each(self, todo: Iterable[actions.Action]) -> None:
         kernel = self._kernel
@@ -115,6 +120,6 @@ class Driver:
             return
         for event in self._kernel.sockets.read_patient():
             self.router.handle(event, self._loop.time())
-        self.perform(self.router.poll(self._loop.time()))
+        self.perform(self.router.poll_in_batches(self._loop.time()))
         if not self._is_due:
             self._arm(max(now, self.router.deadline), is_due=False)

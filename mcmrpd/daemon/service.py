@@ -27,8 +27,8 @@ from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.events import EntriesAdopted, Event
 from mcmrpd.router.core import Router
 from mcmrpd.router.interfaces import choose_router_id
+from mcmrpd.runtime.timers import AFTER_REPAIR
 
-_AFTER_REPAIR = 0.1
 _TENDING_INTERVAL = 1.0
 
 log = logging.getLogger(__name__)
@@ -209,7 +209,7 @@ class Service:
         self._links_changed.set()
         if self._driver is not None and self._kernel.note_failures():
             self._driver.feed([self._kernel.interfaces_event()])
-            self._loop.call_later(_AFTER_REPAIR, self._follow_devices)
+            self._loop.call_later(AFTER_REPAIR, self._follow_devices)
         else:
             self._follow_devices()
 

@@ -25,7 +25,7 @@ from mcmrpd.lab.output import containerlab, picture, placement
 from mcmrpd.lab.output.report import describe_network, report
 from mcmrpd.lab.run import probe
 from mcmrpd.lab.run.runner import Outcome, Runner
-from mcmrpd.lab.sim.network import SimulatedNetwork
+from mcmrpd.lab.sim.network import START_SPREAD, SimulatedNetwork
 from mcmrpd.lab.spec.plan import LabError, Plan, load, parse, slug
 from mcmrpd.lab.topologies import conversion, demands, reading
 from mcmrpd.model.qos import parse_dscp
@@ -160,7 +160,10 @@ def _run_in_guest(plan: Plan, arguments: argparse.Namespace) -> int:
 def _simulate(arguments: argparse.Namespace) -> int:
     plan = _load_to_play(arguments)
     _announce(plan, f"simulated with seed {arguments.seed}")
-    network = SimulatedNetwork(plan, arguments.seed, print if arguments.verbose else None)
+    gc.set_threshold(100_000, 20, 20)  # most of what a simulation makes stays until its end
+    # Routers that start together flood their advertisements once, and in full packets.
+    spread = 0 if len(plan.lab.routers) > conversion.MANY_ROUTERS else START_SPREAD
+    network = SimulatedNetwork(plan, arguments.seed, print if arguments.verbose else None, spread)
     return _conclude(plan, Runner(plan, network).play(), arguments.svg)
 
 

@@ -73,6 +73,7 @@ class LinkSockets:
         raw.keep_from_ourselves(self.control)
         raw.join(self.control, group, self._index)
         self.echo = self._open(_ICMP[family], (raw.ICMP_TYPE[family], True, _ECHO_REPLY[family]))
+        raw.ask_for_time(self.echo)
         self.readers[self.control] = partial(self._read_control, self.control)
         self.patient_readers[probes] = partial(self._read_control, probes, _BACKLOG)
         self.patient_readers[self.echo] = self._read_echoes
@@ -127,7 +128,8 @@ class LinkSockets:
     def _read_echoes(self) -> Iterator[Event]:
         for each in raw.receive(self.echo, self._family, _BACKLOG):
             if len(each.payload) == _ECHO.size:
-                yield EchoReturned(*_ECHO.unpack(each.payload)[2:])
+                token, number = _ECHO.unpack(each.payload)[2:]
+                yield EchoReturned(token, number, max(0.0, time.time() - each.stamp))
 
     def _read_pim(self, handle: socket.socket) -> Iterator[Event]:
         for each in raw.receive(handle, self._family):

@@ -69,6 +69,19 @@ class SetEntry(NamedTuple):
     forwarding: Forwarding | None  # none removes it
 
 
+class SetEntries(NamedTuple):
+    """Stands for a `SetEntry` for each of these groups. Only `Router.poll_in_batches` gives it."""
+
+    klass: int
+    source: Address
+    groups: list[Address]
+    forwarding: Forwarding
+
+    def each(self) -> list[SetEntry]:
+        klass, source, groups, forwarding = self
+        return [SetEntry(Key(klass, source, group), forwarding) for group in groups]
+
+
 @dataclass(frozen=True, slots=True)
 class SetSourceLinks:
     """Besides those on our subnets, these sources are ours. It replaces the last such list."""

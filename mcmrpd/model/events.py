@@ -57,6 +57,7 @@ class EchoReturned:
 
     token: int
     number: int
+    waited: float = 0.0  # seconds since it arrived
 
 
 @dataclass(frozen=True, slots=True)

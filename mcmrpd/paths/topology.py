@@ -4,7 +4,6 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
-from weakref import WeakValueDictionary
 
 from mcmrpd.model.address import Address, Family, Prefix
 from mcmrpd.model.edges import RouteKind
@@ -21,9 +20,9 @@ from mcmrpd.model.network import (
 from mcmrpd.model.placement import TreeLink, TreeLinks
 from mcmrpd.model.qos import PERFECT, ClassTable, Metrics
 from mcmrpd.paths.disjoint import Pair, within_bounds
+from mcmrpd.paths.domain import domain_of
 from mcmrpd.paths.external import SourceRoute, SourceRoutes
-from mcmrpd.paths.feasible import class_tree
-from mcmrpd.paths.graph import Edge, Graph
+from mcmrpd.paths.graph import Edge
 from mcmrpd.paths.shortest import Path, Tree, as_tree, search
 
 _MOST_PLACED = 4096  # branches that a snapshot remembers
@@ -45,15 +44,6 @@ class UnicastRoute(NamedTuple):
     cost: int
 
 
-class _Trees(dict[int, Tree]):
-    """By root. Unlike a plain dict, it can be weakly referred to."""
-
-
-# Snapshots that are alike for a class share its trees. So news about one class makes nobody
-# compute those of another, and the routers of a simulated domain compute each tree once.
-_SHARED = WeakValueDictionary[object, _Trees]()
-
-
 class Topology:
     """An immutable snapshot. Trees are computed when first asked for."""
 
@@ -68,10 +58,9 @@ class Topology:
         self.classes = classes
         self._candidates = candidates
         everyone = {router_id: Advertisement(router_id, 0, 0), **advertisements}
-        self.graph = Graph(everyone.values(), len(classes))
-        self.routers = {router: everyone[router] for router in self.reachable()}
+        self._domain = domain_of(router_id, everyone, classes, candidates)
+        self.graph, self.routers = self._domain.graph, self._domain.routers
         self._intact: dict[tuple[Address, Route], bool] = {}
-        self._trees = [self._trees_of(klass) for klass in classes.numbers]
         self._branches: dict[tuple[Address, int, Address], Branch] = {}
         self._placed: dict[tuple[Address, int, TreeLinks, Address], Branch | None] = {}
         # In these two, none stands for this very snapshot, which so is in no reference cycle.
@@ -82,7 +71,9 @@ class Topology:
         """Where `router` hangs on the one tree that `root` has for this class."""
         branch = self._branches.get((root, klass, router))
         if branch is None and root in self.routers and router in self.routers:
-            branch = self._describe(self._class_tree(root, klass)[self.graph.nodes[router]], klass)
+            branch = self._describe(
+                self._domain.class_tree(root, klass)[self.graph.nodes[router]], klass
+            )
             self._branches[root, klass, router] = branch
         return branch
 
@@ -108,7 +99,7 @@ class Topology:
         """
         if root not in self.routers:
             return []
-        nodes, usual = self.graph.nodes, self._class_tree(root, klass)
+        nodes, usual = self.graph.nodes, self._domain.class_tree(root, klass)
         tree: Tree = {nodes[root]: Path(nodes[root])}
         for link in links:
             if nodes.get(link.sender) in tree and nodes.get(link.receiver) not in tree:
@@ -177,7 +168,7 @@ class Topology:
 
     def owner(self, address: Address) -> Address | None:
         """The reachable router that has this address."""
-        return self._owners.get(address)
+        return self._domain.owners.get(address)
 
     def first_hop(self, source: Address) -> Address | None:
         """The DR of the subnet that `source` is on, or the edge that it is behind."""
@@ -190,9 +181,8 @@ class Topology:
     def of(self, family: Family) -> "Topology":
         """What is left of the domain around us, without the links that lack this family."""
         if family not in self._by_family:
-            links = ((r, link) for r, each in self.routers.items() for link in each.links)
-            lacking = (LinkEnd(r, link.link) for r, link in links if family not in link.families)
-            self._by_family[family] = self._less(frozenset(lacking), is_zone=False)
+            lacking = self._domain.links_without(family)
+            self._by_family[family] = self._less(lacking, is_zone=False)
         return self._by_family[family] or self
 
     def zone(self, group: Address) -> "Topology":
@@ -222,7 +212,7 @@ class Topology:
 
     def attached_to(self, prefix: Prefix) -> list[tuple[Address, Subnet]]:
         """The same routers, each with its own address there."""
-        return self._attached.get(prefix, [])
+        return self._domain.attached.get(prefix, [])
 
     def first_hops(self, klass: int) -> dict[Prefix, Hop]:
         """The way to every prefix that we are not on ourselves.
@@ -255,18 +245,6 @@ class Topology:
         inside = {router: _without(each, barred, is_zone) for router, each in self.routers.items()}
         return Topology(self.router_id, inside, self.classes, self._candidates)
 
-    def _trees_of(self, klass: int) -> _Trees:
-        edges = tuple((e[:-1], e.metrics[klass]) for each in self.graph.edges for e in each)
-        basis = edges, klass, self.classes[klass].bounds, self._candidates
-        return _SHARED.setdefault(basis, _Trees())
-
-    def _class_tree(self, root: Address, klass: int) -> Tree:
-        node, trees = self.graph.nodes[root], self._trees[klass]
-        if node not in trees:
-            bounds = self.classes[klass].bounds
-            trees[node] = class_tree(self.graph, node, klass, bounds, self._candidates)
-        return trees[node]
-
     def edges_of(self, link: TreeLink) -> list[Edge]:
         """One edge, or two across a LAN, or none if the link is gone."""
         graph, receiver = self.graph, self.graph.nodes.get(link.receiver)
@@ -284,38 +262,19 @@ class Topology:
         return search(graph, graph.nodes[self.router_id], klass, self.classes[klass].bounds)
 
     def _nearest_owners(self, weights: dict[int, int]) -> Iterator[tuple[Prefix, int, int]]:
-        for prefix, owners in self._foreign_prefixes.items():
-            (node, cost), *others = owners
-            for other, other_cost in others:
-                if weights[other] + other_cost < weights[node] + cost:
-                    node, cost = other, other_cost
-            yield prefix, node, cost
-
-    @cached_property
-    def _foreign_prefixes(self) -> dict[Prefix, list[tuple[int, int]]]:
-        """With the nodes that have them, lowest first, and their costs."""
-        found: dict[Prefix, list[tuple[int, int]]] = {}
-        for router, advertisement in self.routers.items():
-            node = self.graph.nodes[router]
-            for subnet in advertisement.subnets:
-                found.setdefault(subnet.prefix, []).append((node, subnet.cost))
-        found.pop(SELF_ASSIGNED, None)
-        for subnet in self.routers[self.router_id].subnets:
-            found.pop(subnet.prefix, None)
-        return found
+        """Of each prefix that we are not on ourselves: the node, and its cost."""
+        ours = {SELF_ASSIGNED, *(subnet.prefix for subnet in self.routers[self.router_id].subnets)}
+        for prefix, owners in self._domain.prefixes.items():
+            if prefix not in ours:
+                node, cost = owners[0]
+                for other, other_cost in owners:
+                    if weights[other] + other_cost < weights[node] + cost:
+                        node, cost = other, other_cost
+                yield prefix, node, cost
 
     def reachable(self, among: Container[Address] | None = None) -> list[Address]:
         """From this router; with `among`, by way of those routers alone."""
-        graph = self.graph
-        seen = {graph.nodes[self.router_id]}
-        pending = list(seen)
-        while pending:
-            for edge in graph.edges[pending.pop()]:
-                router = graph.routers[edge.head]
-                if edge.head not in seen and (among is None or router is None or router in among):
-                    seen.add(edge.head)
-                    pending.append(edge.head)
-        return [router for router, node in graph.nodes.items() if node in seen]
+        return self._domain.reachable(self.router_id, among)
 
     def _hops(self, path: Path) -> list[tuple[Address, Hop, int]]:
         """From router to router, across any LAN: the sender, its hop, and the receiver's link."""
@@ -346,43 +305,18 @@ class Topology:
         ends = (end for each in links if link in (None, each.link) for end in each.neighbors)
         return any(end.router == neighbor for end in ends)
 
-    @cached_property
-    def _owners(self) -> dict[Address, Address]:
-        owners = {router: router for router in self.routers}
-        for router, advertisement in self.routers.items():
-            for subnet in advertisement.subnets:
-                owners.setdefault(subnet.address, router)
-        return owners
-
-    @cached_property
-    def _attached(self) -> dict[Prefix, list[tuple[Address, Subnet]]]:
-        attached: dict[Prefix, list[tuple[Address, Subnet]]] = {}
-        for router, advertisement in self.routers.items():
-            for subnet in advertisement.subnets:
-                attached.setdefault(subnet.prefix, []).append((router, subnet))
-        return attached
-
-    @cached_property
+    @property
     def source_routes(self) -> SourceRoutes:
-        subnets = {prefix: min(self.contenders(prefix))[1] for prefix in self._attached}
-        routes = {router: each.routes for router, each in self.routers.items() if each.routes}
-        return SourceRoutes(subnets, routes)
+        return self._domain.source_routes
 
     @cached_property
     def boundaries(self) -> list[tuple[LinkEnd, Prefix]]:
-        routers = self.routers.items()
-        return [
-            (LinkEnd(r, link), groups) for r, each in routers for link, groups in each.boundaries
-        ]
+        return self._domain.boundaries
 
     @cached_property
     def edges(self) -> dict[RouteKind, set[Address]]:
         """The routers that have routes of each kind."""
-        found: dict[RouteKind, set[Address]] = {}
-        for router, advertisement in self.routers.items():
-            for route in advertisement.routes:
-                found.setdefault(route.kind, set()).add(router)
-        return found
+        return self._domain.edges
 
 
 def _without(

@@ -1,5 +1,6 @@
 """A router as a value: events and the time go in, actions and a deadline come out."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from random import Random
@@ -11,7 +12,7 @@ from mcmrpd.config import schema
 from mcmrpd.config.files import Keyring
 from mcmrpd.config.schema import Config
 from mcmrpd.model import events
-from mcmrpd.model.actions import ONE_HOP_TTL, Action, SendRouted, SetEntry
+from mcmrpd.model.actions import ONE_HOP_TTL, Action, Log, SendRouted, SetEntries, SetEntry
 from mcmrpd.model.address import IPV4, IPV6, Address
 from mcmrpd.model.events import Event
 from mcmrpd.model.forwarding import TREE_GROUPS
@@ -108,7 +109,7 @@ class Router:
             case events.EchoReturned():
                 for each in (self.coslsp.neighborhood, self.exterior.borders.neighborhood):
                     if each is not None:
-                        each.echo_returned(event.token, event.number)
+                        each.echo_returned(event.token, event.number, event.waited)
             case events.SourceSeen():
                 self.context.counts["upcalls", "source"] += 1
                 self.mcmrp.source_seen(event)
@@ -156,6 +157,15 @@ class Router:
 
     def poll(self, now: float) -> list[Action]:
         """Do a bounded amount of work. Tables are written before the messages that rely on them."""
+        self._work(now)
+        return self.take_actions()
+
+    def poll_in_batches(self, now: float) -> Sequence[Action | SetEntries]:
+        """The same, for a data plane that can write many alike entries at once."""
+        self._work(now)
+        return self.take_actions() if self.context.is_debugging else self.context.take_actions()
+
+    def _work(self, now: float) -> None:
         context = self.context
         context.now = now
         # An expired timer can change the database, and a changed database sets a timer.
@@ -182,14 +192,20 @@ class Router:
         self.coslsp.adjacencies.flush()
         self.exterior.flush()
         self._flush_routed()
-        return self.take_actions()
 
     def take_actions(self) -> list[Action]:
         context = self.context
+        actions: list[Action] = []
+        for action in context.take_actions():
+            if isinstance(action, SetEntries):
+                actions += action.each()
+            else:
+                actions.append(action)
         if context.is_debugging:
-            for key, forwarding in [each for each in context.actions if type(each) is SetEntry]:
-                context.debug("entry", f"{context.describe_key(key)}: {forwarding or 'removed'}")
-        return context.take_actions()
+            for key, forwarding in [each for each in actions if type(each) is SetEntry]:
+                text = f"entry: {context.describe_key(key)}: {forwarding or 'removed'}"
+                actions.append(Log(logging.DEBUG, "entry", text))
+        return actions
 
     def quality_of(self, index: int) -> LinkQuality | None:
         return self.exterior.borders.qualities.get(index) or self.coslsp.qualities.get(index)

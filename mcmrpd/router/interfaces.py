@@ -17,11 +17,9 @@ class Concerns(NamedTuple):
 
 
 def concerns_among(config: Config, interfaces: Sequence[Interface], router_id: Address) -> Concerns:
-    return Concerns(
-        listed(config, interfaces, router_id),
-        reachable_addresses(config, interfaces, router_id),
-        _rp_addresses(config, interfaces),
-    )
+    addresses = reachable_addresses(config, interfaces, router_id)
+    ours = _listed(config, interfaces, has_ipv4=IPV4 in addresses)
+    return Concerns(ours, addresses, _rp_addresses(config, interfaces))
 
 
 def listed(
@@ -33,6 +31,10 @@ def listed(
     IPv6 needs a link-local one.
     """
     has_ipv4 = IPV4 in reachable_addresses(config, interfaces, router_id or config.router_id)
+    return _listed(config, interfaces, has_ipv4)
+
+
+def _listed(config: Config, interfaces: Sequence[Interface], has_ipv4: bool) -> list[Interface]:
     found = []
     for interface in sorted(interfaces, key=lambda each: each.index):
         if table := config.interface(interface.name):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from random import Random
 from typing import NamedTuple, Protocol
 
-from mcmrpd.model.actions import Action, Log
+from mcmrpd.model.actions import Action, Log, SetEntries
 from mcmrpd.model.address import IPV4, IPV6, Address, Family
 from mcmrpd.model.forwarding import FIRST_LABEL, Key, tree_name
 from mcmrpd.model.network import LOOPBACK, Interface, Peer
@@ -69,7 +69,7 @@ class Context:
         self.timers = Timers()
         self.bus = Bus()
         self.publish, self.ask = self.bus.publish, self.bus.ask
-        self.actions: list[Action] = []
+        self.actions: list[Action | SetEntries] = []
         self.is_debugging = False
         self._log_limit = LogLimit(BURST * _LOG_SHARE, PER_SECOND * _LOG_SHARE)
         self._left_out_due = -NEVER
@@ -89,7 +89,7 @@ class Context:
         """Periodic work keeps to one grid, since waking up costs more than most of it does."""
         return self._started + (round((self.now - self._started) / interval) + 1) * interval
 
-    def take_actions(self) -> list[Action]:
+    def take_actions(self) -> list[Action | SetEntries]:
         left_out = self._log_limit.left_out
         if left_out and self.now >= self._left_out_due:
             self._left_out_due = self.now + _LEFT_OUT_INTERVAL

@@ -8,6 +8,7 @@ from heapq import heapify, heappop, heappush
 from itertools import count
 
 NEVER = math.inf
+AFTER_REPAIR = 0.1  # work that can wait does so for this long, and holds up no new branch
 
 
 class Alarm:

@@ -76,7 +76,7 @@ def test_without_bounds_source_trees_are_networkxs_directed_shortest_paths():
 
 
 def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
-    short_cut, make, taken = SsmFastPath.carry_out, SsmFastPath.__init__, []
+    short_cut, make, taken = SsmFastPath.reconcile_alike, SsmFastPath.__init__, []
 
     def state(channel):
         return [[getattr(entry, name) for name in entry.__slots__] for entry in channel.entries]
@@ -85,17 +85,18 @@ def test_the_full_rules_find_nothing_to_change_after_the_short_cut(monkeypatch):
         make(fast_path, mcmrp)
         fast_path.mcmrp = mcmrp
 
-    def checked(fast_path, channel, info, outcome):
-        short_cut(fast_path, channel, info, outcome)
-        if channel.entries:  # it has not been closed
-            taken.append(state(channel))
-            reconcile_source(fast_path.mcmrp, channel.source, channel)
-            assert state(channel) == taken[-1]
+    def checked(fast_path, channels):
+        short_cut(fast_path, channels)
+        for channel in channels:
+            if channel.entries and channel not in fast_path.mcmrp.table.dirty:
+                taken.append(state(channel))
+                reconcile_source(fast_path.mcmrp, channel.source, channel)
+                assert state(channel) == taken[-1]
 
     monkeypatch.setattr(SsmFastPath, "__init__", remember)
-    monkeypatch.setattr(SsmFastPath, "carry_out", checked)
+    monkeypatch.setattr(SsmFastPath, "reconcile_alike", checked)
     monkeypatch.setattr("tests.support.scenarios.GROUPS", ["232.1.1.1", "232.2.2.2"])
-    for seed in range(300, 318):
+    for seed in range(300, 326):
         Scenario(seed).play()
     assert len(taken) > 200
 

@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 
 from mcmrpd.model import units
@@ -75,3 +77,11 @@ def test_filters_unite_as_rfc_3376_section_3_2_says():
     assert exclude.union(SourceFilter(True, frozenset({B, C}))) == SourceFilter(
         True, frozenset({B})
     )
+
+
+@pytest.mark.parametrize("text", ["232.0.0.0/8", "224.0.0.0/4", "239.1.128.0/17", "232.1.1.1/32"])
+def test_the_leading_bytes_of_a_prefix_find_what_it_covers(text):
+    prefix = Prefix.parse(text)
+    for octets in product((223, 224, 232, 239, 240), (0, 1), (0, 1, 127, 128, 255), (0, 1)):
+        address = Address(bytes(octets))
+        assert address.startswith(tuple(prefix.leading_bytes())) == prefix.covers(address)

@@ -229,3 +229,40 @@ def test_an_advertisement_is_sent_though_a_late_summary_lists_a_newer_one_that_h
     rig.pause(1)
 
     assert c in a.database.stored
+
+
+@pytest.mark.parametrize(("interval", "seconds"), [("200ms", 0.2), ("10ms", 0.01)])
+def test_a_silent_link_is_found_within_three_echo_intervals(interval, seconds):
+    rig = simulate(diamond(coslsp={"echo_interval": interval}))
+    for phase in range(5):
+        rig.pause(phase * seconds / 5)
+        rig.do("drop", link="b-d", share="100%")
+        rig.pause(3 * seconds)
+        assert counts(rig, "b")["neighbor", "down"] == phase + 1
+        assert counts(rig, "d")["neighbor", "down"] == phase + 1
+        rig.do("drop", link="b-d", share="0%")
+        rig.settle()
+
+
+@pytest.mark.parametrize("delay", [0.0001, 0.08, 0.15])
+def test_a_long_link_that_loses_much_is_not_taken_for_dead(delay):
+    rig = simulate(line())
+    for port in rig.plan.ports_on["a-b"]:
+        rig.network.wires.latency[port] = delay
+    rig.pause(2)
+    rig.do("drop", link="a-b", share="10%")
+    rig.pause(30)
+    assert counts(rig, "a")["neighbor", "down"] == counts(rig, "b")["neighbor", "down"] == 0
+
+
+def test_the_second_end_of_a_failed_link_holds_up_no_repair_and_still_counts():
+    rig = simulate(diamond())
+    coslsp, subnet = rig.network.nodes["a"].router.coslsp, rig.plan.port("b", "b-d").subnet
+    rig.pause(2)
+    rig.do("down", link="b-d")
+    rig.pause(0.005)
+    first = coslsp.topology
+    rig.pause(0.05)
+    assert coslsp.topology is first and subnet in coslsp.routes.next_hops[0]
+    rig.pause(0.1)
+    assert subnet not in coslsp.routes.next_hops[0]

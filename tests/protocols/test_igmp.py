@@ -297,3 +297,27 @@ def test_a_router_that_stops_tells_the_switches():
     actions = Lan().router.withdraw(1)
     sent = [(each.destination, each.payload[:2]) for each in actions if isinstance(each, SendIgmp)]
     assert sent == [(igmp.ALL_SNOOPERS, b"\x32\0")]
+
+
+def test_groups_that_one_report_made_alike_change_and_expire_one_by_one():
+    lan, groups = Lan(), [Address(bytes([232, 1, 1, n])) for n in range(1, 5)]
+    records = tuple(igmp.Record(Type.ALLOW, group, sources("ab")) for group in groups)
+    lan.hear(igmp.encode_report(igmp.Report(3, records)))
+    lan.until(100)
+    lan.report(Type.BLOCK, "a", groups[0])
+    lan.report(Type.ALLOW, "c", groups[1])
+    lan.hear(igmp.encode_report(igmp.Report(3, records[2:3])))
+    lan.until(110)
+    assert [*map(lan.state, groups)] == ["include b", "include abc", "include ab", "include ab"]
+    lan.until(270)
+    assert [*map(lan.state, groups)] == [None, "include c", "include ab", None]
+    lan.until(370)
+    assert lan.rows() == {}
+
+
+def test_alike_groups_of_one_report_count_against_the_limit_of_sources():
+    lan = Lan(limits={"sources_per_interface": 5})
+    groups = [Address(bytes([232, 1, 1, n])) for n in range(1, 5)]
+    records = tuple(igmp.Record(Type.ALLOW, group, sources("ab")) for group in groups)
+    lan.hear(igmp.encode_report(igmp.Report(3, records)))
+    assert [*map(lan.state, groups)] == ["include ab", "include ab", "include a", None]

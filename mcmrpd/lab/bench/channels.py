@@ -18,7 +18,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.wire import igmp, ip
 
 _RECORDS_PER_REPORT = 120
-_REPORTS_AHEAD, _PACING_STEP = 200, 20
+_JOINS_AHEAD = 20_000
 _BATCH, _SAMPLE = 250, 50
 _SO_RCVBUFFORCE = 33
 _ROUTER_ALERT = b"\x94\x04\x00\x00"
@@ -39,6 +39,7 @@ class Channels:
             igmp.encode_report(igmp.Report(3, tuple(records[at : at + _RECORDS_PER_REPORT])))
             for at in range(0, count, _RECORDS_PER_REPORT)
         ]
+        self._seen = 0  # the bursts that `join` has seen flow
         self._sender = sending_socket(namespaces["src"], self._source, 0)
         with inside(namespaces["rcv"]):
             self._reports = socket.socket(socket.AF_INET, socket.SOCK_RAW, ip.IGMP)
@@ -54,14 +55,18 @@ class Channels:
         for handle in (self._sender, self._reports, self._tap):
             handle.close()
 
-    def join(self, patience: float = 300) -> None:
-        """A router's socket holds only so many reports, so later ones wait for earlier ones."""
+    def join(self, patience: float = 120) -> None:
+        """A router's socket holds only so many reports, so later ones wait for earlier channels."""
         deadline = time.monotonic() + patience
         for number, report in enumerate(self._joins):
-            if number >= _REPORTS_AHEAD and number % _PACING_STEP == 0:
-                earlier = Burst([self.groups[(number - _REPORTS_AHEAD) * _RECORDS_PER_REPORT]])
-                while self._silent(earlier) and time.monotonic() < deadline:
+            while number * _RECORDS_PER_REPORT > self._seen * _BATCH + _JOINS_AHEAD:
+                burst = self._bursts[self._seen]
+                if not (self._silent(Burst(burst.groups[-1:])) or self._silent(burst)):
+                    self._seen += 1
+                elif time.monotonic() < deadline:
                     time.sleep(0.02)
+                else:
+                    raise LabError(f"only the first {self._seen * _BATCH} channels flow")
             self._reports.sendto(report, (str(igmp.ALL_V3_ROUTERS), 0))
 
     def send_once(self, pause: float) -> None:
@@ -75,7 +80,8 @@ class Channels:
 
         The routers share the machine with this search, so it looks at a sample until that flows.
         """
-        deadline, waiting = time.monotonic() + patience, self._bursts
+        deadline, waiting = time.monotonic() + patience, self._bursts[self._seen :]
+        self._seen = 0
         while waiting and time.monotonic() < deadline:
             if not self._silent(self._sample):
                 waiting = [burst for burst in waiting if self._silent(burst)]

@@ -28,7 +28,7 @@ def _set_up(rig: RealRig, channels: Channels) -> tuple[float, float]:
     """The seconds until all flow, and the CPU seconds of all routers until they rest."""
     start, cpu = time.monotonic(), cpu_seconds(rig.network.pids())
     channels.join()
-    channels.require_all(patience=300, pause=0.05)
+    channels.require_all(patience=120, pause=0.05)
     seconds = time.monotonic() - start
     await_rest(rig)
     return seconds, cpu_seconds(rig.network.pids()) - cpu

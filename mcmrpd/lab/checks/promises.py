@@ -26,7 +26,7 @@ from mcmrpd.paths.rp_set import RpSet
 from mcmrpd.paths.topology import Branch, Topology
 from mcmrpd.router.settings import candidate_rps, for_mqma
 
-VIEWS = ("neighbors", "links", "mroute", "class-requests", "aggregates")
+VIEWS = ("neighbors", "mroute", "class-requests", "aggregates")
 _address = lru_cache(maxsize=16_384)(Address.parse)
 _UNSETTLED = {"joining", "moving", "adopted"}
 
@@ -88,7 +88,7 @@ class _Checker:
         }
         if has != should:
             yield Violation(Promise.SETTLES, f"{router}'s neighbours are off by {has ^ should}")
-        known = {row["from"] for row in self._snapshot[router]["links"]}
+        known = {row["router_id"] for row in self._snapshot[router]["lsdb"] if row["reachable"]}
         if should and known != set(map(str, self._topologies[router].routers)):
             yield Violation(Promise.SETTLES, f"{router} does not know the whole domain")
 

@@ -151,6 +151,12 @@ class Runner:
         if plan.lab.is_stock(router):
             return {view: self._show(router, view) for view in ("mroute", "pim-neighbors")}
         views = {view: self._show(router, view) for view in promises.VIEWS}
+        # Each router knows the whole domain. Keeping all of that from all of them would take long.
+        views["links"] = self._show(router, "links", source=str(plan.router_ids[router]))
+        views["lsdb"] = [
+            {"router_id": row["router_id"], "reachable": row["reachable"]}
+            for row in self._show(router, "lsdb")
+        ]
         if plan.edges or any(each.sources for each in self.facts.configs[router].interfaces):
             views |= {view: self._show(router, view) for view in edges.VIEWS}
         if self.facts.configs[router].bidirectional.ranges:

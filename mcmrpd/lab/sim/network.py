@@ -22,7 +22,7 @@ from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import SourceFilter
 from mcmrpd.model.qos import MILLION
 
-_START_SPREAD = 0.2
+START_SPREAD = 0.2
 
 
 class SimulatedNetwork:
@@ -31,7 +31,7 @@ class SimulatedNetwork:
         plan: Plan,
         seed: int = 0,
         log: Callable[[str], None] | None = None,
-        start_spread: float = _START_SPREAD,
+        start_spread: float = START_SPREAD,
     ) -> None:
         if plan.daemons != plan.lab.routers:
             raise LabError("stock FRR cannot be simulated; use `mcmrp-lab run`")
@@ -55,7 +55,7 @@ class SimulatedNetwork:
             wires.receivers[name] = node.receive
             clock.at(random.random() * start_spread, node.start)
         self._set_routes()
-        clock.run_until(_START_SPREAD)
+        clock.run_until(START_SPREAD)
 
     def now(self) -> float:
         return self.clock.now

@@ -19,7 +19,7 @@ _MOST_ROUTERS, _MOST_LINKS, _MOST_COST = 1000, 9000, 65_535
 _SLOWEST, _FASTEST, _LONGEST = 8_000, 10**13, 60 * 10**6
 _RECEIVERS = 6
 _QUIET = {"hello_interval": "10s", "hold_time": "40s", "echo_interval": "5s"}
-_MANY = 50  # routers, from which the lab's timers are slowed down
+MANY_ROUTERS = 50  # routers, from which the lab's timers are slowed down
 
 
 def network(topo: TopologyMap) -> Keys:
@@ -77,7 +77,7 @@ def lab(topo: TopologyMap, seed: int = 0) -> Keys:
     return data | {
         "hosts": hosts,
         "duration": "4s",
-        "config": {"class": [gold]} | ({"coslsp": _QUIET} if len(names) > _MANY else {}),
+        "config": {"class": [gold]} | ({"coslsp": _QUIET} if len(names) > MANY_ROUTERS else {}),
         "flow": [
             {
                 "name": name,

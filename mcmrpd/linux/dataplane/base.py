@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from mcmrpd.linux.errors import Obstacle
 from mcmrpd.linux.links import Device
-from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.actions import SetEntries, SetEntry
 from mcmrpd.model.address import Address, Family, Prefix
 from mcmrpd.model.edges import SourceLink
 from mcmrpd.model.events import Event
@@ -82,6 +82,9 @@ class DataPlane(Protocol):
 
     def attach(self, device: Device) -> None:
         """Begin to forward what comes in on one of them, if that has not begun."""
+
+    def set_batches(self, batches: Iterable[SetEntries]) -> None:
+        """As `set_entries` does for each of their entries."""
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None: ...
 

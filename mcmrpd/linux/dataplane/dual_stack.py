@@ -3,12 +3,12 @@
 import selectors
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from itertools import chain, groupby
 
 from mcmrpd.linux.dataplane.base import DataPlane, Totals, Upcall
 from mcmrpd.linux.errors import Obstacle
 from mcmrpd.linux.links import Device
-from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.actions import SetEntries, SetEntry
 from mcmrpd.model.address import IPV4, IPV6, Address
 from mcmrpd.model.edges import SourceLink
 from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key
@@ -68,6 +68,10 @@ class DualStack:
         for family, plane in self._by_family.items():
             if own := [each for each in changes if len(each.key.group) == family]:
                 plane.set_entries(own)
+
+    def set_batches(self, batches: Iterable[SetEntries]) -> None:
+        for family, run in groupby(batches, lambda batch: batch.source.family):
+            self._by_family[family].set_batches(run)
 
     def heartbeat(self) -> None:
         for plane in self._planes:

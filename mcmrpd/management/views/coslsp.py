@@ -1,12 +1,14 @@
 """Views of neighbours, interfaces, classes, link state and unicast routes."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import product
 
 from mcmrpd.management.catalog import view
 from mcmrpd.management.rows import KernelState, Row, Selection, describe_metrics, judged, path_of
 from mcmrpd.model.address import Family
 from mcmrpd.model.qos import UNBOUNDED, format_dscp
+from mcmrpd.protocols.coslsp.database import Body
 from mcmrpd.router.core import Router
 from mcmrpd.services.adjacency.neighbor import State
 
@@ -99,14 +101,18 @@ def classes(router: Router, kernel: KernelState, selection: Selection) -> Iterat
         }
 
 
-@view("from to interface class cost delay_us loss_ppm bandwidth_bps breaches", "class")
+@view("from to interface class cost delay_us loss_ppm bandwidth_bps breaches", "class source")
 def links(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
     """Show every link of the domain, by class.
 
-    Every direction of every link, as advertised; for our own, also as measured.
+    Every direction of every link, as advertised; for our own, also as measured. A source selects
+    the links of the router that has that address.
     """
     coslsp, classes = router.coslsp, router.context.classes
+    owner = selection.source and coslsp.topology.owner(selection.source)
     for origin, advertisement in coslsp.topology.routers.items():
+        if selection.source and origin != owner:
+            continue
         for link in advertisement.links:
             quality = (
                 coslsp.qualities.get(link.link) if origin == router.context.router_id else None
@@ -134,18 +140,23 @@ def lsdb(router: Router, kernel: KernelState, selection: Selection) -> Iterator[
     """Show the link-state database."""
     coslsp = router.coslsp
     for origin, stored in sorted(coslsp.database.stored.items(), key=lambda item: item[0]):
-        advertisement = stored.advertisement
         if stored.expiry.is_set:
+            neighbors, prefixes = _listed_in(stored.body)
             yield {
                 "router_id": str(origin),
                 "sequence": stored.version.sequence,
                 "expires_s": round(stored.expiry.when - router.context.now),
                 "reachable": origin in coslsp.topology.routers,
-                "neighbors": [
-                    str(end.router) for link in advertisement.links for end in link.neighbors
-                ],
-                "prefixes": [str(subnet.prefix) for subnet in advertisement.subnets],
+                "neighbors": list(neighbors),
+                "prefixes": list(prefixes),
             }
+
+
+@lru_cache(maxsize=1024)  # the routers of a simulated domain all have the same
+def _listed_in(body: Body) -> tuple[list[str], list[str]]:
+    links, subnets = body.advertisement.links, body.advertisement.subnets
+    neighbors = [str(end.router) for link in links for end in link.neighbors]
+    return neighbors, [str(subnet.prefix) for subnet in subnets]
 
 
 @view("class prefix next_hop interface cost delay_us loss_ppm bandwidth_bps breaches", "class")

@@ -2,27 +2,45 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from weakref import WeakValueDictionary
 
 from mcmrpd.model.address import Address
-from mcmrpd.model.network import Advertisement
+from mcmrpd.model.network import Advertisement, LinkEnd
 from mcmrpd.runtime.context import Context
 from mcmrpd.runtime.timers import Alarm
 from mcmrpd.services.adjacency.adjacency import Adjacencies
 from mcmrpd.services.adjacency.neighbor import Neighbor
 from mcmrpd.wire.coslsp import ADVERTISEMENT, Summary, Synchronized, Update, Version
-from mcmrpd.wire.errors import malformed
+from mcmrpd.wire.errors import RejectedError, malformed
 
 _SUMMARY_SIZE = 1000
 _SEQUENCES = 2**64
-_decode = lru_cache(maxsize=32)(ADVERTISEMENT.decode)  # flooding brings each from every side
+
+
+class Body:
+    """An advertisement as it is flooded. Each is decoded once, though it comes from every side."""
+
+    __slots__ = ("__weakref__", "advertisement", "data", "digest")
+
+    def __init__(self, data: bytes, advertisement: Advertisement) -> None:
+        self.data, self.advertisement, self.digest = data, advertisement, zlib.crc32(data)
+
+
+_BODIES = WeakValueDictionary[bytes, Body]()
+
+
+def _body(data: bytes) -> Body:
+    body = _BODIES.get(data)
+    if body is None:
+        body = _BODIES[data] = Body(data, ADVERTISEMENT.decode(data))
+    return body
 
 
 @dataclass(slots=True)
 class Stored:
     advertisement: Advertisement
     version: Version
-    body: bytes
+    body: Body
     expiry: Alarm
 
 
@@ -33,14 +51,23 @@ class Database:
         self.stored: dict[Address, Stored] = {}
         self.changed = False
         self.metrics_changed = False  # and perhaps nothing else
+        self.failure_confirmed = False  # likewise
         self.foreign_self: Advertisement | None = None  # one in our name that we did not just make
+        self.originated: Advertisement | None = None
         self._own_sequence = 0
         self._summaries: dict[Neighbor, dict[Address, Version]] = {}
 
     def originate(self, advertisement: Advertisement, lifetime: float) -> None:
+        """We take our own as the others read it, so that all compute the same paths."""
         self._own_sequence = (self._own_sequence + 1) % _SEQUENCES
-        body = ADVERTISEMENT.write(advertisement)
-        self._store(advertisement, Update(self._own_sequence, round(lifetime), body), sender=None)
+        data = ADVERTISEMENT.write(advertisement)
+        try:
+            body = _body(data)
+        except RejectedError as error:  # as they will
+            self._context.warn("advertisement", f"other routers will reject ours: {error}")
+            body = Body(data, advertisement)
+        self.originated = advertisement
+        self._store(body, Update(self._own_sequence, round(lifetime), data), sender=None)
 
     def begin_exchange(self, neighbor: Neighbor) -> None:
         for gone in [n for n in self._summaries if n.peer == neighbor.peer]:
@@ -69,10 +96,12 @@ class Database:
 
     def receive_update(self, neighbor: Neighbor, update: Update) -> None:
         context = self._context
-        advertisement = _decode(update.body)
-        origin = advertisement.origin
+        body = _body(update.body)
+        origin = body.advertisement.origin
         known = self.stored.get(origin)
-        version = _version(origin, update)
+        if known is not None and known.version.sequence == update.sequence and known.body is body:
+            return
+        version = Version(origin, update.sequence, body.digest)
         if known is not None and not _is_newer(version, known.version):
             # Ours may have expired elsewhere. Its origin must see it to outbid it.
             if _is_newer(known.version, version):
@@ -81,30 +110,48 @@ class Database:
         if origin == context.router_id:
             if _is_newer(version, Version(origin, self._own_sequence, -1)):
                 self._own_sequence = update.sequence
-            self.foreign_self = advertisement
+            self.foreign_self = body.advertisement
         elif known is None and len(self.stored) >= context.limits.routers:
             context.hit_limit("routers", "ignoring the advertisements of further routers")
         elif update.lifetime_s:
-            self._store(advertisement, update, sender=neighbor)
+            self._store(body, update, sender=neighbor)
 
-    def _store(self, advertisement: Advertisement, update: Update, sender: Neighbor | None) -> None:
+    def _store(self, body: Body, update: Update, sender: Neighbor | None) -> None:
+        advertisement = body.advertisement
         origin = advertisement.origin
         old = self.stored.get(origin)
         expiry = old.expiry if old else self._context.alarm(lambda: self._expire(origin))
         expiry.set(self._context.now + update.lifetime_s)
-        stored = Stored(advertisement, _version(origin, update), update.body, expiry)
+        stored = Stored(advertisement, Version(origin, update.sequence, body.digest), body, expiry)
         self.stored[origin] = stored
-        if old is None or _differ_beyond_metrics(old.advertisement, advertisement):
+        if old is not None and self._only_confirms_a_failure(old.advertisement, advertisement):
+            self.failure_confirmed = True
+        elif old is None or _differ_beyond_metrics(old.advertisement, advertisement):
             self.changed = True
         elif old.advertisement != advertisement:
             self.metrics_changed = True
-        for neighbor in self._adjacencies.neighbors.values():
-            if neighbor is not sender:
-                self._adjacencies.write(neighbor, update)
+        others = [each for each in self._adjacencies.neighbors.values() if each is not sender]
+        self._adjacencies.write_to_each(others, update)
+
+    def _only_confirms_a_failure(self, old: Advertisement, new: Advertisement) -> bool:
+        """Whether it only takes back links that their far ends have, and perhaps their subnets."""
+        kept = {link.link for link in new.links}
+        gone = [link for link in old.links if link.link not in kept]
+        if not gone or any(self._lists(end, old.origin) for e in gone for end in e.neighbors):
+            return False
+        links = tuple(link for link in old.links if link.link in kept)
+        subnets = tuple(each for each in old.subnets if each.passive or each in new.subnets)
+        return new == replace(old, links=links, subnets=subnets, link_locals=new.link_locals)
+
+    def _lists(self, end: LinkEnd, router: Address) -> bool:
+        stored = self.stored.get(end.router)
+        links = stored.advertisement.links if stored else ()
+        ends = (each for link in links if link.link == end.link for each in link.neighbors)
+        return any(each.router == router for each in ends)
 
     def _as_update(self, stored: Stored) -> Update:
         remaining = max(1, int(stored.expiry.when - self._context.now))
-        return Update(stored.version.sequence, remaining, stored.body)
+        return Update(stored.version.sequence, remaining, stored.body.data)
 
     def _expire(self, origin: Address) -> None:
         del self.stored[origin]
@@ -127,7 +174,3 @@ def _is_newer(one: Version, other: Version) -> bool:
     """Sequence numbers wrap around (RFC 1982), so any can be outbid. The digest settles a tie."""
     ahead = (one.sequence - other.sequence) % _SEQUENCES
     return ahead < _SEQUENCES // 2 if ahead else one.digest > other.digest
-
-
-def _version(origin: Address, update: Update) -> Version:
-    return Version(origin, update.sequence, zlib.crc32(update.body))

@@ -26,7 +26,7 @@ from mcmrpd.protocols.coslsp.database import Database
 from mcmrpd.protocols.coslsp.routes import Routes
 from mcmrpd.runtime.bus import ProtocolEvent
 from mcmrpd.runtime.context import Context
-from mcmrpd.runtime.timers import NEVER
+from mcmrpd.runtime.timers import AFTER_REPAIR, NEVER
 from mcmrpd.services.adjacency.neighbor import Neighbor
 from mcmrpd.services.adjacency.neighborhood import Neighborhood
 from mcmrpd.services.adjacency.settings import CoslspSettings, LinkSettings
@@ -37,7 +37,9 @@ from mcmrpd.wire.records import Message
 
 _ORIGINATION_SPACING = 0.05
 _COMPUTATION_SPACING = 0.01
-_AFTER_REPAIR = 0.1  # what only warns waits this long, so that it holds up no new branch
+# While changes keep coming, the spacing doubles, up to this for each router (compare RFC 8405).
+_SPACING_PER_ROUTER = 0.001
+_QUIET_TIME = 1.0  # after which it starts over
 _METRICS_SPACING = 0.5  # on a full network measurements change all the time, and links do not
 _MAX_ADVERTISEMENT = 65000
 _MOST_RPS, _MOST_BOUNDARIES = 512, 1024  # these alone always fit
@@ -59,6 +61,7 @@ class Coslsp:
         self.announcer = Announcer(context, self._advertise_soon)
         self._inherited: dict[int, tuple[LinkEnd, ...]] = {}
         self._must_advertise = True
+        self._spacing = _COMPUTATION_SPACING
         self._advertised_at = self._computed_at = -NEVER
         self._advertise = context.after(0, self._originate)
         self._compare = context.alarm(self._warn_of_dissenters)
@@ -131,7 +134,9 @@ class Coslsp:
             self.database.foreign_self = None
             self._outbid(previous)
         if self.database.changed:
-            self._compute.set_by(self._computed_at + _COMPUTATION_SPACING)
+            self._compute.set_by(self._computed_at + self._spacing)
+        elif self.database.failure_confirmed:
+            self._compute.set_by(self._computed_at + AFTER_REPAIR)
         elif self.database.metrics_changed:
             self._compute.set_by(self._computed_at + _METRICS_SPACING)
 
@@ -197,8 +202,8 @@ class Coslsp:
     def _originate(self) -> None:
         context, lifetime = self._context, self.adjacencies.settings.lifetime
         advertisement = self._describe_self()
-        stored = self.database.stored.get(context.router_id)
-        if self._must_advertise or stored is None or stored.advertisement != advertisement:
+        is_stored = context.router_id in self.database.stored
+        if self._must_advertise or not is_stored or self.database.originated != advertisement:
             self._must_advertise, self._advertised_at = False, context.now
             self.database.originate(advertisement, lifetime)
             self._refresh.set(context.now + lifetime / 3)
@@ -269,14 +274,24 @@ class Coslsp:
 
     def _recompute(self) -> None:
         context = self._context
+        self._back_off()
         self.database.changed = self.database.metrics_changed = False
+        self.database.failure_confirmed = False
         self._computed_at = context.now
         advertisements = {origin: s.advertisement for origin, s in self.database.stored.items()}
         candidates = self.adjacencies.settings.path_candidates
         self.topology = Topology(context.router_id, advertisements, context.classes, candidates)
         self.routes.update(self.topology, self.adjacencies.neighbors)
         context.publish(TopologyChanged(self.topology))
-        self._compare.set_by(context.now + _AFTER_REPAIR)
+        self._compare.set_by(context.now + AFTER_REPAIR)
+
+    def _back_off(self) -> None:
+        """One failure brings the advertisements of two ends, and neither must wait."""
+        if not self.database.changed or self._context.now - self._computed_at > _QUIET_TIME:
+            self._spacing = _COMPUTATION_SPACING
+        else:
+            longest = max(_COMPUTATION_SPACING, _SPACING_PER_ROUTER * len(self.database.stored))
+            self._spacing = min(2 * self._spacing, longest)
 
     def _warn_of_dissenters(self) -> None:
         for about, routers in self.dissenters().items():

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from mcmrpd.api.domain import Transport
-from mcmrpd.model.actions import SetEntry
-from mcmrpd.model.forwarding import Forwarding, Key
+from mcmrpd.model.actions import SetEntries, SetEntry
+from mcmrpd.model.address import Address
+from mcmrpd.model.forwarding import Forwarding
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.graceful_restart import GracefulRestart
 from mcmrpd.protocols.mcmrp.lans import Lans
@@ -37,18 +38,26 @@ class Outputs:
         if self._restart.is_frozen(entry.channel):
             forwarding = self._restart.widen(entry, forwarding)
         if forwarding != entry.forwarding:
-            self.write(entry, forwarding and self.intern(forwarding))
+            entry.forwarding = forwarding and self.intern(forwarding)
+            self._context.actions.append(SetEntry(entry.key, entry.forwarding))
 
     def intern(self, forwarding: Forwarding) -> Forwarding:
         if len(self._interned) >= _MAX_INTERNED:
             self._interned.clear()
         return self._interned.setdefault(forwarding, forwarding)
 
-    def write(self, entry: Entry, forwarding: Forwarding | None) -> None:
-        entry.forwarding = forwarding
-        channel, make = entry.channel, tuple.__new__  # twice as quick as the classes' own
-        key = make(Key, (entry.klass, channel.source, channel.group))
-        self._context.actions.append(make(SetEntry, (key, forwarding)))
+    def write_all(
+        self, source: Address, entries: list[Entry], forwarding: Forwarding | None
+    ) -> None:
+        """They are of one source and class, and need none of the care that `install` takes."""
+        actions = self._context.actions
+        for entry in entries:
+            entry.forwarding = forwarding
+        if forwarding is None:
+            actions += [SetEntry(entry.key, None) for entry in entries]
+        else:
+            groups = [entry.channel.group for entry in entries]
+            actions.append(SetEntries(entries[0].klass, source, groups, forwarding))
 
     def claim(self, entry: Entry, ranks: Mapping[int, Rank], members: Mapping[int, object]) -> None:
         """On a link between two routers and no members, there is never a second forwarder."""

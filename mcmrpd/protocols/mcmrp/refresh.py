@@ -8,11 +8,16 @@ from mcmrpd.api.domain import STALE_TIME, Transport
 from mcmrpd.model.network import Peer
 from mcmrpd.protocols.mcmrp.branches import Branches
 from mcmrpd.protocols.mcmrp.roots import Component, Roots
+from mcmrpd.protocols.mcmrp.settings import hold_for
 from mcmrpd.protocols.mcmrp.state import NO_EXTRAS, Channel, Entry, Extras, cutting_off, without
 from mcmrpd.runtime.rounds import Round
 from mcmrpd.wire.mcmrp import ChannelId, Claim, NackReason, Rank, Refresh, RptPrune, batches
 
 _LINGER, _LINGER_PER_BRANCH = 0.5, 0.0001
+_CHANNELS_PER_SECOND = 3000
+# Of the interval, from one round to the next. A branch that was given the old hold time just as a
+# round began is refreshed only by the next, and must last until then.
+_MOST_GROWTH = 1.3
 
 
 @dataclass(slots=True)
@@ -30,18 +35,23 @@ class SoftState(Component):
         self._branches = branches
         self._transport = transport
         self._stale: dict[Peer, _Stale] = {}
+        self._interval = roots.settings.refresh_interval
         self._round = Round(self._context, self._refresh)
         self._next_round = self._context.after(roots.settings.refresh_interval, self._begin_round)
 
     def settings_changed(self) -> None:
         """Refresh at once, so that no branch is held by a time that we no longer keep to."""
+        self._interval = self._roots.settings.refresh_interval
+        self._state_hold_times()
+        self._next_round.set(self._context.now)
+
+    def _state_hold_times(self) -> None:
         for peers in self._branches.peers.values():
             for peer in peers:
                 self._state_hold_time(peer)
-        self._next_round.set(self._context.now)
 
     def _state_hold_time(self, peer: Peer) -> None:
-        self._transport.to_neighbor(peer, Refresh(0, self._roots.settings.hold_s, ()))
+        self._transport.to_neighbor(peer, Refresh(0, hold_for(self._interval), ()))
 
     def on_claim(self, peer: Peer, claim: Claim) -> None:
         if entry := self._table.open_entry(claim.key):
@@ -162,8 +172,14 @@ class SoftState(Component):
                 self._transport.to_neighbor(peer, Claim(entry.key, rank))
 
     def _begin_round(self) -> None:
-        self._next_round.set(self._context.now + self._roots.settings.refresh_interval)
-        self._round.begin(self._table)
+        """A larger table is refreshed less often, and evenly. Its hold time says so."""
+        configured = self._roots.settings.refresh_interval
+        wanted = min(self._table.size / _CHANNELS_PER_SECOND, _MOST_GROWTH * self._interval)
+        before, self._interval = self._interval, max(configured, wanted)
+        if self._interval != before:
+            self._state_hold_times()
+        self._next_round.set(self._context.now + self._interval)
+        self._round.begin(self._table, over=self._interval / 2 if wanted > configured else 0)
 
     def _refresh(self, some: list[Channel]) -> None:
         now = self._context.now
@@ -182,9 +198,7 @@ class SoftState(Component):
                         self._log_prunes([entry], peer, "has not refreshed it")
         for (peer, klass), channels in refreshes.items():
             for batch in batches(channels):
-                self._transport.to_neighbor(
-                    peer, Refresh(klass, self._roots.settings.hold_s, batch)
-                )
+                self._transport.to_neighbor(peer, Refresh(klass, hold_for(self._interval), batch))
 
 
 def _was_said_on(extras: Extras, index: int) -> bool:

@@ -31,13 +31,16 @@ class Requests:
         self._landed: defaultdict[_Lane, int] = defaultdict(int)  # ever
         self.latencies = [Histogram(_LATENCY_BOUNDS) for _ in context.classes.numbers]
 
-    def ask(self, entry: Entry, root: Address, purpose: Purpose, branch: Branch) -> None:
-        """The entries that ask alike between two flushes share one request."""
-        old = entry.request
+    def ask(self, entries: list[Entry], root: Address, purpose: Purpose, branch: Branch) -> None:
+        """The entries must have the same request so far, or none.
+
+        All that ask alike between two flushes share one request.
+        """
+        old = entries[0].request
         if old is not None:
             if (old.root, old.purpose, old.route) == (root, purpose, branch.route):
                 return
-            self._take_out(entry, old)
+            self._take_out(entries, old)
         since = old.since if old else self._context.now
         request = self._new.get((root, purpose, branch.route, since))
         if request is None:
@@ -45,15 +48,17 @@ class Requests:
             request = Request(root, purpose, branch.route, patience, since)
             self._new[root, purpose, branch.route, since] = request
             self._waiting[_lane(request)].append(request)
-        request.entries[entry] = None
-        entry.request = request
+        for entry in entries:
+            request.entries[entry] = None
+            entry.request = request
 
-    def drop(self, entry: Entry) -> None:
-        if entry.request is not None:
-            if entry.attached:
-                self.latencies[entry.klass].observe(self._context.now - entry.request.since)
-            self._take_out(entry, entry.request)
-            entry.request = None
+    def drop(self, entries: list[Entry]) -> None:
+        """They must be of one class, have the same request, and be all attached or none."""
+        first = entries[0]
+        if request := first.request:
+            if first.attached:
+                self.latencies[first.klass].observe(self._context.now - request.since, len(entries))
+            self._take_out(entries, request)
 
     def flush(self) -> None:
         self._new.clear()
@@ -110,12 +115,14 @@ class Requests:
 
         self._context.after(patience, look)
 
-    def _take_out(self, entry: Entry, request: Request) -> None:
-        del request.entries[entry]
+    def _take_out(self, entries: list[Entry], request: Request) -> None:
+        for entry in entries:
+            del request.entries[entry]
+            entry.request = None
         if not request.entries:
             request.entries.clear()  # which frees its space, while a timer still holds it
         if request.in_flight:
-            self._land(_lane(request), 1)
+            self._land(_lane(request), len(entries))
 
     def _land(self, lane: _Lane, count: int) -> None:
         self._in_flight[lane] -= count

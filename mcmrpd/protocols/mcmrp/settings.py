@@ -8,6 +8,10 @@ from mcmrpd.model.address import Address, Prefix, PrefixMap
 from mcmrpd.model.edges import CandidateRp
 
 
+def hold_for(refresh_interval: float) -> int:
+    return math.ceil(3.5 * refresh_interval)
+
+
 class ClassRule(NamedTuple):
     groups: Prefix
     sources: Prefix | None
@@ -33,7 +37,7 @@ class McmrpSettings:
 
     @property
     def hold_s(self) -> int:
-        return math.ceil(3.5 * self.refresh_interval)
+        return hold_for(self.refresh_interval)
 
     def is_aggregated(self, group: Address) -> bool:
         return any(prefix.covers(group) for prefix in self.aggregated)

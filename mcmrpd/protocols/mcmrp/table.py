@@ -1,14 +1,15 @@
 """The multicast routing table: all channels, found by source and group."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from itertools import chain
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, starmap
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry
 from mcmrpd.runtime.context import Context
+from mcmrpd.wire.mcmrp import ChannelId
 
 _HOSTS_SHARE = 4  # one link's hosts get at most this many times the room that is left
 
@@ -22,7 +23,8 @@ class Table:
         # Each group is in one of these two. Most have one channel, and need no mapping for it.
         self._single: dict[Address, Channel] = {}
         self._several: dict[Address, dict[Address | None, Channel]] = {}
-        self.size = 0
+        self.size = self.shared_count = 0
+        self._last_opened: tuple[Sequence[ChannelId], list[Channel]] = (), []
         self._asked_for: defaultdict[int, int] = defaultdict(int)  # channels, by their `asker`
         self.dirty: dict[Channel, None] = {}
 
@@ -71,8 +73,20 @@ class Table:
             else:
                 self._single[group] = channel
             self.size += 1
+            self.shared_count += source is None
         self.dirty[channel] = None
         return channel
+
+    def open_all(self, names: Sequence[ChannelId]) -> Sequence[Channel | None]:
+        """The same list comes once for each class, so the last answer is kept."""
+        if names is self._last_opened[0]:
+            self.dirty.update(dict.fromkeys(self._last_opened[1]))
+            return self._last_opened[1]
+        found = list(starmap(self.open, names))
+        channels = list(filter(None, found))
+        if len(channels) == len(names):
+            self._last_opened = names, channels
+        return found
 
     def open_entry(self, key: Key, asker: int = NOWHERE) -> Entry | None:
         channel = self.open(key.source, key.group, asker)
@@ -85,6 +99,8 @@ class Table:
             if not channels:
                 del self._several[channel.group]
         self.size -= 1
+        self.shared_count -= channel.source is None
+        self._last_opened = (), []
         self._asked_for[channel.asker] -= 1
         self.dirty.pop(channel, None)
         channel.entries = ()  # no cycle is left for the garbage collector

@@ -1,6 +1,6 @@
 """Finding neighbours, keeping a stream to each, and noticing when one is gone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from mcmrpd.api.domain import STALE_TIME
@@ -122,11 +122,18 @@ class Adjacencies:
 
     def write(self, neighbor: Neighbor, message: Message) -> None:
         """Send reliably and in order."""
-        self._context.counts["sent", records.NAMES[type(message)]] += 1
-        if self._context.is_debugging:
-            self._context.debug("sent", f"{self._context.describe_peer(neighbor.peer)}: {message}")
-        neighbor.stream.write(records.encode(message))
-        self._to_flush[neighbor] = None
+        self.write_to_each([neighbor], message)
+
+    def write_to_each(self, neighbors: Sequence[Neighbor], message: Message) -> None:
+        if not neighbors:
+            return
+        context, record = self._context, records.encode(message)
+        context.counts["sent", records.NAMES[type(message)]] += len(neighbors)
+        for neighbor in neighbors:
+            if context.is_debugging:
+                context.debug("sent", f"{context.describe_peer(neighbor.peer)}: {message}")
+            neighbor.stream.write(record)
+            self._to_flush[neighbor] = None
 
     def send(self, session: Session, message: Message, dscp: int = CONTROL_DSCP) -> int:
         """Send once, in a packet of its own. Give the size of its payload."""

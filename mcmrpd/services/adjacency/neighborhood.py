@@ -89,9 +89,9 @@ class Neighborhood:
         elif message.klass < self._their_classes:
             neighbor.probe_counter.count(message, round(arrived * 1e6))
 
-    def echo_returned(self, token: int, number: int) -> None:
+    def echo_returned(self, token: int, number: int, waited: float) -> None:
         if neighbor := self.adjacencies.by_token.get(token):
-            neighbor.liveness.returned(number)
+            neighbor.liveness.returned(number, self._context.now - waited)
 
     def _receive_record(self, neighbor: Neighbor, code: int, body: bytes) -> None:
         """A bad record is skipped; the stream goes on."""

@@ -15,7 +15,7 @@ from mcmrpd.linux.errors import KernelError, Obstacle, attempting
 from mcmrpd.linux.journal import Journal
 from mcmrpd.linux.links import Device
 from mcmrpd.linux.netlink import Netlink
-from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.actions import SetEntries, SetEntry
 from mcmrpd.model.address import IPV4, IPV6, Address, Family, PrefixMap
 from mcmrpd.model.edges import SourceLink
 from mcmrpd.model.events import ArrivedOnOutput, SourceSeen, ThresholdPassed
@@ -124,6 +124,9 @@ class MroutePlane:
             raise KernelError(
                 f"cannot route on {device.name}: mroute holds {ipmr.MAX_VIFS} interfaces"
             )
+
+    def set_batches(self, batches: Iterable[SetEntries]) -> None:
+        self.set_entries(change for batch in batches for change in batch.each())
 
     def set_entries(self, changes: Iterable[SetEntry]) -> None:
         """An entry is in its table before nftables lets its packets through."""

@@ -4,7 +4,7 @@ import ctypes
 import errno
 import os
 import struct
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from ctypes import byref, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
@@ -86,14 +86,11 @@ class Map:
         result = self._library.bpf_map_update_elem(self.descriptor, key, value, _NO_EXIST)
         return result != -errno.EEXIST and _checked(result) == 0
 
-    def update(self, items: Mapping[bytes, bytes]) -> None:
+    def update(self, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
         """In order, with one system call."""
-        if not items:
-            return
-        keys, values, count = b"".join(items), b"".join(items.values()), c_uint32(len(items))
-        _checked(
-            self._library.bpf_map_update_batch(self.descriptor, keys, values, byref(count), None)
-        )
+        if keys:
+            items = b"".join(keys), b"".join(values), byref(c_uint32(len(keys)))
+            _checked(self._library.bpf_map_update_batch(self.descriptor, *items, None))
 
     def __getitem__(self, key: bytes) -> bytes:
         _checked(self._library.bpf_map_lookup_elem(self.descriptor, key, self._value))

@@ -23,7 +23,7 @@ from mcmrpd.linux.dataplane.tc.slots import Slots
 from mcmrpd.linux.errors import KernelError, Obstacle, attempting
 from mcmrpd.linux.links import Device
 from mcmrpd.linux.process import missing_capabilities, require_capabilities
-from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.actions import SetEntries, SetEntry
 from mcmrpd.model.address import IPV4, IPV6, Address, Family, Prefix, PrefixMap
 from mcmrpd.model.edges import SourceLink
 from mcmrpd.model.events import ArrivedOnOutput, SourceSeen, ThresholdPassed
@@ -41,7 +41,7 @@ from mcmrpd.model.forwarding import (
     Origin,
 )
 from mcmrpd.model.network import LOOPBACK, MAX_INTERFACES, Interface
-from mcmrpd.model.protection import InputCounters, Merge, Protection
+from mcmrpd.model.protection import InputCounters, Merge
 from mcmrpd.model.qos import MAX_CLASSES, ClassTable
 from mcmrpd.model.rates import Streams
 from mcmrpd.runtime.filters import Filters
@@ -207,12 +207,22 @@ class TcPlane:
         for key in [key for key, forwarding in latest.items() if forwarding is None]:
             if self._slots.release(key):
                 del self._entries[self._pack(key)]
-        self._write(latest)
+        self._write(
+            (klass, source, [group], forwarding)
+            for (klass, source, group), forwarding in latest.items()
+            if forwarding is not None
+        )
         if self._protections.is_in_use:
             packed = {self._pack(key): forwarding for key, forwarding in latest.items()}
             for name in self._protections.among(packed):
                 forwarding = packed[name]
                 self._protections.trim(name, forwarding.protection if forwarding else None)
+
+    def set_batches(self, batches: Iterable[SetEntries]) -> None:
+        if self._protections.is_in_use:  # an entry may be losing its protection
+            self.set_entries(change for batch in batches for change in batch.each())
+        else:
+            self._write(batches)
 
     def entries(self) -> Iterator[tuple[Key, Forwarding]]:
         for key in self._slots:
@@ -311,27 +321,29 @@ class TcPlane:
             os.close(each.descriptor)
         return {}
 
-    def _write(self, latest: Mapping[Key, Forwarding | None]) -> None:
-        guard_until, take_slot, pack = _after_guard_time(), self._slots.take, self._key.pack
-        written: dict[bytes, bytes] = {}
-        described: dict[int, bytes] = {}  # by identity, as most are one of a few
-        protected: dict[Key, Protection] = {}
-        stale: list[int] = []
-        for key, forwarding in latest.items():
-            if forwarding is None:
-                continue
-            klass, source, group = key
-            value = described.get(id(forwarding))
-            if value is None:
-                value = described[id(forwarding)] = self._describe(forwarding) + guard_until
-            slot = take_slot(klass, source, group, stale)
-            written[pack(source or b"", group, klass)] = value + _SLOT.pack(slot)
+    def _write(
+        self, batches: Iterable[tuple[int, Address | None, list[Address], Forwarding]]
+    ) -> None:
+        guard_until, keys, values = _after_guard_time(), [], []
+        described: dict[Forwarding, bytes] = {}  # most are alike
+        for klass, source, groups, forwarding in batches:
+            slots = self._slots.take(klass, source, groups)
+            if forwarding not in described:
+                described[forwarding] = self._describe(forwarding) + guard_until
+            value, pack = described[forwarding], self._key.pack
+            keys += [pack(source or b"", group, klass) for group in groups]
+            values += [value + slot for slot in map(_SLOT.pack, slots)]
             if forwarding.protection:
-                protected[key] = forwarding.protection
-        self._counters.update(dict.fromkeys(map(_U32.pack, stale), bytes(_COUNTERS.size)))
-        for key, protection in protected.items():
-            self._protections.add(self._pack(key), protection, self.counters(key).packets)
-        self._entries.update(written)
+                self._reset_counters()
+                for key in (Key(klass, source, group) for group in groups):
+                    forwarded = self.counters(key).packets
+                    self._protections.add(self._pack(key), forwarding.protection, forwarded)
+        self._reset_counters()
+        self._entries.update(keys, values)
+
+    def _reset_counters(self) -> None:
+        slots = [_U32.pack(slot) for slot in self._slots.take_reused()]
+        self._counters.update(slots, [bytes(_COUNTERS.size)] * len(slots))
 
     def _describe(self, forwarding: Forwarding) -> bytes:
         labels = [each for each in forwarding.oifs if each >= FIRST_LABEL]

@@ -23,6 +23,7 @@ class Slots:
         for (klass, source, group), slot in adopted.items():
             groups = self._by_source.setdefault(source, {})
             groups[group] = groups.get(group, 0) | slot + 1 << _BITS * klass
+        self._reused: list[int] = []
         self._fresh = max(adopted.values(), default=-1) + 1
         self._free = sorted(set(range(self._fresh)) - set(adopted.values()))
 
@@ -40,23 +41,28 @@ class Slots:
         held = packed >> _BITS * key.klass & _MASK
         return held - 1 if held else None
 
-    def take(self, klass: int, source: Address | None, group: Address, stale: list[int]) -> int:
-        """The entry's slot. If it is given one that has been used before, `stale` gets that too."""
-        groups = self._by_source.get(source)
-        if groups is None:
-            groups = self._by_source[source] = {}
-        packed, shift = groups.get(group, 0), _BITS * klass
-        if held := packed >> shift & _MASK:
-            return held - 1
-        if self._free:
-            slot = self._free.pop()
-            stale.append(slot)
-        else:
-            slot, self._fresh = self._fresh, self._fresh + 1
-            if self._is_inherited:
-                stale.append(slot)
-        groups[group] = packed | slot + 1 << shift
-        return slot
+    def take(self, klass: int, source: Address | None, groups: list[Address]) -> list[int]:
+        """The slots of these entries. Those that have none get one."""
+        known, shift, slots = self._by_source.setdefault(source, {}), _BITS * klass, []
+        for group in groups:
+            packed = known.get(group, 0)
+            held = packed >> shift & _MASK
+            if not held:
+                if self._free:
+                    held = self._free.pop() + 1
+                    self._reused.append(held - 1)
+                else:
+                    held = self._fresh = self._fresh + 1
+                    if self._is_inherited:
+                        self._reused.append(held - 1)
+                known[group] = packed | held << shift
+            slots.append(held - 1)
+        return slots
+
+    def take_reused(self) -> list[int]:
+        """Those given out since the last call that may still hold another entry's counts."""
+        reused, self._reused = self._reused, []
+        return reused
 
     def release(self, key: Key) -> bool:
         """Say whether the entry had one."""

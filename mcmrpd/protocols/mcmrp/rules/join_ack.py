@@ -30,16 +30,17 @@ def receive(mcmrp: Instance, peer: Peer, ack: JoinAck) -> None:
         raise malformed("a Join-Ack is off its route")
     if ack.purpose.remarked and any(source is None for source, _ in ack.channels):
         raise malformed("a shared tree carries no copies")
-    entries, turned_away = [], []
-    for source, group in ack.channels:
-        if channel := mcmrp.table.open(source, group):
-            entries.append(channel.entries[ack.klass])
-        else:
-            turned_away.append((source, group))
+    channels = mcmrp.table.open_all(ack.channels)
+    entries = [channel.entries[ack.klass] for channel in channels if channel]
     build_branch(
         mcmrp, entries, ack, Upstream(ack.root, peer, ack.route[: routers.index(us)], ack.serial)
     )
     # The upstream router's branch to us is never refreshed, and so expires.
+    if len(entries) == len(channels):
+        return
+    turned_away = [
+        name for name, channel in zip(ack.channels, channels, strict=True) if not channel
+    ]
     for batch in batches(turned_away):
         mcmrp.branches.nack(routers[-1], JoinNack(ack.purpose, NackReason.LIMIT, ack.klass, batch))
 
@@ -68,11 +69,14 @@ def _attach_plain(
     mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, joined: Upstream
 ) -> list[Entry]:
     """Most entries have no old way to move from, and no status to change. Give the others."""
-    others, find = [], mcmrp.table.get
+    others, table = [], mcmrp.table
     for entry in entries:
         old = entry.joined
         is_elsewhere = old is not None and old.neighbor != joined.neighbor
-        may_move = is_elsewhere and entry.attached if old else find(None, entry.channel.group)
+        if old is None:
+            may_move = table.shared_count > 0 and bool(table.get(None, entry.channel.group))
+        else:
+            may_move = is_elsewhere and entry.attached
         if may_move or entry.extras is not NO_EXTRAS:
             others.append(entry)
             continue

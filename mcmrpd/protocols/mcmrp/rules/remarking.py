@@ -46,7 +46,7 @@ def join_or_leave(mcmrp: Instance, entry: Entry, info: RootInfo, interest: Inter
     if entry.remarked or (purpose and not upstream.is_refused(entry, purpose)):
         upstream.request(mcmrp, entry, info, purpose)
     elif entry.request and entry.request.purpose.remarked:
-        mcmrp.requests.drop(entry)
+        mcmrp.requests.drop([entry])
 
 
 def forwarding(

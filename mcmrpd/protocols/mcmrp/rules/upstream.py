@@ -26,15 +26,15 @@ def is_misplaced(entry: Entry, info: RootInfo) -> bool:
 def request(mcmrp: Instance, entry: Entry, info: RootInfo, purpose: Purpose | None) -> None:
     is_due = purpose is not None and info.root and (purpose.remarked or is_misplaced(entry, info))
     if purpose is None or info.root is None or is_refused(entry, purpose) or not is_due:
-        mcmrp.requests.drop(entry)
+        mcmrp.requests.drop([entry])
     elif info.root == mcmrp.us and not (
         info.is_sought or (purpose.remarked and mcmrp.border.iif(entry))
     ):
-        mcmrp.requests.drop(entry)
+        mcmrp.requests.drop([entry])
         request = JoinRequest(purpose, (entry.klass,), (entry.channel.id,))
         root_answer.answer(mcmrp, mcmrp.us, request)
     else:
-        mcmrp.requests.ask(entry, info.root, purpose, info.branches[entry.klass])
+        mcmrp.requests.ask([entry], info.root, purpose, info.branches[entry.klass])
 
 
 def is_refused(entry: Entry, purpose: Purpose) -> bool:
