@@ -4,11 +4,9 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
-
-from pyroute2 import AsyncIPRoute
 
 from mcmrpd.config.schema import Config
 from mcmrpd.daemon import obstacles, planes
@@ -46,7 +44,6 @@ class Kernel:
     def __init__(
         self,
         config: Config,
-        iproute: AsyncIPRoute,
         links: Links,
         on_events: Callable[[Iterable[Event]], None],
     ) -> None:
@@ -90,7 +87,7 @@ class Kernel:
         )
         self._changes = Changes(kernel.route_metric, self.routes.netlink.port, families)
         self._route_follower = RouteFollower(kernel.route_protocol, families, on_events)
-        self._queues = Queues(iproute, netlink, wire.protocol)
+        self._queues = Queues(netlink, wire.protocol)
 
     def counters(self, key: Key) -> Counters:
         return self.dataplane.counters(key)
@@ -123,9 +120,9 @@ class Kernel:
         async with self._lock:
             for family, policy in list(self._policies.items()):
                 if family in config.families_in_use:
-                    policy.install(config.class_table, self._passive(config))
+                    await policy.install(config.class_table, self._passive(config))
                 else:
-                    self._policies.pop(family).remove()
+                    await self._policies.pop(family).remove()
             self.config = config
         if IPV6 in config.families_in_use:
             ipv6_forwarding.turn_on(self.journal)
@@ -242,9 +239,9 @@ class Kernel:
         if IPV6 in self.config.families_in_use and ipv6_forwarding.turn_on(self.journal):
             self._note("setting", "IPv6 forwarding")
         for policy in self._policies.values():
-            for kind, what in policy.restore(self.config.class_table):
+            for kind, what in await policy.restore(self.config.class_table):
                 self._note(kind, what)
-            policy.install(self.config.class_table, self._passive(self.config))
+            await policy.install(self.config.class_table, self._passive(self.config))
 
     def _read_upcalls(self) -> Iterator[Event]:
         for upcall in self.dataplane.read_upcalls():
@@ -307,9 +304,9 @@ class Kernel:
         self.journal.remove()
 
     async def _remove_policies(self) -> None:
-        with ExitStack() as stack:
+        async with AsyncExitStack() as stack:
             for policy in self._policies.values():
-                stack.callback(policy.remove)
+                stack.push_async_callback(policy.remove)
 
     async def _remove_the_rest(self) -> None:
         for index in list(map(int, self.journal.found)):

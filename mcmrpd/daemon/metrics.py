@@ -3,8 +3,6 @@
 import asyncio
 from itertools import islice
 
-from prometheus_client import generate_latest
-
 from mcmrpd import __version__
 from mcmrpd.daemon.driver import Driver
 from mcmrpd.daemon.kernel import Kernel
@@ -56,4 +54,4 @@ async def render(driver: Driver, kernel: Kernel, reload_failed: bool) -> bytes:
             page.add(f"entry_{unit}_total", f"An entry's {unit}.", "class source group", values)
         omitted = {(): max(0, census.entries.total() - len(rows))}
         page.add("entry_series_omitted", "Entries past the cap, which have no series.", "", omitted)
-    return await asyncio.to_thread(generate_latest, page)
+    return await asyncio.to_thread(page.as_text)

@@ -4,13 +4,11 @@ import asyncio
 import logging
 import signal
 from collections.abc import Iterable
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack
 from enum import Enum, auto
 from pathlib import Path
 from random import SystemRandom
 from typing import Any
-
-from pyroute2 import AsyncIPRoute
 
 from mcmrpd import __version__
 from mcmrpd.config.files import ConfigError, Keyring, read_keys
@@ -63,7 +61,6 @@ class Service:
         self._reloading = asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
         self._driver: Driver | None = None
-        self._iproute = AsyncIPRoute()
         self._links = Links(self._on_links_changed, config.families_in_use)
         self._metrics = MetricsServer()
         self._control = ControlServer(Path(config.control_socket))
@@ -79,11 +76,10 @@ class Service:
         self._loop.add_signal_handler(signal.SIGUSR1, self.end, Ending.DETACH)
         self._loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload_on_signal()))
         async with AsyncExitStack() as stack:
-            stack.enter_context(closing(self._iproute))
             stack.enter_context(process.lock_namespace())
             await self._links.read_all()
             self._refuse_foreign_router_id()
-            self._kernel = Kernel(self._config, self._iproute, self._links, self._on_events)
+            self._kernel = Kernel(self._config, self._links, self._on_events)
             await self._metrics.listen(self._config.metrics.listen)
             await stack.enter_async_context(self._control)
             stack.callback(self._metrics.close)

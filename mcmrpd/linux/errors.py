@@ -1,11 +1,8 @@
 """The kernel's refusals, in words that an operator can act on."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
-
-from pyroute2.netlink.exceptions import NetlinkError
 
 
 class KernelError(Exception):
@@ -27,5 +24,3 @@ def attempting(what: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise KernelError(f"cannot {what}: {error.strerror or error}") from error
-    except NetlinkError as error:
-        raise KernelError(f"cannot {what}: {os.strerror(error.code)}") from error

@@ -3,10 +3,10 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from itertools import starmap
 from typing import Any, NamedTuple
 
-from pyroute2.netlink.nfnetlink import nftsocket
-
+from mcmrpd.linux.child import call_in_child
 from mcmrpd.linux.netlink import ADDRESS_FAMILIES, CREATE, NETFILTER, Netlink
 from mcmrpd.model.address import Family
 
@@ -15,7 +15,7 @@ _SUBSYSTEM, _BATCH_BEGIN, _BATCH_END = 10, 16, 17
 _APPEND = 0x800
 _NETLINK_HEADER = 16
 
-Rule = list[dict[str, Any]]  # its expressions, as pyroute2 has them
+Rule = list[tuple[str, dict[str, Any]]]  # its expressions, each with its name and attributes
 _Request = tuple[int, int, bytes]
 
 
@@ -27,16 +27,20 @@ class Chain(NamedTuple):
     rules: Sequence[Rule]
 
 
-def replace_table(family: Family, table: str, chains: Sequence[Chain]) -> None:
+async def replace_table(family: Family, table: str, chains: Sequence[Chain]) -> None:
     """With no chains, the table is removed."""
     marker = bytes(2) + _SUBSYSTEM.to_bytes(2)
-    batch = [(_BATCH_BEGIN, 0, marker), *_requests(family, table, chains), (_BATCH_END, 0, marker)]
+    requests = await call_in_child(lambda: list(_requests(family, table, chains)))
+    batch = [(_BATCH_BEGIN, 0, marker), *requests, (_BATCH_END, 0, marker)]
     with closing(Netlink(NETFILTER)) as netlink:
         for code in netlink.write_at_once(batch).values():
             raise OSError(code, os.strerror(code))
 
 
 def _requests(family: Family, table: str, chains: Sequence[Chain]) -> Iterator[_Request]:
+    from pyroute2.netlink.nfnetlink import nftsocket
+    from pyroute2.nftables.expressions import genex
+
     def request(kind: int, flags: int, message: Any, **attributes: object) -> _Request:
         message["nfgen_family"] = ADDRESS_FAMILIES[family]
         message["attrs"] = [(message.name2nla(name), each) for name, each in attributes.items()]
@@ -54,4 +58,4 @@ def _requests(family: Family, table: str, chains: Sequence[Chain]) -> Iterator[_
         yield request(*head, table=table, name=name, hook=hook, type=kind)
         for rule in rules:
             head = nftsocket.NFT_MSG_NEWRULE, CREATE | _APPEND, nftsocket.nft_rule_msg()
-            yield request(*head, table=table, chain=name, expressions=rule)
+            yield request(*head, table=table, chain=name, expressions=list(starmap(genex, rule)))

@@ -11,9 +11,6 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from pyroute2.netlink.nfnetlink.nftsocket import Meta
-from pyroute2.nftables.expressions import genex, verdict
-
 from mcmrpd.linux import nftables, rules
 from mcmrpd.linux.changes import nftables_state
 from mcmrpd.linux.errors import attempting
@@ -24,7 +21,9 @@ from mcmrpd.model.qos import CONTROL_DSCP, ECHO_SIZE, MAX_CLASSES, ClassTable
 
 _TABLE = "mcmrpd"
 _PRIORITY = -140  # just after `mangle`, where others set the DSCP
-_ACCEPT = 1
+_META_MARK, _META_IIF, _META_L4PROTO = 3, 4, 16  # enum nft_meta_keys
+_ACCEPT = {"attrs": [("NFTA_DATA_VERDICT", {"attrs": [("NFTA_VERDICT_CODE", 1)]})]}
+_ACCEPTS: nftables.Rule = [("immediate", {"dreg": 0, "data": _ACCEPT})]  # into the verdict register
 _CONTROL_RULE_PRIORITY = 1
 _CHECKSUM = 10  # its offset in the IPv4 header
 _NO_NFTABLES = (errno.ENOENT, errno.EPROTONOSUPPORT, errno.EOPNOTSUPP)
@@ -78,15 +77,15 @@ class Policy:
             MAIN_TABLE if k == classes.default else self._first_table + k for k in classes.numbers
         ]
 
-    def install(self, classes: ClassTable, passive: frozenset[int]) -> None:
+    async def install(self, classes: ClassTable, passive: frozenset[int]) -> None:
         """`passive` are the interfaces that no control packet may come from."""
         if (classes.of_dscp, passive) != self._installed:
             with attempting("install the routing rules for the classes"):
                 self._set_rules(self._wanted_rules(classes))
-            self._write_table(classes, passive)
+            await self._write_table(classes, passive)
             self._installed = classes.of_dscp, passive
 
-    def restore(self, classes: ClassTable) -> list[tuple[str, str]]:
+    async def restore(self, classes: ClassTable) -> list[tuple[str, str]]:
         """Put back what others have removed or changed. Gives the kind and the name of each."""
         with attempting("put our routing rules back"):
             added = self._set_rules(self._wanted_rules(classes))
@@ -96,14 +95,14 @@ class Policy:
             and self._state
             and nftables_state(_TABLE, ADDRESS_FAMILIES[self._family]) != self._state
         ):
-            self._write_table(classes, self._installed[1])
+            await self._write_table(classes, self._installed[1])
             found.append(("table", f"the nftables table {_TABLE}"))
         return found
 
-    def remove(self) -> None:
+    async def remove(self) -> None:
         with attempting("remove the rules for the classes"):
             with _ignoring(*_NO_NFTABLES):
-                nftables.replace_table(self._family, _TABLE, [])
+                await nftables.replace_table(self._family, _TABLE, [])
             self._set_rules([])
 
     def _wanted_rules(self, classes: ClassTable) -> list[rules.Rule]:
@@ -114,7 +113,7 @@ class Policy:
         ours = [self._control_rule, *self._class_rules]
         return rules.set_rules(self._netlink, rules.UNICAST[self._family], wanted, ours)
 
-    def _write_table(self, classes: ClassTable, passive: Collection[int]) -> None:
+    async def _write_table(self, classes: ClassTable, passive: Collection[int]) -> None:
         """A router with one class can do without nftables."""
         header = self._header
         marking = [
@@ -123,9 +122,8 @@ class Policy:
             if klass != classes.default
         ]
         unmarked = [
-            _matches(header.destination, 1, header.multicast_mask, header.multicast)
-            + verdict(_ACCEPT),
-            _has_protocol(self._protocol) + verdict(_ACCEPT),
+            _matches(header.destination, 1, header.multicast_mask, header.multicast) + _ACCEPTS,
+            _has_protocol(self._protocol) + _ACCEPTS,
         ]
         arriving = [unmarked[0], *self._remarking(passive), unmarked[1], *marking]
         chains = [
@@ -136,7 +134,9 @@ class Policy:
         with attempting("install the nftables rules that mark unicast by DSCP"):
             self._state = []
             with _ignoring(*(() if marking else _NO_NFTABLES)):
-                nftables.replace_table(self._family, _TABLE, chains if marking or passive else [])
+                await nftables.replace_table(
+                    self._family, _TABLE, chains if marking or passive else []
+                )
                 self._state = nftables_state(_TABLE, ADDRESS_FAMILIES[self._family])
 
     def _remarking(self, passive: Collection[int]) -> list[nftables.Rule]:
@@ -148,9 +148,9 @@ class Policy:
         word = {"base": 1, "offset": 0, "len": 2}  # the checksum is mended for whole words
         checksum = {"csum_type": 1, "csum_offset": _CHECKSUM} if self._family is IPV4 else {}
         clear = [
-            genex("payload", {"dreg": 1, **word}),
+            ("payload", {"dreg": 1, **word}),
             _bitwise((0xFFFF ^ 0x3F << header.dscp_shift).to_bytes(2), bytes(2)),
-            genex("payload", {"sreg": 1, **word, **checksum}),
+            ("payload", {"sreg": 1, **word, **checksum}),
         ]
         is_control = self._has_dscp(CONTROL_DSCP)
         return [
@@ -164,38 +164,38 @@ class Policy:
         """The mark's other 28 bits are other programs'."""
         keep, add = ~(15 << self._mark_shift) & 0xFFFFFFFF, value << self._mark_shift
         return [
-            genex("meta", {"key": Meta.NFT_META_MARK, "dreg": 1}),
+            ("meta", {"key": _META_MARK, "dreg": 1}),
             _bitwise(keep.to_bytes(4, sys.byteorder), add.to_bytes(4, sys.byteorder)),
-            genex("meta", {"key": Meta.NFT_META_MARK, "sreg": 1}),
+            ("meta", {"key": _META_MARK, "sreg": 1}),
         ]
 
 
 def _comes_by(index: int) -> nftables.Rule:
     return [
-        genex("meta", {"key": Meta.NFT_META_IIF, "dreg": 1}),
-        genex("cmp", {"sreg": 1, "op": 0, "data": _data(index.to_bytes(4, sys.byteorder))}),
+        ("meta", {"key": _META_IIF, "dreg": 1}),
+        ("cmp", {"sreg": 1, "op": 0, "data": _data(index.to_bytes(4, sys.byteorder))}),
     ]
 
 
 def _has_protocol(protocol: int) -> nftables.Rule:
     """Behind any extension headers."""
     return [
-        genex("meta", {"key": Meta.NFT_META_L4PROTO, "dreg": 1}),
-        genex("cmp", {"sreg": 1, "op": 0, "data": _data(bytes([protocol]))}),
+        ("meta", {"key": _META_L4PROTO, "dreg": 1}),
+        ("cmp", {"sreg": 1, "op": 0, "data": _data(bytes([protocol]))}),
     ]
 
 
 def _matches(offset: int, size: int, mask: int, value: int) -> nftables.Rule:
     return [
-        genex("payload", {"dreg": 1, "base": 1, "offset": offset, "len": size}),
+        ("payload", {"dreg": 1, "base": 1, "offset": offset, "len": size}),
         _bitwise(mask.to_bytes(size), bytes(size)),
-        genex("cmp", {"sreg": 1, "op": 0, "data": _data(value.to_bytes(size))}),
+        ("cmp", {"sreg": 1, "op": 0, "data": _data(value.to_bytes(size))}),
     ]
 
 
 def _bitwise(mask: bytes, xor: bytes) -> Any:
     parts = {"sreg": 1, "dreg": 1, "len": len(mask), "mask": _data(mask), "xor": _data(xor)}
-    return genex("bitwise", parts)
+    return ("bitwise", parts)
 
 
 def _data(value: bytes) -> dict[str, Any]:

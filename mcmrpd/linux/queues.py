@@ -10,15 +10,13 @@ A root qdisc that somebody else made stays. We only read its counters.
 
 import errno
 import logging
+import os
 import socket
 import struct
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
-from pyroute2 import AsyncIPRoute
-from pyroute2.netlink.exceptions import NetlinkError
-
-from mcmrpd.linux.errors import KernelError, attempting
+from mcmrpd.linux.child import call_in_child
 from mcmrpd.linux.netlink import Netlink, attributes
 from mcmrpd.model.address import IPV4, IPV6, Address, Family
 from mcmrpd.model.forwarding import QueueCounters
@@ -60,9 +58,32 @@ class _Qdisc(NamedTuple):
     counters: QueueCounters
 
 
+_Command = tuple[tuple[object, ...], dict[str, object]]  # the arguments of pyroute2's `tc`
+
+
+def _tc(*arguments: object, **keywords: object) -> _Command:
+    return arguments, keywords
+
+
+def _run(work: Mapping[int, list[_Command]]) -> dict[int, str]:
+    """An interface's commands end at the first that fails. Give why, by interface."""
+    from pyroute2 import IPRoute, NetlinkError
+
+    errors = {}
+    with IPRoute() as iproute:
+        for index, commands in work.items():
+            for arguments, keywords in commands:
+                try:
+                    iproute.tc(*arguments, **keywords)
+                except NetlinkError as error:
+                    if (arguments[0], error.code) != ("del-filter", errno.ENOENT):
+                        errors[index] = os.strerror(error.code)
+                        break
+    return errors
+
+
 class Queues:
-    def __init__(self, iproute: AsyncIPRoute, netlink: Netlink, protocol: int) -> None:
-        self._iproute = iproute
+    def __init__(self, netlink: Netlink, protocol: int) -> None:
         self._netlink = netlink
         self._protocol = protocol
         self._qdiscs: dict[int, dict[int, _Qdisc]] = {}  # by interface, then by parent
@@ -107,33 +128,42 @@ class Queues:
         Gives the interfaces whose queues others had removed or, with `is_suspect`, changed.
         """
         self._read()
-        restored = []
+        restored, work = [], {}
         for index in {*self._qdiscs, *wanted}:
             root, shape = self._root(index), wanted.get(index)
             is_ours = root is not None and root.handle == _HANDLE
             if index in self._built and (not is_ours or (is_suspect and self._has_changed(index))):
                 del self._built[index]
                 restored += [index] if shape and (is_ours or root is None) else []
-            try:
-                with attempting(f"set up the queues of interface {index}"):
-                    if shape is None and is_ours:
-                        await self._iproute.tc("del", index=index, handle=_HANDLE, parent=_ROOT)
-                    elif shape is None or shape in (
-                        self._built.get(index),
-                        self._failed.get(index),
-                    ):
-                        continue
-                    elif is_ours or root is None:
-                        await self._build(index, shape, exists=is_ours)
-                        self._read()
-                        self._built[index], self._left[index] = shape, self._contents(index)
-                    else:
-                        continue
-            except KernelError as error:
-                log.warning("queues: %s", error)
-                self._failed.update({index: shape} if shape else {})
-            self._read()
+            if shape is None:
+                if is_ours:
+                    work[index] = [_tc("del", index=index, handle=_HANDLE, parent=_ROOT)]
+            elif shape not in (self._built.get(index), self._failed.get(index)) and (
+                is_ours or root is None
+            ):
+                work[index] = list(self._commands(index, shape, exists=is_ours))
+        if work:
+            await self._carry_out(work, wanted)
         return restored
+
+    async def _carry_out(
+        self, work: Mapping[int, list[_Command]], wanted: Mapping[int, Shape]
+    ) -> None:
+        try:
+            errors = await call_in_child(lambda: _run(work))
+        except OSError as error:
+            log.warning("queues: cannot set them up: %s", error.strerror or error)
+            return  # the next turn tries again
+        self._read()
+        for index in work:
+            shape = wanted.get(index)
+            if index in errors:
+                log.warning(
+                    "queues: cannot set up the queues of interface %d: %s", index, errors[index]
+                )
+                self._failed.update({index: shape} if shape else {})
+            elif shape is not None:
+                self._built[index], self._left[index] = shape, self._contents(index)
 
     def _has_changed(self, index: int) -> bool:
         return self._contents(index) != self._left[index]
@@ -164,44 +194,38 @@ class Queues:
             qdisc = _Qdisc(found[_KIND].rstrip(b"\0").decode(), handle, counters)
             self._qdiscs.setdefault(index, {})[parent] = qdisc
 
-    async def _build(self, index: int, shape: Shape, exists: bool) -> None:
+    def _commands(self, index: int, shape: Shape, exists: bool) -> Iterator[_Command]:
         """Classes are changed in place, so what is queued stays."""
-        tc, classes, rate = self._iproute.tc, shape.classes, shape.rate_bps
+        classes, rate = shape.classes, shape.rate_bps
         if not exists:
-            await tc("add", "htb", index, _HANDLE, default=_FIRST_CLASS + classes.default)
-        await self._set_class(index, shape, _TOP, 1, priority=0)
-        await self._set_class(index, shape, _CONTROL, _CONTROL_SHARE, priority=0)
+            yield _tc("add", "htb", index, _HANDLE, default=_FIRST_CLASS + classes.default)
+        yield self._class(index, shape, _TOP, 1, priority=0)
+        yield self._class(index, shape, _CONTROL, _CONTROL_SHARE, priority=0)
         packets = min(max(round(rate * _QUEUE_SECONDS / 12_000), _SHORTEST_QUEUE), _LONGEST_QUEUE)
         for klass in classes.numbers:
             minor, share = _FIRST_CLASS + klass, classes[klass].share_ppm / MILLION
-            await self._set_class(
+            yield self._class(
                 index, shape, minor, share * (1 - _CONTROL_SHARE), classes[klass].priority
             )
             leaf = _HANDLE + (minor << 16)
-            await tc("replace", "pfifo", index, leaf, parent=_HANDLE + minor, limit=packets)
+            yield _tc("replace", "pfifo", index, leaf, parent=_HANDLE + minor, limit=packets)
 
-        try:
-            await tc("del-filter", index=index, parent=_HANDLE)
-        except NetlinkError as error:
-            if error.code != errno.ENOENT:
-                raise
+        yield _tc("del-filter", index=index, parent=_HANDLE)
         if IPV4 in shape.families:
-            await self._add_filter(index, _ARP, ["0x0/0x0+0"], _CONTROL)
+            yield self._filter(index, _ARP, ["0x0/0x0+0"], _CONTROL)
         for kind in _NEIGHBOR_DISCOVERY if IPV6 in shape.families else ():
             # No forwarded packet has a Hop Limit of 255.
-            await self._add_filter(
-                index, _IPV6, ["0x3aff/0xffff+6", f"{kind:#x}/0xff+40"], _CONTROL
-            )
+            yield self._filter(index, _IPV6, ["0x3aff/0xffff+6", f"{kind:#x}/0xff+40"], _CONTROL)
         for family in shape.families:
             protocol = _IP if family is IPV4 else _IPV6
             control = self._control_filters if family is IPV4 else self._ipv6_control_filters
             for keys, minor in control(shape):
-                await self._add_filter(
+                yield self._filter(
                     index, protocol, [*_has_dscp(family, CONTROL_DSCP), *keys], minor
                 )
             for dscp, klass in enumerate(classes.of_dscp):
                 if klass != classes.default:
-                    await self._add_filter(
+                    yield self._filter(
                         index, protocol, _has_dscp(family, dscp), _FIRST_CLASS + klass
                     )
 
@@ -226,11 +250,9 @@ class Queues:
         yield [ours], _CONTROL
         yield [f"{ip.FRAGMENT:#x}/0xff+6", f"{self._protocol:#x}/0xff+40"], _CONTROL
 
-    async def _set_class(
-        self, index: int, shape: Shape, minor: int, share: float, priority: int
-    ) -> None:
+    def _class(self, index: int, shape: Shape, minor: int, share: float, priority: int) -> _Command:
         burst = shape.mtu + 100 + round(shape.rate_bps / 8 * _BURST_SECONDS)
-        await self._iproute.tc(
+        return _tc(
             "replace-class",
             "htb",
             index,
@@ -244,8 +266,8 @@ class Queues:
             prio=priority,
         )
 
-    async def _add_filter(self, index: int, protocol: int, keys: list[str], minor: int) -> None:
-        await self._iproute.tc(
+    def _filter(self, index: int, protocol: int, keys: list[str], minor: int) -> _Command:
+        return _tc(
             "add-filter",
             "u32",
             index,

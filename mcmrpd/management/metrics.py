@@ -2,10 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sized
+from copy import deepcopy
 from itertools import accumulate
-from typing import Any
-
-from prometheus_client import core
+from typing import TYPE_CHECKING, Any
 
 from mcmrpd.management.rows import EVERYTHING, KernelState
 from mcmrpd.management.views import protection
@@ -28,6 +27,9 @@ from mcmrpd.services.borders.rib import Learned
 from mcmrpd.wire.errors import Reason
 from mcmrpd.wire.paqosidmr import ProbeResult
 
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
 KINDS = ("shared", "source", "remarked", "derived", "aggregated")
 _KIND_OF = {Origin.TREE: "source", Origin.REMARKED: "remarked", Origin.DERIVED: "derived"}
 _PEER_PROTOCOLS = ("bgp", "msdp", "paqosidmr", "pim")
@@ -38,27 +40,39 @@ class Page:
     """Label values are keys: one string, or a tuple of them."""
 
     def __init__(self) -> None:
-        self.families: list[core.Metric] = []
+        self._numbers: list[tuple[str, str, str, dict[Any, float]]] = []
+        self._histograms: list[tuple[str, str, str, dict[Any, Histogram]]] = []
 
     def add(self, name: str, text: str, labels: str, values: Mapping[Any, float]) -> None:
-        kind = core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
-        family = kind(f"mcmrpd_{name}", text, labels=labels.split())
-        for key, value in values.items():
-            family.add_metric(key if isinstance(key, tuple) else [key], value)
-        self.families.append(family)
+        self._numbers.append((f"mcmrpd_{name}", text, labels, dict(values)))
 
     def add_histogram(
         self, name: str, text: str, labels: str, values: Mapping[Any, Histogram]
     ) -> None:
-        family = core.HistogramMetricFamily(f"mcmrpd_{name}", text, labels=labels.split())
-        for key, found in values.items():
-            bounds = [*(str(float(bound)) for bound in found.bounds), "+Inf"]
-            buckets = list(zip(bounds, accumulate(found.counts), strict=True))
-            family.add_metric(key if isinstance(key, tuple) else [key], buckets, found.total)
-        self.families.append(family)
+        self._histograms.append((f"mcmrpd_{name}", text, labels, deepcopy(dict(values))))
 
-    def collect(self) -> Iterable[core.Metric]:
-        return self.families
+    def as_text(self) -> bytes:
+        """It may run in another thread. Only a daemon that is scraped loads the library."""
+        from prometheus_client import generate_latest
+
+        return generate_latest(self)
+
+    def collect(self) -> "Iterator[Metric]":
+        from prometheus_client import core
+
+        for name, text, labels, values in self._numbers:
+            kind = core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
+            family = kind(name, text, labels=labels.split())
+            for key, value in values.items():
+                family.add_metric(key if isinstance(key, tuple) else [key], value)
+            yield family
+        for name, text, labels, histograms in self._histograms:
+            series = core.HistogramMetricFamily(name, text, labels=labels.split())
+            for key, found in histograms.items():
+                bounds = [*(str(float(bound)) for bound in found.bounds), "+Inf"]
+                buckets = list(zip(bounds, accumulate(found.counts), strict=True))
+                series.add_metric(key if isinstance(key, tuple) else [key], buckets, found.total)
+            yield series
 
 
 class Census:

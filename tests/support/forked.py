@@ -18,7 +18,9 @@ from mcmrpd.lab.netns.daemons import Daemon
 from mcmrpd.lab.netns.namespaces import inside
 
 _forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(["mcmrpd.daemon.main", __name__])
+_forks.set_forkserver_preload(
+    ["mcmrpd.daemon.main", "mcmrpd.daemon.service", "prometheus_client", "pyroute2", __name__]
+)
 warm_up = multiprocessing.forkserver.ensure_running
 
 

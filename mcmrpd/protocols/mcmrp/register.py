@@ -56,6 +56,7 @@ class Sources(Component):
     def on_seen(self, seen: SourceSeen) -> None:
         source, group = seen.key.source, seen.key.group
         source_iif = source and self._roots.source_iif(source)
+        is_unwanted = self._is_unwanted(group)
         entry = self._table.open_entry(seen.key, source_iif) if source_iif else None
         if not source_iif or entry is None:
             return
@@ -72,12 +73,17 @@ class Sources(Component):
             if flow.phase is Phase.HOLDING:
                 flow.first = (self._number, seen.packet)
                 return
-        if not seen.forwarded and len(flow.waiting) < _MAX_WAITING:
+        if not (seen.forwarded or is_unwanted) and len(flow.waiting) < _MAX_WAITING:
             flow.waiting += (seen.packet,)
         if flow.phase is Phase.SETTLED:
             self._announce(entry, flow, seen.packet)
         elif flow.phase is Phase.HOLDING and len(flow.unannounced) < _MAX_WAITING:
             flow.unannounced += (seen.packet,)  # the RP would send it down the shared tree too
+
+    def _is_unwanted(self, group: Address) -> bool:
+        """Nobody has joined the group, and nobody will on hearing of a source."""
+        is_known = self._table.of_group(group) or self._roots.topology.edges
+        return not is_known and self._roots.settings.is_source_specific(group)
 
     def review(self, entry: Entry, info: RootInfo) -> None:
         """Before the rules are applied."""
