@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,12 +44,12 @@ class Port:
     def families(self) -> tuple[Family, ...]:
         return tuple(dict.fromkeys(each.family for each in (self.address, self.ipv6) if each))
 
-    @property
+    @cached_property
     def attachments(self) -> tuple[Attachment, ...]:
         every = (Attachment(self.address_in(each), self.subnet_in(each)) for each in self.families)
         return tuple(each for each in every if not each.address.is_link_local)
 
-    @property
+    @cached_property
     def interface(self) -> Interface:
         link_locals = (self.link_local,) if self.link_local else ()
         head = self.index, self.name, self.attachments, self.link.mtu

@@ -6,7 +6,7 @@ from mcmrpd.api.border import Border
 from mcmrpd.api.sources import IsOurSource
 from mcmrpd.management.catalog import view
 from mcmrpd.management.rows import Answer, KernelState, Row, Selection, identity, yield_point
-from mcmrpd.model.address import IPV4, IPV6, Address, Prefix
+from mcmrpd.model.address import IPV4, IPV6, Address
 from mcmrpd.model.exterior import ActiveSource
 from mcmrpd.model.forwarding import Key
 from mcmrpd.model.ipv6_groups import embedded_rp
@@ -175,8 +175,7 @@ def _announced(router: Router, announcement: ActiveSource, cached: Cached | None
 def _routes(router: Router, address: Address | None, of_groups: bool) -> Answer:
     """For an address, those of every prefix that covers it, the longest first."""
     rib = router.exterior.rib
-    covering = (Prefix.of(address, n) for n in range(address.bits, -1, -1)) if address else None
-    for number, prefix in enumerate(covering or rib.prefixes()):
+    for number, prefix in enumerate(rib.covering(address) if address else rib.prefixes()):
         yield from yield_point(number)
         for route in rib.routes(prefix) if prefix.network.is_multicast == of_groups else ():
             path = route.path

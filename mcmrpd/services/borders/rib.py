@@ -7,6 +7,7 @@ address in the root domain. A group that has none of these is rooted where its e
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import StrEnum
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -73,6 +74,12 @@ class _Paths:
             self.set(prefix, number, None)
 
 
+@lru_cache(maxsize=256)
+def _around(address: Address) -> tuple[Prefix, ...]:
+    shortest = 4 if address.is_multicast else 0
+    return tuple(Prefix.of(address, length) for length in range(address.bits, shortest - 1, -1))
+
+
 class Rib:
     def __init__(
         self, context: Context, can_reach: Callable[[Address], bool], on_change: Callable[[], None]
@@ -121,17 +128,24 @@ class Rib:
             self._expiry.set(self._context.now + seconds)
             self._on_change()
 
+    def covering(self, address: Address) -> Iterator[Prefix]:
+        """The prefixes around it that may have routes, the longest first."""
+        fresh, stale = self._fresh, self._stale
+        tables = (fresh.to, stale.to, fresh.rooted_at, stale.rooted_at, self.root_domains)
+        around = _around(address)
+        known = {prefix for table in tables if table for prefix in table.keys() & around}
+        return (each for each in around if each in known or self.static.get(each))
+
     def lookup(self, address: Address) -> list[Route]:
         """The usable routes of the longest prefix that has any, the best first."""
-        for length in range(address.bits, 3 if address.is_multicast else -1, -1):
-            if routes := [e for e in self.routes(Prefix.of(address, length)) if e.is_usable]:
+        for prefix in self.covering(address):
+            if routes := [each for each in self.routes(prefix) if each.is_usable]:
                 return routes
         return self.lookup(rp) if (rp := embedded_rp(address)) else []
 
     def is_rooted_here(self, group: Address, is_ours: Callable[[Address], bool]) -> bool:
         """Whether the longest range that has the group is our own domain's."""
-        for length in range(group.bits, 3, -1):
-            prefix = Prefix.of(group, length)
+        for prefix in self.covering(group):
             if prefix in self.root_domains and is_ours(self.root_domains[prefix]):
                 return True
             if routes := [each for each in self.routes(prefix) if each.is_usable]:
