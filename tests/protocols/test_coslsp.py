@@ -266,3 +266,23 @@ def test_the_second_end_of_a_failed_link_holds_up_no_repair_and_still_counts():
     assert coslsp.topology is first and subnet in coslsp.routes.next_hops[0]
     rig.pause(0.1)
     assert subnet not in coslsp.routes.next_hops[0]
+
+
+def test_a_large_domain_computes_less_often_in_a_storm_and_at_once_after_it():
+    ring = [link(f"r{n} r{(n + 1) % 40}") for n in range(40)]
+    rig = simulate(plan([*ring, link("src r0"), link("r5 rcv")]))
+    coslsp, seen = rig.network.nodes["r0"].router.coslsp, []
+    for turn in range(100):
+        rig.do(
+            "configure", f"r{10 + turn % 20}", config={"rp": [{"address": f"10.9.9.{turn + 1}"}]}
+        )
+        rig.pause(0.005)
+        seen += [] if coslsp.topology in seen else [coslsp.topology]
+    assert 10 < len(seen) < 20  # one each 40 ms, and not each 10 ms
+    rig.pause(2)
+    rig.do("down", link="r20-r21")
+    rig.pause(0.005)
+    assert (
+        len(coslsp.topology.graph.edges[coslsp.topology.graph.nodes[rig.plan.router_ids["r20"]]])
+        == 1
+    )

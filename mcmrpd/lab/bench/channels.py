@@ -19,7 +19,7 @@ from mcmrpd.wire import igmp, ip
 
 _RECORDS_PER_REPORT = 120
 _JOINS_AHEAD = 20_000
-_BATCH, _SAMPLE = 250, 50
+_BATCH, _SAMPLE = 250, 100
 _SO_RCVBUFFORCE = 33
 _ROUTER_ALERT = b"\x94\x04\x00\x00"
 
@@ -73,6 +73,11 @@ class Channels:
         """One packet of each, with a pause after each burst."""
         for burst in self._bursts:
             burst.send(self._sender)
+            time.sleep(pause)
+
+    def await_sample(self, patience: float, pause: float) -> None:
+        deadline = time.monotonic() + patience
+        while self._silent(self._sample) and time.monotonic() < deadline:
             time.sleep(pause)
 
     def await_all(self, patience: float, pause: float) -> int:

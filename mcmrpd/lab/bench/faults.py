@@ -6,10 +6,14 @@ from random import Random
 
 from mcmrpd.lab.bench.figures import Figure, RealRig, stage
 from mcmrpd.lab.bench.stream import fresh_groups, join_time
-from mcmrpd.lab.rig import CHANNEL, CLASSES, diamond, link, plan
+from mcmrpd.lab.rig import CHANNEL, CLASSES, Keys, diamond, link, plan
+from mcmrpd.lab.spec.plan import Plan
 from mcmrpd.lab.spec.schema import Flow
 
 RATE = 1000  # packets a second, so that each lost packet is a millisecond
+# Each fault's event, and its cure
+GOES_DOWN: tuple[Keys, Keys] = {"do": "down"}, {"do": "up"}
+FALLS_SILENT: tuple[Keys, Keys] = {"do": "drop", "share": "100%"}, {"do": "drop", "share": "0%"}
 
 
 def stream(rig: RealRig, rate: int = RATE) -> Flow:
@@ -25,30 +29,29 @@ def joins(runs: int) -> Iterator[Figure]:
 
 
 def failures(runs: int) -> Iterator[Figure]:
-    """The two links of the cheap way fail in turn, each time at a random moment."""
-    faults = {
-        "a link loses its carrier": ({"do": "down"}, {"do": "up"}, 50),
-        "a link silently drops everything": (
-            {"do": "drop", "share": "100%"},
-            {"do": "drop", "share": "0%"},
-            1000,
-        ),
-    }
-    for work, (fault, cure, target) in faults.items():
-        gaps, random = [], Random(0)
-        with stage(diamond()) as rig:
-            flow = stream(rig)
-            for run in range(runs):
-                label = ("a-b", "b-d")[run % 2]
-                _await_way(rig, "to-b")
-                rig.pause(1 + random.random())
-                since = rig.receive(flow, 1)
-                rig.do(link=label, **fault)
-                rig.receive(flow, RATE)
-                gaps.append(rig.damage(flow, since=since)[0])
-                rig.do(link=label, **cure)
-                rig.settle()
-        yield Figure(f"traffic lost when {work}", "ms", gaps, target)
+    for work, fault, target in (
+        ("a link loses its carrier", GOES_DOWN, 50),
+        ("a link silently drops everything", FALLS_SILENT, 1000),
+    ):
+        yield Figure(f"traffic lost when {work}", "ms", gaps(diamond(), *fault, runs), target)
+
+
+def gaps(layout: Plan, fault: Keys, cure: Keys, runs: int) -> list[int]:
+    """In milliseconds. The two links of the cheap way fail in turn, each at a random moment."""
+    found, random = [], Random(0)
+    with stage(layout) as rig:
+        flow = stream(rig)
+        for run in range(runs):
+            label = ("a-b", "b-d")[run % 2]
+            _await_way(rig, "to-b")
+            rig.pause(1 + random.random())
+            since = rig.receive(flow, 1)
+            rig.do(link=label, **fault)
+            rig.receive(flow, RATE)
+            found.append(rig.damage(flow, since=since)[0])
+            rig.do(link=label, **cure)
+            rig.settle()
+    return found
 
 
 def congestion(runs: int) -> Iterator[Figure]:

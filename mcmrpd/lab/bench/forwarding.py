@@ -13,7 +13,8 @@ from statistics import median
 
 from mcmrpd.lab.bench.burst import Burst
 from mcmrpd.lab.bench.figures import Figure
-from mcmrpd.lab.netns.namespaces import inside, run
+from mcmrpd.lab.bench.usage import sent_on
+from mcmrpd.lab.netns.namespaces import inside
 from mcmrpd.lab.netns.network import RealNetwork
 from mcmrpd.lab.netns.traffic import sending_socket
 from mcmrpd.lab.rig import CHANNEL, Rig, link, plan
@@ -52,10 +53,7 @@ def cost_per_packet(runs: int) -> Iterator[Figure]:
                 times[kind].append(_microseconds_per_send(sender))
         for kind in ("tc", "mroute"):
             for port in ports[1:]:
-                path = f"/sys/class/net/{port.name}/statistics/tx_packets"
-                sent = int(
-                    run("ip", "netns", "exec", networks[kind].namespaces.of["r"], "cat", path)
-                )
+                sent = sent_on(networks[kind].namespaces.of["r"], [port.name])
                 if sent < 3 * runs * _BATCH * _BATCHES:
                     raise LabError(f"{kind} forwarded only {sent} packets to {port.name}")
     costs = {

@@ -6,7 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import mcmrpd
-from mcmrpd.lab.bench import aggregation, faults, forwarding, paths, protection, scale, versus
+from mcmrpd.lab.bench import (
+    aggregation,
+    faults,
+    forwarding,
+    liveness,
+    paths,
+    protection,
+    scale,
+    throughput,
+    versus,
+)
 from mcmrpd.lab.bench.figures import Figure, tabulate
 from mcmrpd.lab.netns import guest, programs
 from mcmrpd.lab.spec.plan import LabError
@@ -14,13 +24,18 @@ from mcmrpd.lab.spec.plan import LabError
 BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "joins": faults.joins,
     "failures": faults.failures,
+    "echoes": liveness.quick_echoes,
+    "false-alarms": liveness.false_alarms,
     "congestion": faults.congestion,
     "moves": faults.planned_moves,
     "restarts": faults.restarts,
     "idle": scale.idle,
     "channels": scale.many_channels,
+    "million": scale.a_million_channels,
     "repair": scale.repair,
     "routes": paths.routes,
+    "simulation": paths.simulation,
+    "throughput": throughput.packets_per_second,
     "matching": aggregation.matching,
     "protection": protection.merging,
     "frr-delays": versus.delays,

@@ -1,6 +1,8 @@
-"""Computing unicast routes on a real ISP's map: Rocketfuel's AS 1239."""
+"""Computing unicast routes on a real ISP's map, Rocketfuel's AS 1239, and simulating it."""
 
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,6 +12,7 @@ from random import Random
 from mcmrpd.config.schema import Config
 from mcmrpd.lab.bench.figures import Figure
 from mcmrpd.lab.bench.scale import THREE_CLASSES
+from mcmrpd.lab.spec.plan import LabError
 from mcmrpd.linux.process import calm_garbage_collector
 from mcmrpd.model.address import Address, Prefix
 from mcmrpd.model.network import Advertisement, Link, LinkEnd, Subnet
@@ -21,10 +24,9 @@ _FILE = "topologies/rocketfuel-1239.weights.intra"
 
 def routes(runs: int) -> Iterator[Figure]:
     """Each link has a subnet, and one in twenty loses too much for gold."""
-    if "MCMRPD_TEST_DATA" not in os.environ:
-        print(f"skipped: MCMRPD_TEST_DATA does not name a folder with {_FILE}")
+    if (file := _map_file()) is None:
         return
-    everyone = _advertisements(Path(os.environ["MCMRPD_TEST_DATA"], _FILE))
+    everyone = _advertisements(file)
     classes = Config.model_validate({"interface": [{"name": "*"}], **THREE_CLASSES}).class_table
     random, times = Random(0), []
     calm_garbage_collector()  # as the daemon does
@@ -37,6 +39,26 @@ def routes(runs: int) -> Iterator[Figure]:
         count = sum(len(topology.first_hops(klass)) for klass in classes.numbers)
         times.append(1000 * (time.perf_counter() - start))
     yield Figure(f"{count:,} routes in 3 classes over {len(everyone)} routers", "ms", times, 50)
+
+
+def simulation(_: int) -> Iterator[Figure]:
+    """`mcmrp-lab sim` on the whole map, once."""
+    if file := _map_file():
+        command = [sys.executable, "-m", "mcmrpd.lab", "sim", str(file)]
+        start = time.monotonic()
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as lab:
+            _pid, status, usage = os.wait4(lab.pid, 0)
+        if status:
+            raise LabError(f"the simulation of {file} has failed")
+        yield Figure("simulating 315 routers", "s", [time.monotonic() - start], 60)
+        yield Figure("simulating 315 routers: memory", "MB", [usage.ru_maxrss * 1024 / 1e6], 600)
+
+
+def _map_file() -> Path | None:
+    if "MCMRPD_TEST_DATA" not in os.environ:
+        print(f"skipped: MCMRPD_TEST_DATA does not name a folder with {_FILE}")
+        return None
+    return Path(os.environ["MCMRPD_TEST_DATA"], _FILE)
 
 
 def _advertisements(file: Path) -> dict[Address, Advertisement]:

@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from prometheus_client.samples import Sample
 
 from mcmrpd.lab.bench.figures import RealRig
-from mcmrpd.lab.netns.namespaces import inside
+from mcmrpd.lab.netns.namespaces import inside, run
 
 _AT_REST = 10  # percent of a core
 
@@ -35,6 +35,12 @@ def await_rest(rig: RealRig, most_seconds: float = 120, percent: float = _AT_RES
 def resident_kib(pid: int) -> int:
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS:"))
+
+
+def sent_on(namespace: str, devices: Iterable[str]) -> int:
+    """The packets that have left by these."""
+    paths = (f"/sys/class/net/{name}/statistics/tx_packets" for name in devices)
+    return sum(map(int, run("ip", "netns", "exec", namespace, "cat", *paths).split()))
 
 
 def scrape(namespace: str) -> list[Sample]:

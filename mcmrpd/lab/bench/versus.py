@@ -14,6 +14,7 @@ from statistics import median
 
 import mcmrpd
 from mcmrpd.lab.bench.channels import Channels
+from mcmrpd.lab.bench.faults import FALLS_SILENT, GOES_DOWN
 from mcmrpd.lab.bench.figures import Figure, RealRig
 from mcmrpd.lab.bench.frr import FrrNetwork
 from mcmrpd.lab.bench.stream import Stream, fresh_groups, join_time
@@ -29,8 +30,8 @@ _PATIENCE = 120
 _CHANNELS = 10_000
 # Each fault's event, its cure, and the target for our gap against FRR's.
 _FAULTS: dict[str, tuple[Keys, Keys, float]] = {
-    "a link goes down": ({"do": "down"}, {"do": "up"}, 0.5),
-    "a link falls silent": ({"do": "drop", "share": "100%"}, {"do": "drop", "share": "0%"}, 1),
+    "a link goes down": (*GOES_DOWN, 0.5),
+    "a link falls silent": (*FALLS_SILENT, 1),
 }
 
 
