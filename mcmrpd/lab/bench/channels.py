@@ -19,6 +19,7 @@ from mcmrpd.wire import igmp, ip
 
 _RECORDS_PER_REPORT = 120
 _JOINS_AHEAD = 20_000
+_CHECKS_BEHIND = 100_000  # by then their entries are no longer guarded, and forward more cheaply
 _BATCH, _SAMPLE = 250, 100
 _SO_RCVBUFFORCE = 33
 _ROUTER_ALERT = b"\x94\x04\x00\x00"
@@ -57,16 +58,15 @@ class Channels:
 
     def join(self, patience: float = 120) -> None:
         """A router's socket holds only so many reports, so later ones wait for earlier channels."""
-        deadline = time.monotonic() + patience
+        deadline, answered = time.monotonic() + patience, 0
         for number, report in enumerate(self._joins):
-            while number * _RECORDS_PER_REPORT > self._seen * _BATCH + _JOINS_AHEAD:
-                burst = self._bursts[self._seen]
-                if not (self._silent(Burst(burst.groups[-1:])) or self._silent(burst)):
-                    self._seen += 1
-                elif time.monotonic() < deadline:
+            while number * _RECORDS_PER_REPORT > answered + _JOINS_AHEAD:
+                if not self._silent(Burst([self.groups[answered + _BATCH - 1]])):
+                    answered += _BATCH
+                elif time.monotonic() > deadline:
+                    raise LabError(f"only the first {answered} channels flow")
+                elif not self._check_next(answered - _CHECKS_BEHIND):
                     time.sleep(0.02)
-                else:
-                    raise LabError(f"only the first {self._seen * _BATCH} channels flow")
             self._reports.sendto(report, (str(igmp.ALL_V3_ROUTERS), 0))
 
     def send_once(self, pause: float) -> None:
@@ -96,6 +96,13 @@ class Channels:
     def require_all(self, patience: float, pause: float) -> None:
         if silent := self.await_all(patience, pause):
             raise LabError(f"{silent} of {len(self.groups)} channels do not flow")
+
+    def _check_next(self, among: int) -> bool:
+        """Use a wait to see a further burst flow, among the first so many channels."""
+        if self._seen * _BATCH >= among or self._silent(self._bursts[self._seen]):
+            return False
+        self._seen += 1
+        return True
 
     def _silent(self, burst: Burst) -> int:
         """How many of its packets do not arrive. On veths they do so before the call returns."""

@@ -4,7 +4,7 @@ import ctypes
 import errno
 import os
 import struct
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from ctypes import byref, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
@@ -86,10 +86,10 @@ class Map:
         result = self._library.bpf_map_update_elem(self.descriptor, key, value, _NO_EXIST)
         return result != -errno.EEXIST and _checked(result) == 0
 
-    def update(self, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
-        """In order, with one system call."""
-        if keys:
-            items = b"".join(keys), b"".join(values), byref(c_uint32(len(keys)))
+    def update(self, keys: bytes, values: bytes) -> None:
+        """Each holds its items one after the other. They are written in order, with one call."""
+        if count := len(keys) // self.key_size:
+            items = keys, values, byref(c_uint32(count))
             _checked(self._library.bpf_map_update_batch(self.descriptor, *items, None))
 
     def __getitem__(self, key: bytes) -> bytes:

@@ -330,20 +330,19 @@ class TcPlane:
             slots = self._slots.take(klass, source, groups)
             if forwarding not in described:
                 described[forwarding] = self._describe(forwarding) + guard_until
-            value, pack = described[forwarding], self._key.pack
-            keys += [pack(source or b"", group, klass) for group in groups]
-            values += [value + slot for slot in map(_SLOT.pack, slots)]
+            keys.append(_each_between(source or bytes(self._family), groups, _U32.pack(klass)))
+            values.append(_each_between(described[forwarding], map(_SLOT.pack, slots), b""))
             if forwarding.protection:
                 self._reset_counters()
                 for key in (Key(klass, source, group) for group in groups):
                     forwarded = self.counters(key).packets
                     self._protections.add(self._pack(key), forwarding.protection, forwarded)
         self._reset_counters()
-        self._entries.update(keys, values)
+        self._entries.update(b"".join(keys), b"".join(values))
 
     def _reset_counters(self) -> None:
-        slots = [_U32.pack(slot) for slot in self._slots.take_reused()]
-        self._counters.update(slots, [bytes(_COUNTERS.size)] * len(slots))
+        slots = self._slots.take_reused()
+        self._counters.update(b"".join(map(_U32.pack, slots)), bytes(_COUNTERS.size * len(slots)))
 
     def _describe(self, forwarding: Forwarding) -> bytes:
         labels = [each for each in forwarding.oifs if each >= FIRST_LABEL]
@@ -428,6 +427,11 @@ class TcPlane:
 
 def forget_maps(family: Family) -> None:
     supervisor.discard(_FD_BUNDLES[family])
+
+
+def _each_between(before: bytes, items: Iterable[bytes], after: bytes) -> bytes:
+    """One record for each item, of which there must be some."""
+    return before + (after + before).join(items) + after
 
 
 def _after_guard_time() -> bytes:
