@@ -16,12 +16,6 @@ from tests.support.labs import BIN, CHANNEL, CLASSES, GROUP, line, link, plan, t
 DROP_UDP = "4,48 0 0 23,21 0 1 17,6 0 0 2,6 0 0 4294967295"
 
 
-def asked(rig, router, *words):
-    result = rig.ctl(router, *words, "--json")
-    assert result.stderr == ""
-    return json.loads(result.stdout)
-
-
 def test_a_stream_is_explained_traced_and_drawn_and_so_is_one_that_stops_on_the_way(start):
     rig = start(plan([link("src a"), link("a b", loss="3%"), link("b c"), link("c rcv")]))
     rig.join(group=CHANNEL, source="src")
@@ -32,7 +26,7 @@ def test_a_stream_is_explained_traced_and_drawn_and_so_is_one_that_stops_on_the_
     assert "The link from 10.255.0.1 to 10.255.0.2 breaks them by itself: loss 3% > 1%." in said
     assert "`- to-rcv: members" in rig.ctl("a", "show", "tree", CHANNEL).stdout
     assert rig.ctl("a", "show", "tree", CHANNEL, "--dot").stdout.count("->") == 6
-    hops = asked(rig, "c", "trace", CHANNEL, "--class", "gold")
+    hops = rig.asked("c", "trace", CHANNEL, "--class", "gold")
     assert [(h["router"][-1], h["rate_pps"] > 0, h["loss_ppm"]) for h in hops] == [
         ("3", True, 0),
         ("2", True, 30_000),
@@ -42,7 +36,7 @@ def test_a_stream_is_explained_traced_and_drawn_and_so_is_one_that_stops_on_the_
     rig.run("a", "tc qdisc replace dev to-b clsact")
     rig.run("a", "tc -batch -", script=f"filter add dev to-b egress bpf da bytecode '{DROP_UDP}'")
 
-    hops = asked(rig, "c", "trace", CHANNEL, "--class", "gold")
+    hops = rig.asked("c", "trace", CHANNEL, "--class", "gold")
     assert [hop["rate_pps"] > 0 for hop in hops] == [False, False, True]
     ((cause, said),) = rig.explain("c", CHANNEL)
     assert cause == "upstream" and "pass 10.255.0.1, and none is forwarded by 10.255.0.2" in said
@@ -68,7 +62,7 @@ def test_the_kernel_tells_explain_of_a_ttl_of_1_a_wrong_input_and_a_packet_too_b
         flow = rig.flow(host, group, size=size)
         rig.network.traffic.send(handle, flow, flow.group, rig.network.now(), 6000)
 
-        (row,) = asked(rig, "a", "explain", group)
+        (row,) = rig.asked("a", "explain", group)
         assert (row["cause"], f"to-{host}" in str(row) or cause == "too_big") == (cause, True)
     assert [row["command"] for row in rig.findings("a")] == ["ip link set dev to-rcv mtu 1500"]
 
@@ -181,7 +175,7 @@ def test_a_labs_capture_reads_the_same_in_decode_and_in_wireshark(build, tmp_pat
         rig.wait(lambda: rig.metric("a", "control_messages_received_total", type="prune"))
         writer.write(tap.frames())
 
-    decoded = [row["type"] for row in asked(rig, "a", "decode", file, "--all")]
+    decoded = [row["type"] for row in rig.asked("a", "decode", file, "--all")]
 
     kinds = {
         "hello",

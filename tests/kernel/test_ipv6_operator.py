@@ -1,6 +1,5 @@
 """What an operator types and reads on a network that has only IPv6."""
 
-import json
 import socket
 
 from scapy.utils import RawPcapWriter
@@ -12,10 +11,6 @@ from tests.support.labs import IPV6_ALONE, IPV6_CHANNEL, IPV6_GROUP, line, link,
 from tests.support.real_rig import IPV6_MTU_DISCOVER, PMTUDISC_PROBE
 
 
-def asked(rig, router, *words):
-    return json.loads(rig.ctl(router, *words, "--json").stdout)
-
-
 def test_a_stream_is_joined_shown_explained_traced_counted_and_decoded(build, tmp_path):
     rig, file = build(line(rp="b", families=IPV6_ALONE)), str(tmp_path / "lab.pcap")
     source = rig.address("src", IPV6)
@@ -25,7 +20,7 @@ def test_a_stream_is_joined_shown_explained_traced_counted_and_decoded(build, tm
         rig.settle()
         rig.receive(rig.send(group=IPV6_GROUP, dscp="EF"), 30)
         rig.settle()
-        hops = asked(rig, "c", "trace", IPV6_GROUP, "--class", "gold", "--source", source)
+        hops = rig.asked("c", "trace", IPV6_GROUP, "--class", "gold", "--source", source)
         writer.write(tap.frames())
     assert [(hop["router"], hop["rate_pps"] > 0) for hop in hops] == [
         (f"fd00:ff:{number}::1", True) for number in (3, 2, 1)
@@ -34,14 +29,14 @@ def test_a_stream_is_joined_shown_explained_traced_counted_and_decoded(build, tm
         f"({source}, {IPV6_GROUP}), gold: forwarded." in rig.ctl("c", "explain", IPV6_GROUP).stdout
     )
     assert "`- to-rcv: members" in rig.ctl("a", "show", "tree", IPV6_GROUP).stdout
-    assert [row["interface"] for row in asked(rig, "c", "show", "mld")] == ["to-rcv"]
+    assert [row["interface"] for row in rig.asked("c", "show", "mld")] == ["to-rcv"]
     assert "IPv4" in rig.ctl("c", "show", "mroute", "--group", "239.1.1.1").stderr
     for view in VIEWS.keys() - {"tree"}:
         done = rig.ctl("c", "show", view)
         assert (done.returncode, done.stderr) == (0, ""), view
     assert rig.metric("c", "mld_groups", interface="to-rcv") == 1
 
-    decoded = {row["type"] for row in asked(rig, "a", "decode", file, "--all")}
+    decoded = {row["type"] for row in rig.asked("a", "decode", file, "--all")}
     assert {"hello", "update", "register", "join_ack"} <= decoded
     assert not {"malformed", "unknown"} & decoded
     assert tshark(file, "-Y", "mcmrp.malformed || _ws.malformed") == ""
@@ -75,4 +70,4 @@ def test_explain_names_a_hop_limit_of_1_and_a_packet_too_big(start):
         handle.setsockopt(socket.IPPROTO_IPV6, IPV6_MTU_DISCOVER, PMTUDISC_PROBE)
         flow = rig.flow("src", group, size=size)
         rig.network.traffic.send(handle, flow, flow.group, rig.network.now(), 6000)
-        assert [row["cause"] for row in asked(rig, "a", "explain", group)] == [cause]
+        assert [row["cause"] for row in rig.asked("a", "explain", group)] == [cause]

@@ -8,6 +8,7 @@ from mcmrpd.lab.netns.traffic import sending_socket
 from mcmrpd.model.address import IPV6
 from tests.support import aggregates, placement, release
 from tests.support.labs import (
+    CALM,
     CHANNEL,
     DUAL_STACK,
     EF,
@@ -25,7 +26,6 @@ from tests.support.protection import protected_stream, ways
 
 LOSSY = {"loss": "5%"}  # as declared, so that gold avoids it
 FULL_SIZE = 1452  # fills a packet of 1,500 bytes
-CALM = {"hello_interval": "3s", "hold_time": "1min", "echo_interval": "3s", "measure": False}
 
 
 @pytest.mark.parametrize(

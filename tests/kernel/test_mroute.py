@@ -11,11 +11,10 @@ from mcmrpd.lab.spec.plan import Plan
 from mcmrpd.lab.spec.schema import Lab
 from mcmrpd.linux.dataplane.mroute.ipmr import Table
 from tests.support.forked import inherit, refuse_bpf
-from tests.support.labs import CHANNEL, EF, ROOT, link, plan
+from tests.support.labs import CALM, CHANNEL, EF, ROOT, link, plan
 from tests.support.placement import channels, damage, placed, thin
 
 # Under emulation, the default timers alone would keep four daemons busy.
-CALM = {"hello_interval": "3s", "hold_time": "1min", "echo_interval": "3s", "measure": False}
 
 
 def kernel_entries(rig, router):

@@ -15,7 +15,7 @@ from mcmrpd.linux import raw
 from mcmrpd.linux.journal import Journal
 from mcmrpd.linux.links import Device
 from mcmrpd.linux.netlink import Netlink
-from mcmrpd.model.actions import SetEntry
+from mcmrpd.model.actions import SetEntries, SetEntry
 from mcmrpd.model.address import IPV4, IPV6, Address, Family, Prefix
 from mcmrpd.model.events import ArrivedOnOutput, SourceSeen, ThresholdPassed
 from mcmrpd.model.forwarding import Drop, Forwarding, Key, Notify, Origin
@@ -134,6 +134,28 @@ def test_each_class_of_one_flow_leaves_by_its_own_entry_and_is_counted(bench):
         bench.src,
         (bench.one,),
     )
+
+
+def test_entries_written_in_a_batch_each_count_their_own_packets_from_their_start(bench):
+    def write(klass, groups, oif):
+        forwarding = Forwarding(bench.src, (oif,), Origin.TREE)
+        bench.plane.set_batches([SetEntries(klass, bench.far, groups, forwarding)])
+
+    both = [bench.other_group, bench.group]
+    keys = [Key(klass, bench.far, group) for klass in (GOLD, PLAIN) for group in both]
+    write(GOLD, both, bench.one)
+    write(PLAIN, both, bench.one)
+    bench.send(bench.far, count=2)
+    assert bench.arrived() == {"one": [(0, 8)] * 2}
+    write(PLAIN, both, bench.two)
+    bench.send(bench.far)
+    assert bench.arrived() == {"two": [(0, 8)]}
+    assert [bench.plane.counters(key).packets for key in keys] == [0, 0, 0, 3]
+
+    bench.plane.set_entries([SetEntry(keys[-1], None)])
+    assert dict(bench.plane.entries()).keys() & keys == set(keys[:-1])
+    write(PLAIN, both, bench.two)
+    assert [bench.plane.counters(key).packets for key in keys] == [0, 0, 0, 0]
 
 
 def test_the_wrong_input_an_expired_ttl_and_a_removed_entry_forward_nothing(bench):

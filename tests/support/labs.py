@@ -33,6 +33,7 @@ AS_A_FILTER = {"kernel": {"filter_priority": 253}}  # and not by tcx, as before 
 DUAL_STACK, IPV6_ALONE = ["ipv4", "ipv6"], ["ipv6"]
 EMBEDDED = "ff7e:130:fd00:ff:{}::1"  # a group whose RP is the lab's router of this number
 BY_PIM = {"protocol": "pim"}
+CALM = {"hello_interval": "3s", "hold_time": "1min", "echo_interval": "3s", "measure": False}
 
 
 def pair(*more, **keys):

@@ -1,5 +1,6 @@
 """Looking into a lab that runs on the real kernel."""
 
+import json
 import socket
 import subprocess
 from contextlib import contextmanager, suppress
@@ -64,6 +65,11 @@ class RealRig(Rig):
     def ctl(self, router, *words):
         command = [BIN / "mcmrpctl", "--socket", self.network.daemons[router].socket, *words]
         return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+    def asked(self, router, *words):
+        result = self.ctl(router, *words, "--json")
+        assert result.stderr == ""
+        return json.loads(result.stdout)
 
     def daemon(self, router, *wrapper, config=None):
         """Run a daemon that is expected to refuse."""
