@@ -54,4 +54,7 @@ async def render(driver: Driver, kernel: Kernel, reload_failed: bool) -> bytes:
             page.add(f"entry_{unit}_total", f"An entry's {unit}.", "class source group", values)
         omitted = {(): max(0, census.entries.total() - len(rows))}
         page.add("entry_series_omitted", "Entries past the cap, which have no series.", "", omitted)
-    return await asyncio.to_thread(page.as_text)
+    # Only a scraped daemon loads it. Imported in the thread, it could leave a lock to a child.
+    from prometheus_client import generate_latest
+
+    return await asyncio.to_thread(generate_latest, page)

@@ -16,11 +16,14 @@ from typing import NoReturn, TypeVar
 T = TypeVar("T")
 
 _SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG
+_PATIENCE = 300.0
 
 
 async def call_in_child(function: Callable[[], T]) -> T:
     """The child has none of our files open. Whatever goes wrong in it is raised as an OSError."""
     loop, answer = asyncio.get_running_loop(), b""
+    if signal.getsignal(signal.SIGCHLD) is signal.SIG_IGN:  # the kernel would reap it for us
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
@@ -29,8 +32,9 @@ async def call_in_child(function: Callable[[], T]) -> T:
                 _answer(function, theirs)
         try:
             ours.setblocking(False)
-            while more := await loop.sock_recv(ours, 1 << 16):
-                answer += more
+            async with asyncio.timeout(_PATIENCE):  # whose error is an OSError
+                while more := await loop.sock_recv(ours, 1 << 16):
+                    answer += more
         finally:
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)

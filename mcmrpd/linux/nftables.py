@@ -7,11 +7,12 @@ from itertools import starmap
 from typing import Any, NamedTuple
 
 from mcmrpd.linux.child import call_in_child
-from mcmrpd.linux.netlink import ADDRESS_FAMILIES, CREATE, NETFILTER, Netlink
+from mcmrpd.linux.netlink import ADDRESS_FAMILIES, CREATE, NETFILTER, Netlink, attribute
 from mcmrpd.model.address import Family
 
 PREROUTING, OUTPUT = 0, 3  # enum nf_inet_hooks
 _SUBSYSTEM, _BATCH_BEGIN, _BATCH_END = 10, 16, 17
+_NEW_TABLE, _DELETE_TABLE, _TABLE_NAME = 0, 2, 1
 _APPEND = 0x800
 _NETLINK_HEADER = 16
 
@@ -28,9 +29,18 @@ class Chain(NamedTuple):
 
 
 async def replace_table(family: Family, table: str, chains: Sequence[Chain]) -> None:
-    """With no chains, the table is removed."""
+    """With no chains, the table is removed. That needs no library, which may be gone by then."""
     marker = bytes(2) + _SUBSYSTEM.to_bytes(2)
-    requests = await call_in_child(lambda: list(_requests(family, table, chains)))
+    named = bytes([ADDRESS_FAMILIES[family], 0, 0, 0]) + attribute(
+        _TABLE_NAME, table.encode() + b"\0"
+    )
+    add_table = _SUBSYSTEM << 8 | _NEW_TABLE, CREATE, named
+    requests = [add_table, (_SUBSYSTEM << 8 | _DELETE_TABLE, 0, named)]  # so there is one to delete
+    if chains:
+        requests += [
+            add_table,
+            *await call_in_child(lambda: list(_requests(family, table, chains))),
+        ]
     batch = [(_BATCH_BEGIN, 0, marker), *requests, (_BATCH_END, 0, marker)]
     with closing(Netlink(NETFILTER)) as netlink:
         for code in netlink.write_at_once(batch).values():
@@ -47,11 +57,6 @@ def _requests(family: Family, table: str, chains: Sequence[Chain]) -> Iterator[_
         message.encode()
         return _SUBSYSTEM << 8 | kind, flags, bytes(message.data[_NETLINK_HEADER:])
 
-    add_table = request(nftsocket.NFT_MSG_NEWTABLE, CREATE, nftsocket.nft_table_msg(), name=table)
-    yield add_table  # so that there is one to delete
-    yield request(nftsocket.NFT_MSG_DELTABLE, 0, nftsocket.nft_table_msg(), name=table)
-    if chains:
-        yield add_table
     for name, number, kind, priority, rules in chains:
         hook = {"attrs": [("NFTA_HOOK_HOOKNUM", number), ("NFTA_HOOK_PRIORITY", priority)]}
         head = nftsocket.NFT_MSG_NEWCHAIN, CREATE, nftsocket.nft_chain_msg()

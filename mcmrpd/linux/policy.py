@@ -132,12 +132,13 @@ class Policy:
             nftables.Chain("output", nftables.OUTPUT, "route", _PRIORITY, unmarked + marking),
         ]
         with attempting("install the nftables rules that mark unicast by DSCP"):
-            self._state = []
+            state = []  # after a failure the old one stays, so that `restore` tries again
             with _ignoring(*(() if marking else _NO_NFTABLES)):
                 await nftables.replace_table(
                     self._family, _TABLE, chains if marking or passive else []
                 )
-                self._state = nftables_state(_TABLE, ADDRESS_FAMILIES[self._family])
+                state = nftables_state(_TABLE, ADDRESS_FAMILIES[self._family])
+            self._state = state
 
     def _remarking(self, passive: Collection[int]) -> list[nftables.Rule]:
         """What a host sends in the shape of a control packet or an echo loses its CS6. Otherwise
@@ -207,5 +208,5 @@ def _ignoring(*codes: int) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.args[0] not in codes:
+        if error.errno not in codes:
             raise

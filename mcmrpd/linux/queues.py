@@ -33,7 +33,7 @@ _BURST_SECONDS = 0.002
 _IP, _ARP, _IPV6 = 0x0800, 0x0806, 0x86DD
 _FILTER_PRIORITIES = {_IP: 1, _ARP: 2, _IPV6: 3}
 _NEIGHBOR_DISCOVERY = range(133, 138)  # the types of ICMPv6
-_GET_QDISCS, _GET_CLASSES, _GET_FILTERS = 38, 42, 46
+_DELETE_QDISC, _GET_QDISCS, _GET_CLASSES, _GET_FILTERS = 37, 38, 42, 46
 _KIND, _OPTIONS, _STATISTICS = 1, 2, 3
 _MESSAGE = struct.Struct("=BxxxiIII")  # struct tcmsg
 _COUNTERS = struct.Struct("=QII16xI")  # from struct tc_stats
@@ -79,6 +79,9 @@ def _run(work: Mapping[int, list[_Command]]) -> dict[int, str]:
                     if (arguments[0], error.code) != ("del-filter", errno.ENOENT):
                         errors[index] = os.strerror(error.code)
                         break
+                except (OSError, ValueError, struct.error) as error:
+                    errors[index] = str(error)
+                    break
     return errors
 
 
@@ -137,7 +140,7 @@ class Queues:
                 restored += [index] if shape and (is_ours or root is None) else []
             if shape is None:
                 if is_ours:
-                    work[index] = [_tc("del", index=index, handle=_HANDLE, parent=_ROOT)]
+                    self._remove(index)
             elif shape not in (self._built.get(index), self._failed.get(index)) and (
                 is_ours or root is None
             ):
@@ -145,6 +148,13 @@ class Queues:
         if work:
             await self._carry_out(work, wanted)
         return restored
+
+    def _remove(self, index: int) -> None:
+        """It needs no library, which may be gone by the time that the daemon stops."""
+        request = _DELETE_QDISC, 0, _MESSAGE.pack(socket.AF_UNSPEC, index, _HANDLE, _ROOT, 0)
+        for code in self._netlink.write([request]).values():
+            log.warning("queues: cannot remove those of interface %d: %s", index, os.strerror(code))
+        self._read()
 
     async def _carry_out(
         self, work: Mapping[int, list[_Command]], wanted: Mapping[int, Shape]
@@ -156,13 +166,13 @@ class Queues:
             return  # the next turn tries again
         self._read()
         for index in work:
-            shape = wanted.get(index)
+            shape = wanted[index]
             if index in errors:
                 log.warning(
                     "queues: cannot set up the queues of interface %d: %s", index, errors[index]
                 )
-                self._failed.update({index: shape} if shape else {})
-            elif shape is not None:
+                self._failed[index] = shape
+            else:
                 self._built[index], self._left[index] = shape, self._contents(index)
 
     def _has_changed(self, index: int) -> bool:

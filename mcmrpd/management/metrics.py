@@ -51,12 +51,6 @@ class Page:
     ) -> None:
         self._histograms.append((f"mcmrpd_{name}", text, labels, deepcopy(dict(values))))
 
-    def as_text(self) -> bytes:
-        """It may run in another thread. Only a daemon that is scraped loads the library."""
-        from prometheus_client import generate_latest
-
-        return generate_latest(self)
-
     def collect(self) -> "Iterator[Metric]":
         from prometheus_client import core
 

@@ -58,3 +58,11 @@ def test_a_child_that_is_no_longer_awaited_ends(tmp_path):
 
     asyncio.run(cancel())
     assert not os.path.exists(f"/proc/{note.read_text()}")
+
+
+def test_it_works_for_a_daemon_that_was_started_with_sigchld_ignored():
+    before = signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    try:
+        assert asyncio.run(call_in_child(lambda: 7)) == 7
+    finally:
+        signal.signal(signal.SIGCHLD, before)

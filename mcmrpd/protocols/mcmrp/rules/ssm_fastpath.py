@@ -76,7 +76,7 @@ class SsmFastPath:
             mcmrp.receivers.members(group),
         ]
         for e in channel.entries:
-            is_starting = e.flow and e.flow.is_starting
+            is_starting = e.flow and e.flow.is_starting  # none, and not false, without a flow
             facts += (
                 e.joined,
                 e.attached,
