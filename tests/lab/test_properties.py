@@ -155,3 +155,16 @@ def test_a_wrong_equation_does_not_agree_with_the_whole_tree(monkeypatch):
     monkeypatch.setattr("mcmrpd.protocols.bgmp.qos_state.heard_over", lambda outlook, *_: outlook)
     with pytest.raises(AssertionError, match="feasible_bps"):
         BidirScenario(20).round()
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(558, id="members that get copies are no longer kept on the marked stream"),
+        pytest.param(798, id="members on the link that a stream comes by ask for admission"),
+        pytest.param(743, id="a released router hangs on a placed tree"),
+        pytest.param(900, id="a released RP is not admitted"),
+    ],
+)
+def test_the_promises_hold_in_rare_cases_of_protection_and_admission(seed):
+    ProtectedScenario(seed).play()

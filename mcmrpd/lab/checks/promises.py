@@ -174,7 +174,9 @@ class _Checker:
         elif "root" not in row["flags"]:
             yield Violation(Promise.DIRECTED, f"{name} should be the root")
         is_feasible = topology.classes[klass].bounds.admit(before.then(branch.metrics))
-        if ("degraded" in row["flags"]) == is_feasible:
+        # A router of the first release does not know that the path above it has been placed.
+        is_misled = "placed_on" not in row and self._placed_on(row, root)
+        if ("degraded" in row["flags"]) == is_feasible and not is_misled:
             truth = "meets" if is_feasible else "breaks"
             yield Violation(Promise.EXPLAINED, f"{name} {truth} its bounds, and says otherwise")
 
@@ -182,12 +184,15 @@ class _Checker:
         """On the tree that the root says it has placed the stream on, or else on its class's."""
         topology, us = self._zone(router, _address(row["group"])), self._plan.router_ids[router]
         klass = topology.classes.number(row["class"])
-        name = self._names[str(root)], row["class"], row["source"], row["group"]
-        placed_on = self._entries.get(name, {}).get("placed_on")
+        placed_on = self._placed_on(row, root)
         if not placed_on:
             return topology.branch(root, klass, us)
         links = (TreeLink(_address(e["from"]), e["link"], _address(e["to"])) for e in placed_on)
         return topology.placed_branch(root, klass, tuple(links), us)
+
+    def _placed_on(self, row: Row, root: Address | None) -> list[Row]:
+        name = self._names[str(root)], row["class"], row["source"], row["group"]
+        return self._entries.get(name, {}).get("placed_on") or []
 
     def _flow(self, flow: Flow, group: Address) -> Iterator[Violation]:
         facts, origin = self._facts, self._plan.host(flow.source)
@@ -244,8 +249,10 @@ class _Checker:
         classes = self._topologies[routers[0].node].classes.classes
         sources = str(self._plan.source_of(flow)), "*"
         trees = list(product((e.name for e in classes if e.admission), sources, [str(flow.group)]))
-        own = (self._entries.get((port.node, *tree)) for port in routers for tree in trees)
-        above = {self._names[each] for row in own if row for each in row["path"]}
+        above = {port.node for port in routers}
+        for _ in range(2):  # up to the RP, and from there to the source
+            own = [self._entries.get((router, *tree)) for router in above for tree in trees]
+            above = {self._names[each] for row in own if row for each in row["path"]}
         rows = (self._entries.get((router, *tree)) for router in above for tree in trees)
         return any(row and "not_admitted" in row["flags"] for row in rows)
 

@@ -6,6 +6,7 @@ from itertools import islice
 
 from mcmrpd.api.placement import Standing
 from mcmrpd.model.forwarding import Key
+from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.state import Channel, Entry
 
@@ -91,4 +92,7 @@ class Streams:
         below = {p.interface for p in entry.downstream if p.router in self._mcmrp.admission.capable}
         oifs = entry.forwarding.oifs if entry.forwarding else ()
         members = self._mcmrp.receivers.members(entry.channel.group)
+        way_in = entry.upstream.interface if entry.upstream else NOWHERE
+        if way_in in members and members[way_in].wants(entry.channel.source):
+            return True  # they hear it from our upstream neighbour, and need no output of ours
         return not below or any(index not in below or index in members for index in oifs)

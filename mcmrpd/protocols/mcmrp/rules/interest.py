@@ -50,6 +50,13 @@ class Interest:
         entries, asked = self._channel.entries, self.class_requests
         return [i for i in self.served if i not in asked or not entries[asked[i]].committed]
 
+    def wanting_marked(self) -> list[int]:
+        """Of `wanting`, all but the links that get copies from us."""
+        if not self.class_requests:
+            return self.wanting
+        with_copies = set(self.served).difference(self.marked())
+        return [index for index in self.wanting if index not in with_copies]
+
     def insisting(self) -> list[int]:
         """Of `marked`, those that are not just waiting for an answer to their class request."""
         if not self.class_requests:

@@ -33,7 +33,7 @@ def join_or_leave(mcmrp: Instance, entry: Entry, info: RootInfo, interest: Inter
     if own.root == mcmrp.us and is_needed:
         join_desired |= first_hop.is_joined_at_once(entry, own, interest)
     stays = join_desired or for_rp or interest.names_source(marked) or (entry.active and is_needed)
-    stays = stays or bool(mcmrp.protections.kept_links(entry, info.root, interest.wanting))
+    stays = stays or bool(mcmrp.protections.kept_links(entry, info.root, interest.wanting_marked()))
     prune.keep_or_leave(mcmrp, entry, info, stays)
     if False in entry.refusals and not (join_desired or for_rp):
         entry.refusals = without(entry.refusals, False)
@@ -72,7 +72,7 @@ def forwarding(
         ranks.update(
             (peer.interface, Rank.SOURCE_BRANCH) for peer in mcmrp.admission.downstream(entry)
         )
-        kept = mcmrp.protections.kept_links(entry, info.root, interest.wanting)
+        kept = mcmrp.protections.kept_links(entry, info.root, interest.wanting_marked())
         ranks.update(dict.fromkeys(kept, Rank.PROTECTED_MEMBERS))
         ranks.pop(info.source_iif, None)
     return olist.forwarding(mcmrp, entry, info, ranks, interest.members)
