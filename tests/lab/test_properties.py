@@ -168,3 +168,14 @@ def test_a_wrong_equation_does_not_agree_with_the_whole_tree(monkeypatch):
 )
 def test_the_promises_hold_in_rare_cases_of_protection_and_admission(seed):
     ProtectedScenario(seed).play()
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(257, id="a branch stops on a link where a PIM router has won the Assert"),
+        pytest.param(310, id="a PIM RP that joins a silent source of ours causes no storm"),
+    ],
+)
+def test_the_promises_hold_in_rare_cases_among_pim_routers(seed):
+    EdgeScenario(seed).play()

@@ -44,6 +44,11 @@ class Receivers(Component):
             return True
         return any(self._index(member) == index for member in self.static.get(group, ()))
 
+    def lost_asserts(self, source: Address, group: Address) -> list[int]:
+        """The links onto which a PIM router forwards this source in our place."""
+        by_pim = self._by_pim.get(group, EMPTY)
+        return [index for index, members in by_pim.items() if source in members.lost]
+
     def listens_locally(self, group: Address) -> bool:
         return group in self._local
 

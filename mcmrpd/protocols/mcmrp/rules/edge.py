@@ -45,7 +45,9 @@ def _needs_rp(channel: Channel, info: RootInfo, interest: Interest) -> bool:
     Should it begin to use another, the root of its own tree sees that and registers it with us.
     """
     if not info.is_announced:
-        return False  # it is a source of our own
+        # A source of our own. Its tree may be here only because the RP has joined it. To prune it
+        # while it is silent would make the RP leave, and so end the prune, again and again.
+        return all(e.joined and not (e.flow or e.active) for e in channel.entries)
     marked = [entry for entry in channel.entries if not entry.remarked]
     in_use = [e for e in marked if e.flow or e.active or e.registration or e.pruned_by]
     return any(_comes_from_rp(entry, info, interest) for entry in in_use or marked)

@@ -18,6 +18,7 @@ class Interest:
         self.rp_iif = mcmrp.roots.info(self.shared).source_iif if self.shared else NOWHERE
         self._source_iif = source_iif = mcmrp.roots.info(channel).source_lan
         self.members = members = receivers.members(channel.group)
+        self.lost_asserts = receivers.lost_asserts(source, channel.group)
         self.is_listed = False  # some member names the source, to have it or to block it
         self.wanting: list[int] = []  # links with members that want it, whoever serves them
         self.served: list[int] = []  # of those, the ones that we must bring it to

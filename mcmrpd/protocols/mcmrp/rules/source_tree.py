@@ -75,4 +75,6 @@ def forwarding(
         kept = mcmrp.protections.kept_links(entry, info.root, interest.wanting_marked())
         ranks.update(dict.fromkeys(kept, Rank.PROTECTED_MEMBERS))
         ranks.pop(info.source_iif, None)
+        for index in interest.lost_asserts:  # the routers below us hear the winner
+            ranks.pop(index, None)
     return olist.forwarding(mcmrp, entry, info, ranks, interest.members)
