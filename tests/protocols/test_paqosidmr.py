@@ -115,6 +115,16 @@ def test_the_counter_limits_the_retries_and_keeps_the_last_for_the_root(retries,
     assert bool(refusal(rig, "z")) == (retries == 0)
 
 
+def test_without_retries_the_last_resort_still_hears_the_root():
+    links = ["src a", "a b", "b early", "b z", "a c", "c d", "d z", "z rcv"]
+    each = ["a", {"routers": "b", "avoid": 5}, "c", "d", "z"]
+    plan = lab(links, *each, hosts="src rcv early", paqosidmr={"retries": 0})
+    rig, flow = streaming(plan, "early", "rcv")
+
+    assert ("2", "no_route") in probes(rig, "z")
+    assert (rig.path(flow), rig.is_clean(flow)) == ("a c d z", True)
+
+
 @pytest.mark.parametrize(("mode", "answering"), [("one-by-one", "b"), ("all-at-once", "ba")])
 def test_all_at_once_the_request_goes_on_without_waiting_for_a_failure(mode, answering):
     links = ["src a", "a b", "b early", "b z", "a c", "c z", "z rcv"]

@@ -159,7 +159,8 @@ class Searches(Component):
             self._hear_nothing(search)
 
     def _ask(self, search: Search, last_resort: bool) -> None:
-        """A last resort has no bounds, and hears as many domains as may answer."""
+        """A last resort has no bounds, and hears as many domains as may answer. The root is always
+        one of them, since the first domain on the tree may have no route to us."""
         context, settings = self._context, self._settings
         if search.attempt is not None:
             del self._by_number[search.attempt.requester.number]
@@ -174,7 +175,8 @@ class Searches(Component):
         search.attempt, self._by_number[number] = _Attempt(requester, record, context.now), search
         search.tree = tree = search.tree._replace(dscp=context.classes.marking(search.key.klass))
         at_once, route = settings.at_once or last_resort, self._recorder.begin(tree.dscp)
-        request = wire.BorderJoinRequest(tree, requester, settings.retries + 1, at_once, (), route)
+        retries = max(settings.retries, 1) if last_resort else settings.retries
+        request = wire.BorderJoinRequest(tree, requester, retries + 1, at_once, (), route)
         self._transport.to_router(context.router_id, request)
         self._enter(search, Phase.ASKING, settings.patience)
 
