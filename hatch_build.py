@@ -1,4 +1,4 @@
-"""Compiles the eBPF program when the package is built. The PyPI package `ziglang` brings clang
+"""Compiles the eBPF programs when the package is built. The PyPI package `ziglang` brings clang
 and the kernel's headers, so the machine needs no compiler."""
 
 import importlib.util
@@ -9,21 +9,22 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = Path("mcmrpd/linux/dataplane/tc/forward.c")
+FOLDER = Path("mcmrpd/linux/dataplane/tc")
 
 
-def compile_program(root: Path, name: str, *defines: str) -> Path:
+def compile_program(root: Path, source: str, name: str, *defines: str) -> Path:
     zig = importlib.util.find_spec("ziglang")
     if zig is None or zig.origin is None:
         raise RuntimeError("building mcmrpd needs the PyPI package ziglang")
     headers = Path(zig.origin).parent / "lib/libc/include"
-    target = SOURCE.with_name(name)
+    target = FOLDER / name
     command = [
         *(sys.executable, "-m", "ziglang", "cc"),
         *("-target", f"bpfe{sys.byteorder[0]}-freestanding", "-mcpu=v3"),
         *("-O2", "-g", "-Wall", "-Werror", "-fno-unwind-tables", "-fno-asynchronous-unwind-tables"),
         *(f"-D{each}" for each in defines),
-        *("-isystem", str(headers / "any-linux-any"), "-c", str(SOURCE), "-o", str(target)),
+        *("-isystem", str(headers / "any-linux-any")),
+        *("-c", str(FOLDER / source), "-o", str(target)),
     ]
     subprocess.run(command, cwd=root, check=True)
     return target
@@ -33,7 +34,8 @@ class CompileProgram(BuildHookInterface):  # type: ignore[misc, type-arg, unused
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         root = Path(self.root)
         for made in (
-            compile_program(root, "forward.o"),
-            compile_program(root, "forward6.o", "IPV6"),
+            compile_program(root, "forward.c", "forward.o"),
+            compile_program(root, "forward.c", "forward6.o", "IPV6"),
+            compile_program(root, "precedence.c", "precedence.o"),
         ):
             build_data["artifacts"].append(f"/{made}")

@@ -110,10 +110,12 @@ local rank = u8("rank", words [[none shared-for-members shared-branch source-for
 local key = all(class, address("source"), address("group"))
 local channels = list("channels", address("source"), address("group"))
 local metrics = all(u32("delay_us"), u32("loss_ppm"), u64("bandwidth_bps"))
+local bounds = all(u64("max_delay_us"), u32("max_loss_ppm"), u64("min_bandwidth_bps"))
+local more_metrics = appended(list("jitter_and_hops", u32("jitter_us"), u16("hops")))
 local family_part = all(
   list("links", sized("link", link, u16("cost"), list("metrics", metrics),
     list("neighbors", router, link), list("steering", metrics), bool("labels"),
-    appended(u8("families", words "none ipv4 ipv6 both")))),
+    appended(u8("families", words "none ipv4 ipv6 both")), more_metrics)),
   list("subnets", sized("subnet", address("address"), address("network"), u8("length"),
     u16("cost"), bool("passive"))),
   u32("rps_digest"),
@@ -126,13 +128,13 @@ local addresses = list("addresses", address("address"))
 local advertisement = sized("advertisement",
   address("origin"), u64("origin_epoch"), u32("classes_digest"), family_part,
   appended(all(family_part, addresses, list("link_locals", address("address")),
-    list("unnumbered", address("address")))))
+    list("unnumbered", address("address")))),
+  appended(list("silent", router, u64("silent_epoch"))))
 local asn, probe, search = u32("asn"), u32("probe"), u32("search")
 local marked = all(u8("dscp"), address("source"), address("group"))
 local as_path, replacing = list("as_path", asn), list("replacing", asn)
 local trail = list("trail", asn, router, link, u8("dscp"), u64("seal"))
-local quest = all(asn, router, search, address("address"), u64("max_delay_us"),
-  u32("max_loss_ppm"), u64("min_bandwidth_bps"), bool("last_resort"))
+local quest = all(asn, router, search, address("address"), bounds, bool("last_resort"))
 
 local label = u32("label")
 local segment = all(token, u64("number"), u64("expected"), blob("data"))
@@ -148,6 +150,8 @@ local outlook = all(u64("received_bps"), u64("offered_bps"), room("feasible_bps"
   room("spare_bps"), reach, reach,
   list("senders", address("source"), u64("rate_bps"), reach, room("spare_bps"), bool("comes")),
   list("askers", address("source"), reach, room("feasible_bps")))
+local needs = appended(list("needs",
+  list("parties", bool("sends"), address("source"), u64("rate_bps")), bounds))
 
 local peers = list("peers", address("address"), asn, bool("speaks_pim"), u32("marking"))
 local to_or_from_rp = all(address("destination"), u8("hops_left"), address("origin"), group, hold)
@@ -159,13 +163,15 @@ local messages = {
   [2] = { "Segment", segment },
   [3] = { "Probe", all(token, class, u64("number"), i64("sent_us")) },
   [4] = { "Probe-Report", all(token, i64("sent_us"),
-    list("tallies", u64("highest"), u64("received"), i64("least_transit_us"))) },
+    list("tallies", u64("highest"), u64("received"), i64("least_transit_us")),
+    appended(list("jitters", u32("jitter_us")))) },
   [16] = { "Summary", all(list("versions", address("origin"), u64("sequence"), u32("digest")),
     bool("last")) },
   [17] = { "Update", all(u64("sequence"), u16("lifetime_s"), advertisement) },
   [18] = { "Synchronized", all() },
   [32] = { "Envelope", u64("recipient_epoch") },
-  [33] = { "Join-Request", all(purpose, list("classes", class), channels) },
+  [33] = { "Join-Request", all(purpose, list("classes", class), channels,
+    appended(bool("detour"))) },
   [34] = { "Join-Nack", all(purpose, cause, class, channels) },
   [35] = { "Register", all(key, u8("dscp"), u16("hold_s"), u64("number"), blob("packet")) },
   [36] = { "Register-Stop", key },
@@ -192,26 +198,28 @@ local messages = {
   [54] = { "Claim", all(key, rank) },
   [64] = { "Bulletin", all(page,
     peers, list("postings", key, as_path, metrics, u64("generation"), u32("marking")),
-    appended(peers)) },
+    appended(peers), more_metrics) },
   [65] = { "Border-Open", all(asn, list("classes", class)) },
   [66] = { "Border-Join-Request", all(marked, quest, u8("tries"), bool("at_once"),
-    list("tried", asn), trail) },
+    list("tried", asn), trail, appended(address("peer")), more_metrics) },
   [67] = { "Join-Answer", all(marked, quest, probe, as_path, list("ahead", asn), address("peer"),
-    metrics, replacing, trail) },
-  [68] = { "Answer-Nack", all(probe, fate, asn, metrics, trail) },
+    metrics, replacing, trail, more_metrics) },
+  [68] = { "Answer-Nack", all(probe, fate, asn, metrics, trail, more_metrics) },
   [69] = { "Answer-Ack", all(marked, probe, asn, address("address"), metrics, replacing,
-    bool("builds"), trail) },
+    bool("builds"), trail, more_metrics) },
   [70] = { "Join-Report", all(search, list("outcomes", as_path, fate, asn, metrics), u8("total"),
-    trail) },
+    trail, more_metrics) },
   [71] = { "QoS-State", all(marked, u16("hold_s"), address("address"), as_path, metrics,
-    bool("active"), bool("remarked"), bool("flowing"), cause) },
-  [72] = { "Border-Refresh", all(marked, u16("hold_s"), address("address"), purpose) },
+    bool("active"), bool("remarked"), bool("flowing"), cause, more_metrics) },
+  [72] = { "Border-Refresh", all(marked, u16("hold_s"), address("address"), purpose,
+    appended(list("askers", address("address"), addresses))) },
   [73] = { "Border-Prune", marked },
   [74] = { "Border-Revoke", all(marked, fate) },
   [75] = { "Border-Trace", all(marked, u32("trace"), trail) },
   [76] = { "Border-Trace-Reply", all(u32("trace"), asn, router, bool("has_branch"),
-    bool("is_root"), bool("by_pim"), metrics, u64("packets"), trail) },
+    bool("is_root"), bool("by_pim"), metrics, u64("packets"), trail, more_metrics) },
   [77] = { "Complaint", key },
+  [78] = { "Asker-Report", all(key, hold, addresses) },
   [80] = { "To-Manager", segment },
   [81] = { "From-Manager", segment },
   [82] = { "Session-Unknown", token },
@@ -225,14 +233,15 @@ local messages = {
     u8("obstacle", words "none shared-link no-labels too-many-trees limit")) },
   [96] = { "Presence", all(page, group, bool("needs_tree"), bool("has_targets"), bool("is_anchor"),
     as_path, bool("is_counted"), outlook, list("plan", gate), u32("plan_number"), u32("plan_for"),
-    bool("is_withdrawn")) },
+    bool("is_withdrawn"), more_metrics) },
   [97] = { "Tree-Request", all(applicant, address("source"), u8("search_ttl"), u8("choice"),
-    u8("hops_left"), bool("is_relayed"), list("trail", gate)) },
-  [98] = { "Tree-Search", all(applicant, u8("search_ttl")) },
+    u8("hops_left"), bool("is_relayed"), list("trail", gate), needs, more_metrics) },
+  [98] = { "Tree-Search", all(applicant, u8("search_ttl"), needs, more_metrics) },
   [99] = { "Tree-Offer", all(applicant, asn, hitch, bool("is_default"), list("ahead", gate),
-    list("way", gate), outlook) },
-  [100] = { "Tree-Join", all(group, hold, bool("is_new"), list("way", gate), outlook) },
-  [101] = { "Tree-Update", all(group, hold, as_path, outlook) },
+    list("way", gate), outlook, needs, more_metrics) },
+  [100] = { "Tree-Join", all(group, hold, bool("is_new"), list("way", gate), outlook,
+    more_metrics) },
+  [101] = { "Tree-Update", all(group, hold, as_path, outlook, more_metrics) },
   [102] = { "Tree-Prune", group },
   [103] = { "Tree-Revoke", all(group, hitch) },
   [112] = { "Load-LSA", all(page,

@@ -30,6 +30,7 @@ class InteriorState(NamedTuple):
     committed: bool = False
     refusal: NackReason | None = None  # of copies
     adopted: Forwarding | None = None  # from an earlier daemon, and not yet relearned
+    is_wanted_here: bool = False  # by members, an RP, or any link that is not PAQoSIDMR's
 
 
 class GetInteriorState(Question[InteriorState]):

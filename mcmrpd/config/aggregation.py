@@ -3,18 +3,26 @@
 from pydantic import Field
 
 from mcmrpd.config import values
-from mcmrpd.model.qos import UNBOUNDED, Bounds
+from mcmrpd.model.qos import Bounds
 
 
 class Bounded(values.Table):
     max_loss: values.FractionPpm | None = None
     max_delay: values.DelayUs | None = None
     min_bandwidth: values.RateBps | None = None
+    max_jitter: values.DelayUs | None = None
+    max_hops: int | None = Field(None, ge=1, le=255)
 
     @property
     def bounds(self) -> Bounds:
-        given = (self.max_delay, self.max_loss, self.min_bandwidth)
-        return Bounds(*(b if a is None else a for a, b in zip(given, UNBOUNDED, strict=True)))
+        given = {
+            "max_delay_us": self.max_delay,
+            "max_loss_ppm": self.max_loss,
+            "min_bandwidth_bps": self.min_bandwidth,
+            "max_jitter_us": self.max_jitter,
+            "max_hops": self.max_hops,
+        }
+        return Bounds(**{name: bound for name, bound in given.items() if bound is not None})
 
 
 class Range(Bounded):

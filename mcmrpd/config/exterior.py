@@ -124,6 +124,7 @@ class Paqosidmr(Table):
     ipv6_address: Unicast | None = None
     max_paths: int = Field(4, ge=1, le=MAX_PATHS)
     retries: int = Field(2, ge=0, le=32)
+    alternate_paths: int = Field(0, ge=0, le=MAX_PATHS)
     retry_mode: Literal["one-by-one", "all-at-once"] = "one-by-one"
     in_tree: Literal["refuse", "answer", "replace"] = "refuse"
     prefer: Literal["shortest", "bandwidth", "delay", "loss"] = "shortest"

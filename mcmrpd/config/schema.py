@@ -146,6 +146,7 @@ class Declared(Table):
     bandwidth: RateBps | None = None
     delay: DelayUs | None = None
     loss: FractionPpm | None = None
+    jitter: DelayUs | None = None
 
 
 class Interface(Declared):
@@ -192,6 +193,7 @@ class Interface(Declared):
             (self.delay if own.delay is None else own.delay) or 0,
             (self.loss if own.loss is None else own.loss) or 0,
             min(own.bandwidth or qos.UNLIMITED, self.bandwidth or qos.UNLIMITED),
+            (self.jitter if own.jitter is None else own.jitter) or 0,
         )
 
 

@@ -17,6 +17,7 @@ _UNITS: dict[str, Callable[[Any], str]] = {
     "_pps": "{}/s".format,
     "_s": "{}s".format,
 }
+_ONLY_IF_ANY = {"breaches", "jitter_us", "max_jitter_us", "max_hops"}
 _SEPARATORS = {"breaches": "; ", "domains": " > "}
 
 
@@ -27,7 +28,7 @@ def print_any_text() -> None:
 
 
 def table(fields: Sequence[str], rows: Sequence[Row]) -> str:
-    fields = [f for f in fields if f != "breaches" or any(row.get(f) for row in rows)]
+    fields = [f for f in fields if f not in _ONLY_IF_ANY or any(row.get(f) for row in rows)]
     lines = [[_heading(field) for field in fields]]
     lines += [[cell(field, row.get(field)) for field in fields] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

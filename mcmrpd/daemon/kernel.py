@@ -141,7 +141,8 @@ class Kernel:
         found = [*self.dataplane.obstacles(), *obstacles.of_devices(self.config, self.links)]
         failures = [f"{self.devices[index].name} could not be set up" for index in self._unusable]
         failures += [
-            f"the queues of {device.name} could not be set up; the kernel needs HTB and u32"
+            f"the queues of {device.name} could not be set up; the kernel needs HTB and u32, "
+            "and for drop precedences also eBPF"
             for index, device in self.devices.items()
             if self._queues.has_failed(index)
         ]

@@ -9,9 +9,12 @@ from mcmrpd.dissect.parts import (
     AddressField,
     Metrics,
     Part,
+    TrailingField,
+    bounds,
     domains,
     flags,
     listed,
+    more_metrics,
     numbers,
     page,
     part,
@@ -63,6 +66,22 @@ class TargetQos(Part):
     ]
 
 
+class Need(Part):
+    fields_desc = [*flags("sends"), AddressField("source", "*"), f.LongField("rate_bps", 0)]
+
+
+class Needs(Part):
+    fields_desc = [*listed("parties", Need), *bounds()]
+
+
+class NeedsIfAny(Part):
+    fields_desc = listed("needs", Needs)
+
+
+def _check() -> list[Any]:
+    return [TrailingField("check", NeedsIfAny), more_metrics()]
+
+
 def _originator() -> list[Any]:
     return [AddressField("group"), part("applicant", Originator)]
 
@@ -76,7 +95,7 @@ class GroupLsa(Packet):
         *(*page(), AddressField("group"), *flags("needs_tree has_targets is_anchor")),
         *(*domains("as_path"), *flags("is_counted"), part("outlook", TargetQos)),
         *(*listed("plan", BorderHop), *numbers(f.IntField, "plan_number plan_for")),
-        *flags("is_withdrawn"),
+        *(*flags("is_withdrawn"), more_metrics()),
     ]
 
 
@@ -84,19 +103,19 @@ class TreeRequest(Packet):
     fields_desc = [
         *(*_originator(), AddressField("source", "*")),
         *numbers(f.ByteField, "search_ttl choice hops_left"),
-        *(*flags("is_relayed"), *listed("trail", BorderHop)),
+        *(*flags("is_relayed"), *listed("trail", BorderHop), *_check()),
     ]
 
 
 class TreeSearch(Packet):
-    fields_desc = [*_originator(), f.ByteField("ttl", 2)]
+    fields_desc = [*_originator(), f.ByteField("ttl", 2), *_check()]
 
 
 class TreeOffer(Packet):
     fields_desc = [
         *(*_originator(), f.IntField("asn", 0), f.ByteEnumField("hitch", 0, _REASONS)),
         *(*flags("is_default"), *listed("ahead", BorderHop), *listed("way", BorderHop)),
-        part("outlook", TargetQos),
+        *(part("outlook", TargetQos), *_check()),
     ]
 
 
@@ -105,12 +124,12 @@ class TreeJoin(Packet):
         *_refresh(),
         *flags("is_new"),
         *listed("way", BorderHop),
-        part("outlook", TargetQos),
+        *(part("outlook", TargetQos), more_metrics()),
     ]
 
 
 class TreeUpdate(Packet):
-    fields_desc = [*_refresh(), *domains("as_path"), part("outlook", TargetQos)]
+    fields_desc = [*_refresh(), *domains("as_path"), part("outlook", TargetQos), more_metrics()]
 
 
 class TreePrune(Packet):

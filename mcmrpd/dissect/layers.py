@@ -31,6 +31,7 @@ from mcmrpd.dissect.parts import (
     flags,
     key,
     listed,
+    more_metrics,
     numbers,
     words,
 )
@@ -82,10 +83,14 @@ class Tally(Part):
     ]
 
 
+class Jitters(Part):
+    fields_desc = listed("jitters_us", f.IntField("jitter_us", 0))
+
+
 class ProbeReport(Packet):
     fields_desc = [
         *(f.LongField("token", 0), f.SignedLongField("sent_us", 0)),
-        *listed("tallies", Tally),
+        *(*listed("tallies", Tally), TrailingField("more", Jitters)),
     ]
 
 
@@ -110,7 +115,7 @@ class Link(SizedPart):
         *(f.ShortField("size", None), f.IntField("link", 0), f.ShortField("cost", 10)),
         *(*listed("metrics", Metrics), *listed("neighbors", LinkEnd), *listed("steering", Metrics)),
         *flags("labels"),
-        TrailingField("carries", Families),
+        *(TrailingField("carries", Families), more_metrics()),
     ]
 
 
@@ -119,6 +124,14 @@ class Subnet(SizedPart):
         *(f.ShortField("size", None), AddressField("address"), AddressField("network")),
         *(f.ByteField("length", 32), f.ShortField("cost", 0), *flags("passive")),
     ]
+
+
+class SilentNeighbor(Part):
+    fields_desc = [AddressField("router"), f.LongField("epoch", 0)]
+
+
+class SilentNeighbors(Part):
+    fields_desc = listed("neighbors", SilentNeighbor)
 
 
 class Ipv6Part(Part):
@@ -139,7 +152,7 @@ class Advertisement(SizedPart):
         f.MayEnd(f.IntField("rps", 0)),  # the first release's ends here
         *listed("routes", edges.ExternalRoute),
         *(*listed("rp_set", edges.CandidateRp), *listed("boundaries", edges.Boundary)),
-        TrailingField("ipv6", Ipv6Part),
+        *(TrailingField("ipv6", Ipv6Part), TrailingField("silent", SilentNeighbors)),
     ]
 
 
@@ -162,10 +175,15 @@ class Channel(Part):
     fields_desc = [AddressField("source", "*"), AddressField("group")]
 
 
+class Detour(Part):
+    fields_desc = flags("detour")
+
+
 class JoinRequest(Packet):
     fields_desc = [
         f.ByteEnumField("purpose", 0, PURPOSES),
         *(*listed("classes", f.ByteField("klass", 0)), *listed("channels", Channel)),
+        TrailingField("way", Detour),
     ]
 
 

@@ -12,10 +12,12 @@ from mcmrpd.dissect.parts import (
     Metrics,
     Part,
     TrailingField,
+    bounds,
     domains,
     flags,
     key,
     listed,
+    more_metrics,
     numbers,
     page,
     part,
@@ -46,9 +48,7 @@ class RecordedHop(Part):
 class Requester(Part):
     fields_desc = [
         *(f.IntField("asn", 0), AddressField("router"), f.IntField("number", 0)),
-        *(AddressField("address"), f.LongField("max_delay_us", 2**63 - 1)),
-        *(f.IntField("max_loss_ppm", 10**6), f.LongField("min_bandwidth_bps", 0)),
-        *flags("last_resort"),
+        *(AddressField("address"), *bounds(), *flags("last_resort")),
     ]
 
 
@@ -84,7 +84,7 @@ class BorderLsa(Packet):
         *page(),
         *listed("peers", BorderPeer),
         *listed("postings", IngressRecord),
-        TrailingField("ipv6", Peers),
+        *(TrailingField("ipv6", Peers), more_metrics()),
     ]
 
 
@@ -92,10 +92,15 @@ class BorderOpen(Packet):
     fields_desc = [f.IntField("asn", 0), *listed("classes", f.ByteField("klass", 0))]
 
 
+class Exit(Part):
+    fields_desc = [AddressField("peer", "*")]
+
+
 class BorderJoinRequest(Packet):
     fields_desc = [
         *(*_tree(), part("quest", Requester), f.ByteField("tries", 3), *flags("at_once")),
         *(*domains("tried"), *listed("trail", RecordedHop)),
+        *(TrailingField("by", Exit), more_metrics()),
     ]
 
 
@@ -104,6 +109,7 @@ class JoinAnswer(Packet):
         *(*_tree(), part("quest", Requester), f.IntField("probe", 0)),
         *(*domains("as_path"), *domains("ahead"), AddressField("peer", "*")),
         *(part("metrics", Metrics), *domains("replacing"), *listed("trail", RecordedHop)),
+        more_metrics(),
     ]
 
 
@@ -111,6 +117,7 @@ class AnswerNack(Packet):
     fields_desc = [
         *(f.IntField("probe", 0), _result(), f.IntField("asn", 0)),
         *(part("metrics", Metrics), *listed("trail", RecordedHop)),
+        more_metrics(),
     ]
 
 
@@ -119,6 +126,7 @@ class AnswerAck(Packet):
         *(*_tree(), *numbers(f.IntField, "probe asn"), AddressField("address")),
         *(part("metrics", Metrics), *domains("replacing"), *flags("builds")),
         *listed("trail", RecordedHop),
+        more_metrics(),
     ]
 
 
@@ -126,6 +134,7 @@ class JoinReport(Packet):
     fields_desc = [
         *(f.IntField("number", 0), *listed("outcomes", Outcome)),
         *(f.ByteField("total", 0), *listed("trail", RecordedHop)),
+        more_metrics(),
     ]
 
 
@@ -134,13 +143,23 @@ class QosState(Packet):
         *(*_tree(), f.ShortField("hold_s", 35), AddressField("address"), *domains("as_path")),
         *(part("metrics", Metrics), *flags("active remarked flowing")),
         f.ByteEnumField("refusal", 0, CAUSES),
+        more_metrics(),
     ]
+
+
+class Askers(Part):
+    fields_desc = [AddressField("own"), *listed("with_members", AddressField("address"))]
+
+
+class AskersIfAny(Part):
+    fields_desc = listed("askers", Askers)
 
 
 class BorderRefresh(Packet):
     fields_desc = [
         *(*_tree(), f.ShortField("hold_s", 35), AddressField("address")),
         f.ByteEnumField("purpose", 0, PURPOSES),
+        TrailingField("serves", AskersIfAny),
     ]
 
 
@@ -161,6 +180,7 @@ class BorderTraceReply(Packet):
         *(*numbers(f.IntField, "number asn"), AddressField("router")),
         *(*flags("has_branch is_root by_pim"), part("metrics", Metrics)),
         *(f.LongField("packets", 0), *listed("trail", RecordedHop)),
+        more_metrics(),
     ]
 
 
@@ -168,8 +188,16 @@ class QosViolation(Packet):
     fields_desc = key()
 
 
+class AskerReport(Packet):
+    fields_desc = [
+        *key(),
+        f.ShortField("hold_s", 35),
+        *listed("addresses", AddressField("address")),
+    ]
+
+
 MESSAGES = (
     *(BorderLsa, BorderOpen, BorderJoinRequest, JoinAnswer, AnswerNack, AnswerAck, JoinReport),
     *(QosState, BorderRefresh, BorderPrune, BorderRevoke, BorderTrace, BorderTraceReply),
-    QosViolation,
+    *(QosViolation, AskerReport),
 )

@@ -113,6 +113,26 @@ def page() -> list[Any]:
     return [*writer, f.ShortField("page", 0), f.LongField("sequence", 0)]
 
 
+class JitterAndHops(Part):
+    fields_desc = [f.IntField("jitter_us", 0), f.ShortField("hops", 0)]
+
+
+class MoreMetrics(Part):
+    fields_desc = listed("pairs", JitterAndHops)
+
+
+def more_metrics() -> Any:
+    """For each set of metrics or bounds before it."""
+    return TrailingField("more", MoreMetrics)
+
+
+def bounds() -> list[Any]:
+    return [
+        *(f.LongField("max_delay_us", 2**63 - 1), f.IntField("max_loss_ppm", 10**6)),
+        f.LongField("min_bandwidth_bps", 0),
+    ]
+
+
 class Metrics(Part):
     fields_desc = [
         *numbers(f.IntField, "delay_us loss_ppm"),

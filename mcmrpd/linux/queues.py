@@ -3,7 +3,8 @@
     4d43:        htb
      └ 4d43:1    the interface's bandwidth
         ├ :2     control traffic, served first
-        └ :10+k  class k: its share is guaranteed, and what is spare goes by its priority
+        ├ :10+k  class k: its share is guaranteed, and what is spare goes by its priority
+        └ :20+k  no room at all, for those of class k's packets that `precedence` drops
 
 A root qdisc that somebody else made stays. We only read its counters.
 """
@@ -18,20 +19,21 @@ from typing import NamedTuple
 
 from mcmrpd.linux.child import call_in_child
 from mcmrpd.linux.netlink import Netlink, attributes
+from mcmrpd.linux.precedence import Classifier
 from mcmrpd.model.address import IPV4, IPV6, Address, Family
 from mcmrpd.model.forwarding import QueueCounters
-from mcmrpd.model.qos import CONTROL_DSCP, ECHO_SIZE, MILLION, ClassTable
+from mcmrpd.model.qos import CONTROL_DSCP, ECHO_SIZE, MILLION, ClassTable, drops_first
 from mcmrpd.wire import ip
 
 _HANDLE = 0x4D43 << 16  # "MC"
-_TOP, _CONTROL, _FIRST_CLASS = 0x1, 0x2, 0x10
+_TOP, _CONTROL, _FIRST_CLASS, _FIRST_DISCARD = 0x1, 0x2, 0x10, 0x20
 _ROOT = 0xFFFFFFFF
 _CONTROL_SHARE = 0.05
 _OTHER_CONTROL = (2, 89, 103)  # IGMP, OSPF and PIM count too, if they are ours and marked CS6
 _QUEUE_SECONDS, _SHORTEST_QUEUE, _LONGEST_QUEUE = 0.05, 64, 10_000
 _BURST_SECONDS = 0.002
-_IP, _ARP, _IPV6 = 0x0800, 0x0806, 0x86DD
-_FILTER_PRIORITIES = {_IP: 1, _ARP: 2, _IPV6: 3}
+_EVERY_PROTOCOL, _IP, _ARP, _IPV6 = 0x0003, 0x0800, 0x0806, 0x86DD
+_FILTER_PRIORITIES = {_EVERY_PROTOCOL: 1, _IP: 2, _ARP: 3, _IPV6: 4}
 _NEIGHBOR_DISCOVERY = range(133, 138)  # the types of ICMPv6
 _DELETE_QDISC, _GET_QDISCS, _GET_CLASSES, _GET_FILTERS = 37, 38, 42, 46
 _KIND, _OPTIONS, _STATISTICS = 1, 2, 3
@@ -74,6 +76,8 @@ def _run(work: Mapping[int, list[_Command]]) -> dict[int, str]:
         for index, commands in work.items():
             for arguments, keywords in commands:
                 try:
+                    if isinstance(classifier := keywords.get("fd"), Classifier):
+                        keywords = keywords | {"fd": classifier.load()}
                     iproute.tc(*arguments, **keywords)
                 except NetlinkError as error:
                     if (arguments[0], error.code) != ("del-filter", errno.ENOENT):
@@ -108,10 +112,13 @@ class Queues:
         root, qdiscs = self._root(index), self._qdiscs.get(index, {})
         if root is None or root.handle != _HANDLE:
             return (root.counters,) if root else ()
-        leaves = sorted(
-            parent for parent in qdiscs if _HANDLE + _FIRST_CLASS <= parent < _HANDLE + 0x100
-        )
-        return tuple(qdiscs[parent].counters for parent in leaves)
+        found = []
+        for klass in range(_FIRST_DISCARD - _FIRST_CLASS):
+            if leaf := qdiscs.get(_HANDLE + _FIRST_CLASS + klass):
+                discard = qdiscs.get(_HANDLE + _FIRST_DISCARD + klass)
+                drops = leaf.counters.drops + (discard.counters.drops if discard else 0)
+                found.append(leaf.counters._replace(drops=drops))
+        return tuple(found)
 
     def unshaped_counters(self, indexes: Collection[int]) -> dict[int, QueueCounters]:
         """Of the kernel's default qdisc; or of the device itself, if it has no queue at all."""
@@ -238,6 +245,28 @@ class Queues:
                     yield self._filter(
                         index, protocol, _has_dscp(family, dscp), _FIRST_CLASS + klass
                     )
+        yield from self._precedence_commands(index, shape, packets)
+
+    def _precedence_commands(self, index: int, shape: Shape, packets: int) -> Iterator[_Command]:
+        """They come last. Where the kernel has no eBPF, the queues work without them."""
+        classes = shape.classes
+        concerned = [klass for klass in classes.numbers if drops_first(classes[klass])]
+        for minor in (_FIRST_DISCARD + klass for klass in concerned):
+            yield self._class(index, shape, minor, 0, priority=0)
+            leaf = _HANDLE + (minor << 16)
+            yield _tc("replace", "pfifo", index, leaf, parent=_HANDLE + minor, limit=0)
+        if concerned:
+            discard = _HANDLE + _FIRST_DISCARD
+            yield _tc(
+                "add-filter",
+                "bpf",
+                index,
+                parent=_HANDLE,
+                prio=_FILTER_PRIORITIES[_EVERY_PROTOCOL],
+                protocol=_EVERY_PROTOCOL,
+                name="precedence",
+                fd=Classifier(classes, shape.rate_bps, packets, 1 - _CONTROL_SHARE, discard),
+            )
 
     def _control_filters(self, shape: Shape) -> Iterator[tuple[list[str], int]]:
         """Of the packets marked CS6, only routers' own. None that we forward has our address."""

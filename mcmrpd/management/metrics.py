@@ -151,10 +151,12 @@ def _add_links(page: Page, router: Router) -> None:
             measured[key] = quality.measured[klass].likely
             admitted[key] = each.bounds.admit(quality.advertised[klass])
     delays = {key: each.delay_us / 1e6 for key, each in measured.items()}
+    jitters = {key: each.jitter_us / 1e6 for key, each in measured.items()}
     losses = {key: each.loss_ppm / MILLION for key, each in measured.items()}
     rates = {k: e.bandwidth_bps / 8 for k, e in measured.items() if e.bandwidth_bps != UNLIMITED}
     for name, text, values in (
         ("link_delay_seconds", "One-way delay, as measured or declared.", delays),
+        ("link_jitter_seconds", "Variation of that delay, as measured or declared.", jitters),
         ("link_loss_ratio", "Loss, as measured or declared.", losses),
         ("link_available_bytes_per_second", "The bandwidth that the class can get.", rates),
         ("link_within_bounds", "Whether the link is advertised as good enough.", admitted),
@@ -324,6 +326,7 @@ def _add_counts(page: Page, context: Context) -> None:
     add("border_moves", "Streams that moved to another border.", "class", names)
     add("searches", "Searches for a branch from another domain.", "result", RESULTS)
     add("tree_joins", "Attempts to join a bidirectional tree.", "result", join.RESULTS)
+    add("search_checks", "QoS checks for an on-tree search.", "result", ("passed", "failed"))
     add("admissions", "Verdicts on its members and senders.", "result", verdicts)
     add("probes", "Paths that we weighed for a Join-Request.", "result", _RESULTS)
     add("relayed_packets", "First packets that the daemon sent on.", "class", names, what="relayed")

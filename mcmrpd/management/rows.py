@@ -83,7 +83,13 @@ def identity(router: Router, key: Key) -> Row:
 
 def describe_metrics(metrics: Metrics) -> Row:
     bandwidth = None if metrics.bandwidth_bps == UNLIMITED else metrics.bandwidth_bps
-    return {"delay_us": metrics.delay_us, "loss_ppm": metrics.loss_ppm, "bandwidth_bps": bandwidth}
+    return {
+        "delay_us": metrics.delay_us,
+        "loss_ppm": metrics.loss_ppm,
+        "bandwidth_bps": bandwidth,
+        "jitter_us": metrics.jitter_us,
+        "hops": metrics.hops or None,
+    }
 
 
 def judged(router: Router, metrics: Metrics, klass: int) -> Row:

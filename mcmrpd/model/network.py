@@ -68,6 +68,13 @@ class LinkEnd(NamedTuple):
     link: int
 
 
+class SilentNeighbor(NamedTuple):
+    """A router whose kernel forwards, and the run of its daemon that has stopped speaking."""
+
+    router: Address
+    epoch: int
+
+
 class Hop(NamedTuple):
     """One step of a route: leave by our interface `link`, and arrive at `router`."""
 
@@ -118,3 +125,4 @@ class Advertisement:
     link_locals: tuple[Address, ...] = ()  # by which other routers on a LAN know it
     unnumbered: tuple[Address, ...] = ()  # those of them on passive links without an IPv6 prefix
     ipv6_rps: int = 0  # as `rps`, for IPv6
+    silent: tuple[SilentNeighbor, ...] | None = None  # none from a router that does not watch

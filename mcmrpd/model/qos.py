@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mcmrpd.model.extended import unpacks_as
 from mcmrpd.model.units import format_duration, format_fraction, format_rate
 
 MAX_CLASSES = 8
@@ -21,6 +22,7 @@ DSCP_NAMES = {
     **{f"CS{n}": 8 * n for n in range(8)},
     **{f"AF{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)},
 }
+_HIGHER_DROP_PRECEDENCE = {DSCP_NAMES[f"AF{n}{drop}"] for n in range(1, 5) for drop in (2, 3)}
 ECHO_SIZE = 44  # of the IP packet in which we ask a neighbour's kernel for a sign of life
 CONTROL_DSCP = DSCP_NAMES["CS6"]
 
@@ -41,6 +43,7 @@ def format_dscp(dscp: int) -> str:
     return next((name for name, value in DSCP_NAMES.items() if value == dscp), str(dscp))
 
 
+@unpacks_as(3)
 class Metrics(NamedTuple):
     """What one class meets on a link or a path, in one direction.
 
@@ -50,13 +53,17 @@ class Metrics(NamedTuple):
     delay_us: int = 0
     loss_ppm: int = 0
     bandwidth_bps: int = UNLIMITED
+    jitter_us: int = 0
+    hops: int = 0  # within a domain, they are counted only for a class that has a bound on them
 
     def then(self, link: Metrics) -> Metrics:
-        """This path, one link longer: delay adds, loss compounds, bandwidth is the minimum."""
+        """This path, one link longer: loss compounds, bandwidth is the minimum, the rest adds."""
         return Metrics(
             self.delay_us + link.delay_us,
             self.loss_ppm + link.loss_ppm - self.loss_ppm * link.loss_ppm // MILLION,
             min(self.bandwidth_bps, link.bandwidth_bps),
+            self.jitter_us + link.jitter_us,
+            self.hops + link.hops,
         )
 
     def worst(self, other: Metrics) -> Metrics:
@@ -64,24 +71,34 @@ class Metrics(NamedTuple):
             max(self.delay_us, other.delay_us),
             max(self.loss_ppm, other.loss_ppm),
             min(self.bandwidth_bps, other.bandwidth_bps),
+            max(self.jitter_us, other.jitter_us),
+            max(self.hops, other.hops),
         )
+
+    def with_hops(self, hops: int) -> Metrics:
+        return Metrics(self.delay_us, self.loss_ppm, self.bandwidth_bps, self.jitter_us, hops)
 
 
 PERFECT = Metrics()
 
 
+@unpacks_as(3)
 class Bounds(NamedTuple):
     """A class's end-to-end limits. The defaults bind nothing."""
 
     max_delay_us: int = UNLIMITED
     max_loss_ppm: int = MILLION
     min_bandwidth_bps: int = 0
+    max_jitter_us: int = UNLIMITED
+    max_hops: int = UNLIMITED
 
     def admit(self, path: Metrics) -> bool:
         return (
             path.delay_us <= self.max_delay_us
             and path.loss_ppm <= self.max_loss_ppm
             and path.bandwidth_bps >= self.min_bandwidth_bps
+            and path.jitter_us <= self.max_jitter_us
+            and path.hops <= self.max_hops
         )
 
     def tightened(self, other: Bounds) -> Bounds:
@@ -89,6 +106,8 @@ class Bounds(NamedTuple):
             min(self.max_delay_us, other.max_delay_us),
             min(self.max_loss_ppm, other.max_loss_ppm),
             max(self.min_bandwidth_bps, other.min_bandwidth_bps),
+            min(self.max_jitter_us, other.max_jitter_us),
+            min(self.max_hops, other.max_hops),
         )
 
     def excess(self, path: Metrics) -> int:
@@ -97,6 +116,8 @@ class Bounds(NamedTuple):
             (path.delay_us, self.max_delay_us),
             (path.loss_ppm, self.max_loss_ppm),
             (self.min_bandwidth_bps, path.bandwidth_bps),
+            (path.jitter_us, self.max_jitter_us),
+            (path.hops, self.max_hops),
         )
         return max((1000 * (a + 1) // (b + 1) for a, b in pairs if a > b), default=0)
 
@@ -111,6 +132,11 @@ class Bounds(NamedTuple):
         if path.bandwidth_bps < self.min_bandwidth_bps:
             rate, least = format_rate(path.bandwidth_bps), format_rate(self.min_bandwidth_bps)
             found.append(f"bandwidth {rate} < {least}")
+        if path.jitter_us > self.max_jitter_us:
+            jitter, most = format_duration(path.jitter_us), format_duration(self.max_jitter_us)
+            found.append(f"jitter {jitter} > {most}")
+        if path.hops > self.max_hops:
+            found.append(f"hops {path.hops} > {self.max_hops}")
         return found
 
 
@@ -126,6 +152,12 @@ class TrafficClass:
     priority: int = 1  # what is spare goes to the lowest first, and equals share it
     admission: bool = False  # a new branch that does not fit is refused
     protect: bool = False  # its streams take two disjoint branches at once
+
+
+def drops_first(each: TrafficClass) -> list[int]:
+    """Its AFx2 and AFx3, if it also lists a DSCP that they can make way for."""
+    found = [dscp for dscp in each.dscps if dscp in _HIGHER_DROP_PRECEDENCE]
+    return found if len(found) < len(each.dscps) else []
 
 
 class ClassTable:

@@ -1,8 +1,8 @@
 """The domain as SAMCRA wants it: one class's links, with weights that add up along a path.
 
-Delay adds as it is, and loss by its logarithm. Bandwidth does not, and prunes links instead. A link
-that is too narrow weighs its shortfall, against a limit of nearly nothing: so it is as good as
-pruned, and yet a member with no other way gets the least bad one.
+Delay, jitter and hops add as they are, and loss by its logarithm. Bandwidth does not, and prunes
+links instead. A link that is too narrow weighs its shortfall, against a limit of nearly nothing: so
+it is as good as pruned, and yet a member with no other way gets the least bad one.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import Hop, LinkEnd, Route
-from mcmrpd.model.qos import MILLION, UNLIMITED, Bounds, Metrics
+from mcmrpd.model.qos import MILLION, PERFECT, UNLIMITED, Bounds, Metrics
 from mcmrpd.paths.aggregation import Tree
 from mcmrpd.paths.samcra import Arc, Network, Node, Weights
 from mcmrpd.paths.topology import Topology
@@ -19,24 +19,36 @@ _NEARLY_NOTHING = 1e-12
 
 
 class Scale:
-    """For a set of bounds that share their trees. Each bandwidth among them is a weight."""
+    """For a set of bounds that share their trees. Each bandwidth among them is a weight.
+
+    Jitter and hops are weights only if some of the bounds limit either.
+    """
 
     def __init__(self, all_bounds: Collection[Bounds]) -> None:
         self._rates = sorted({each.min_bandwidth_bps for each in all_bounds} - {0})
-        self.size = 2 + len(self._rates)
+        self._has_jitter_and_hops = any(
+            min(each.max_jitter_us, each.max_hops) != UNLIMITED for each in all_bounds
+        )
+        self.size = len(self.weights(PERFECT))
 
     def weights(self, link: Metrics) -> Weights:
         shortfalls = (max(0.0, 1 - link.bandwidth_bps / rate) for rate in self._rates)
-        return link.delay_us, _additive(link.loss_ppm), *shortfalls
+        more = (link.jitter_us, link.hops) if self._has_jitter_and_hops else ()
+        return link.delay_us, _additive(link.loss_ppm), *shortfalls, *more
 
     def limits(self, bounds: Bounds) -> Weights:
-        delay, loss, rate = bounds
-        limits = (
-            math.inf if delay == UNLIMITED else delay,
-            math.inf if loss == MILLION else _additive(loss),
-            *(0 if each == rate else math.inf for each in self._rates),
-        )
+        limits = [
+            _limit(bounds.max_delay_us),
+            math.inf if bounds.max_loss_ppm == MILLION else _additive(bounds.max_loss_ppm),
+            *(0 if each == bounds.min_bandwidth_bps else math.inf for each in self._rates),
+        ]
+        if self._has_jitter_and_hops:
+            limits += [_limit(bounds.max_jitter_us), _limit(bounds.max_hops)]
         return tuple(max(each, _NEARLY_NOTHING) for each in limits)
+
+
+def _limit(bound: int) -> float:
+    return math.inf if bound == UNLIMITED else bound
 
 
 def _additive(loss_ppm: int) -> float:

@@ -62,6 +62,8 @@ def within_bounds(
         if by_metrics:
             found = MILLION * metrics.delay_us // (bounds.max_delay_us + 1) + 1
             found += MILLION * metrics.loss_ppm // (bounds.max_loss_ppm + 1)
+            found += MILLION * metrics.jitter_us // (bounds.max_jitter_us + 1)
+            found += MILLION * metrics.hops // (bounds.max_hops + 1)
         return found if bounds.admit(metrics) else min(found, _BREACH) + _BREACH
 
     pair = disjoint_pair(graph, start, end, klass, partial(weigh, by_metrics=False))

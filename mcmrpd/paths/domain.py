@@ -8,6 +8,7 @@ from mcmrpd.model.address import Address, Family, Prefix
 from mcmrpd.model.edges import RouteKind
 from mcmrpd.model.network import Advertisement, LinkEnd, Subnet
 from mcmrpd.model.qos import ClassTable
+from mcmrpd.paths import silence
 from mcmrpd.paths.external import SourceRoutes
 from mcmrpd.paths.feasible import class_tree
 from mcmrpd.paths.graph import Graph
@@ -38,6 +39,7 @@ class Domain:
         self._candidates = candidates
         self.graph = Graph(advertisements.values(), len(classes))
         self.routers = {router: advertisements[router] for router in self.reachable(member)}
+        self.silence = silence.find(self.routers)
         self._trees = [self._trees_of(klass) for klass in classes.numbers]
         self._lacking: dict[Family, frozenset[LinkEnd]] = {}
 

@@ -60,8 +60,11 @@ def feasible_paths(
 
 def _no_worse(one: Metrics, other: Metrics, bounds: Bounds) -> bool:
     """Whether every feasible continuation of `other` is feasible after `one` too."""
-    return (one.delay_us <= other.delay_us or bounds.max_delay_us == UNBOUNDED.max_delay_us) and (
-        one.loss_ppm <= other.loss_ppm or bounds.max_loss_ppm == UNBOUNDED.max_loss_ppm
+    return (
+        (one.delay_us <= other.delay_us or bounds.max_delay_us == UNBOUNDED.max_delay_us)
+        and (one.loss_ppm <= other.loss_ppm or bounds.max_loss_ppm == UNBOUNDED.max_loss_ppm)
+        and (one.jitter_us <= other.jitter_us or bounds.max_jitter_us == UNBOUNDED.max_jitter_us)
+        and (one.hops <= other.hops or bounds.max_hops == UNBOUNDED.max_hops)
     )
 
 

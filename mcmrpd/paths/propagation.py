@@ -146,4 +146,8 @@ def _figures(outlook: TargetQos) -> list[int]:
     ends = [(outlook.feasible, outlook.outward), (outlook.spare, outlook.inward)]
     ends += [(each.spare, each.reach) for each in outlook.senders]
     ends += [(each.feasible, each.reach) for each in outlook.askers]
-    return [figure for room, reach in ends for figure in (room.bps, *reach.metrics)]
+    figures = []
+    for room, (metrics, *_) in ends:
+        figures += [room.bps, metrics.delay_us, metrics.loss_ppm, metrics.bandwidth_bps]
+        figures += [metrics.jitter_us, metrics.hops]
+    return figures

@@ -36,9 +36,18 @@ def _digest(address: Address) -> int:
 
 class RpSet:
     def __init__(
-        self, topology: Topology, router: Address, own: Sequence[CandidateRp], family: Family = IPV4
+        self,
+        topology: Topology,
+        router: Address,
+        own: Sequence[CandidateRp],
+        family: Family = IPV4,
+        takes_over: bool = True,
     ) -> None:
-        """As `router` sees it, whose `[[rp]]` tables are `own`."""
+        """As `router` sees it, whose `[[rp]]` tables are `own`.
+
+        With `takes_over`, an RP whose daemon is unavailable comes after all others.
+        """
+        self._unavailable = topology.unavailable if takes_over else frozenset()
         self._family = family
         self._topology = topology
         self._router = router
@@ -47,11 +56,10 @@ class RpSet:
         self.candidates = sorted(found, key=lambda each: (*_range_of(each), each.priority))
         self.ranges: list[tuple[Prefix, tuple[Rp, ...]]] = []  # the first that covers a group wins
         self.active: set[CandidateRp] = set()
-        for (*_, groups), alike in groupby(self.candidates, key=_range_of):
-            best = self._best(list(alike))
-            if best and all(groups != earlier for earlier, _ in self.ranges):
-                self.active.update(best)
-                self.ranges.append((groups, tuple(best.values())))
+        available = [each for each in self.candidates if not self._is_unavailable(each)]
+        self._add_ranges(available)
+        if len(available) < len(self.candidates):
+            self._add_ranges(self.candidates)
 
     def of(self, group: Address) -> Rp | None:
         """An embedded RP comes before all others (RFC 3956 section 7.1)."""
@@ -81,6 +89,18 @@ class RpSet:
                 return None
             router, link = route.router, route.link
         return Rp(address, router, topology.routers[router].epoch, link, candidate.hash_mask)
+
+    def _add_ranges(self, candidates: list[CandidateRp]) -> None:
+        for (*_, groups), alike in groupby(candidates, key=_range_of):
+            best = self._best(list(alike))
+            if best and all(groups != earlier for earlier, _ in self.ranges):
+                self.active.update(best)
+                self.ranges.append((groups, tuple(best.values())))
+
+    def _is_unavailable(self, candidate: CandidateRp) -> bool:
+        """A BSR's RP stays for as long as the PIM routers keep it."""
+        is_ours_to_judge = candidate.origin is not RpOrigin.BOOTSTRAP
+        return is_ours_to_judge and self._topology.owner(candidate.address) in self._unavailable
 
     def _best(self, alike: list[CandidateRp]) -> dict[CandidateRp, Rp]:
         """An edge's default route leads to any address, even that of an RP of ours that has failed.

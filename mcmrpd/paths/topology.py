@@ -19,6 +19,7 @@ from mcmrpd.model.network import (
 )
 from mcmrpd.model.placement import TreeLink, TreeLinks
 from mcmrpd.model.qos import PERFECT, ClassTable, Metrics
+from mcmrpd.paths import silence
 from mcmrpd.paths.disjoint import Pair, within_bounds
 from mcmrpd.paths.domain import domain_of
 from mcmrpd.paths.external import SourceRoute, SourceRoutes
@@ -60,6 +61,7 @@ class Topology:
         everyone = {router_id: Advertisement(router_id, 0, 0), **advertisements}
         self._domain = domain_of(router_id, everyone, classes, candidates)
         self.graph, self.routers = self._domain.graph, self._domain.routers
+        self.silent, self.unavailable = self._domain.silence
         self._intact: dict[tuple[Address, Route], bool] = {}
         self._branches: dict[tuple[Address, int, Address], Branch] = {}
         self._placed: dict[tuple[Address, int, TreeLinks, Address], Branch | None] = {}
@@ -76,6 +78,19 @@ class Topology:
             )
             self._branches[root, klass, router] = branch
         return branch
+
+    def detour(self, root: Address, klass: int, router: Address) -> Branch | None:
+        """Where `router` hangs on a tree that avoids the unavailable routers, if there are any."""
+        return self._detours.branch(root, klass, router) if self.unavailable else None
+
+    def is_blocked(self, route: Route) -> bool:
+        """Whether a Join-Ack would have to pass an unavailable router."""
+        return any(hop.router in self.unavailable for hop in route[:-1])
+
+    @cached_property
+    def _detours(self) -> "Topology":
+        routers = silence.avoiding(self.routers, self.unavailable)
+        return Topology(self.router_id, routers, self.classes, self._candidates)
 
     def placed_branch(
         self, root: Address, klass: int, links: TreeLinks, router: Address
@@ -243,7 +258,9 @@ class Topology:
         if not barred:
             return None
         inside = {router: _without(each, barred, is_zone) for router, each in self.routers.items()}
-        return Topology(self.router_id, inside, self.classes, self._candidates)
+        part = Topology(self.router_id, inside, self.classes, self._candidates)
+        part.silent, part.unavailable = self.silent, self.unavailable  # as all neighbours see it
+        return part
 
     def edges_of(self, link: TreeLink) -> list[Edge]:
         """One edge, or two across a LAN, or none if the link is gone."""

@@ -18,7 +18,7 @@ from mcmrpd.model.edges import (
 )
 from mcmrpd.model.network import Interface
 from mcmrpd.model.placement import LinkMtu
-from mcmrpd.model.qos import MILLION
+from mcmrpd.model.qos import MILLION, UNLIMITED
 from mcmrpd.model.rates import RateRule, Streams, policed_rates
 from mcmrpd.protocols.igmp.settings import IgmpSettings
 from mcmrpd.protocols.mcmrp.settings import ClassRule, McmrpSettings
@@ -87,10 +87,19 @@ def capacity(config: Config, table: schema.Interface, interface: Interface) -> i
 
 
 def for_link(config: Config, table: schema.Interface, interface: Interface) -> LinkSettings:
-    declared = tuple(table.metrics(name) for name in config.class_table.names)
-    capacity_bps = capacity(config, table, interface)
+    """Jitter and hops are advertised only where some bound, here or in another domain, may ask."""
+    ranges = config.aggregation.ranges if config.aggregation else []
+    declared = []
+    for each in config.class_table.classes:
+        counts_hops = each.bounds.max_hops != UNLIMITED or any(e.max_hops for e in ranges)
+        declared.append(table.metrics(each.name).with_hops(1 if counts_hops else 0))
     return LinkSettings(
-        table.has_no_neighbors, table.cost, declared, table.bandwidth, False, capacity_bps
+        table.has_no_neighbors,
+        table.cost,
+        tuple(declared),
+        table.bandwidth,
+        capacity_bps=capacity(config, table, interface),
+        reports_jitter=bool(config.asn) or any(each.max_jitter is not None for each in ranges),
     )
 
 

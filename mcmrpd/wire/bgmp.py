@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.exterior import AsPath
-from mcmrpd.model.qos import UNLIMITED
+from mcmrpd.model.qos import UNLIMITED, Bounds
 from mcmrpd.model.target_qos import (
     BLANK,
     MAX_NAMED,
@@ -31,12 +31,14 @@ from mcmrpd.wire.fields import (
     U64,
     UNICAST,
     Field,
+    at_most_one,
     checked,
     enumerated,
+    optional,
     sequence,
     structure,
 )
-from mcmrpd.wire.paqosidmr import AS_PATH, MAX_DOMAINS
+from mcmrpd.wire.paqosidmr import AS_PATH, BOUNDS, MAX_DOMAINS
 
 
 class BorderHop(NamedTuple):
@@ -57,6 +59,21 @@ class Originator(NamedTuple):
     router: Address
     number: int
     address: Address  # that other domains have paths to
+
+
+class Need(NamedTuple):
+    """A member or a sender that waits for a place on the tree."""
+
+    sends: bool
+    source: Address | None  # none for a member of all sources
+    rate_bps: int
+
+
+class Needs(NamedTuple):
+    """What a join point must be good for. It passes its QoS check if it is so for any of these."""
+
+    parties: tuple[Need, ...]
+    bounds: Bounds
 
 
 class RejectReason(IntEnum):
@@ -101,6 +118,7 @@ class TreeRequest:
     hops_left: int
     is_relayed: bool  # within a domain: it is to leave by the receiver's own border
     trail: ExplicitRoute  # back to the originator
+    needs: Needs | None = None  # for a search; without them, every domain that it reaches offers
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +126,7 @@ class TreeSearch:
     group: Address
     applicant: Originator
     ttl: int
+    needs: Needs | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,6 +139,7 @@ class TreeOffer:
     ahead: ExplicitRoute  # where it is empty, the M-RIB leads on
     way: ExplicitRoute  # back to the join point
     outlook: TargetQos
+    needs: Needs | None = None  # of a search, until the offer leaves the join point
 
 
 @dataclass(frozen=True, slots=True)
@@ -165,6 +185,9 @@ _QOS = structure(
 _HOPS = sequence(structure(BorderHop, U32, UNICAST, U64), MAX_DOMAINS)
 _ORIGINATOR = structure(Originator, U32, UNICAST, U32, UNICAST)
 _REASON = enumerated(RejectReason, unknown=RejectReason.NO_ROUTE)
+_NEED = structure(Need, BOOL, SOURCE, _RATE)
+_NEEDS = structure(Needs, sequence(_NEED, MAX_NAMED), BOUNDS)
+_NEEDS_IF_ANY = optional(at_most_one(_NEEDS), None)
 _PAGE = (UNICAST, U64, U16, U64)
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
@@ -185,14 +208,15 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
             BOOL,
         ),
     ),
-    97: (TreeRequest, (GROUP, _ORIGINATOR, SOURCE, U8, U8, U8, BOOL, _HOPS)),
-    98: (TreeSearch, (GROUP, _ORIGINATOR, U8)),
+    97: (TreeRequest, (GROUP, _ORIGINATOR, SOURCE, U8, U8, U8, BOOL, _HOPS, _NEEDS_IF_ANY)),
+    98: (TreeSearch, (GROUP, _ORIGINATOR, U8, _NEEDS_IF_ANY)),
     99: (
         TreeOffer,
-        (GROUP, _ORIGINATOR, U32, _REASON, BOOL, _HOPS, _HOPS, _QOS),
+        (GROUP, _ORIGINATOR, U32, _REASON, BOOL, _HOPS, _HOPS, _QOS, _NEEDS_IF_ANY),
     ),
     100: (TreeJoin, (GROUP, U16, BOOL, _HOPS, _QOS)),
     101: (TreeUpdate, (GROUP, U16, AS_PATH, _QOS)),
     102: (TreePrune, (GROUP,)),
     103: (TreeRevoke, (GROUP, _REASON)),
 }
+WITH_METRICS = (96, 97, 98, 99, 100, 101)  # or with bounds

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from mcmrpd.model.address import IPV4, IPV6, Address, Family
 from mcmrpd.model.edges import Boundary, CandidateRp, ExternalRoute, RouteKind, RpOrigin
-from mcmrpd.model.network import Advertisement, Link, LinkEnd, Subnet
+from mcmrpd.model.network import Advertisement, Link, LinkEnd, SilentNeighbor, Subnet
 from mcmrpd.model.qos import MAX_CLASSES, MILLION, UNLIMITED, Metrics
 from mcmrpd.wire.fields import (
     BLOB,
@@ -27,6 +27,7 @@ from mcmrpd.wire.fields import (
     sized,
     structure,
 )
+from mcmrpd.wire.jitter_and_hops import with_jitter_and_hops
 
 
 class Heard(NamedTuple):
@@ -108,6 +109,7 @@ class ProbeReport:
     token: int  # the receiver's
     sent_us: int
     tallies: tuple[Tally, ...]
+    jitters_us: tuple[int, ...] = ()  # by class
 
 
 OnLink = Hello | Segment | Probe | ProbeReport
@@ -139,7 +141,7 @@ _CANDIDATE = checked(
     lambda rp: rp.groups.family is rp.address.family and rp.hash_mask <= rp.address.bits,
     "an RP of one family, with the length of a mask",
 )
-_LINKS, _SUBNETS = sequence(sized(_LINK)), sequence(sized(_SUBNET))
+_LINKS, _SUBNETS = sequence(sized(with_jitter_and_hops(_LINK))), sequence(sized(_SUBNET))
 _ROUTES, _CANDIDATES = appended(sequence(_ROUTE)), appended(sequence(_CANDIDATE))
 _BOUNDARIES = appended(sequence(structure(Boundary, U32, GROUPS)))
 
@@ -160,6 +162,7 @@ class _Extension(NamedTuple):
     addresses: tuple[Address, ...] = ()
     link_locals: tuple[Address, ...] = ()
     unnumbered: tuple[Address, ...] = ()
+    silent: tuple[SilentNeighbor, ...] | None = None
 
 
 class _OnTheWire(NamedTuple):
@@ -171,7 +174,11 @@ class _OnTheWire(NamedTuple):
 
 
 _PART = structure(_FamilyPart, _LINKS, _SUBNETS, U32, _ROUTES, _CANDIDATES, _BOUNDARIES)
-_EXTENSION = structure(_Extension, _PART, sequence(UNICAST), sequence(UNICAST), sequence(UNICAST))
+_ADDRESSES = sequence(UNICAST)
+_SILENT: Field[Any] = sequence(structure(SilentNeighbor, UNICAST, U64))
+_EXTENSION = structure(
+    _Extension, _PART, _ADDRESSES, _ADDRESSES, _ADDRESSES, optional(_SILENT, None)
+)
 _ON_THE_WIRE = structure(_OnTheWire, UNICAST, U64, U32, _PART, optional(_EXTENSION, _Extension()))
 
 
@@ -187,14 +194,15 @@ def _part(whole: Advertisement, family: Family) -> _FamilyPart:
 
 
 def _write_advertisement(whole: Advertisement) -> bytes:
-    extension = _Extension(_part(whole, IPV6), whole.addresses, whole.link_locals, whole.unnumbered)
+    lists = whole.addresses, whole.link_locals, whole.unnumbered
+    extension = _Extension(_part(whole, IPV6), *lists, whole.silent)
     head = whole.origin, whole.epoch, whole.classes
     return _ON_THE_WIRE.write(_OnTheWire(*head, _part(whole, IPV4), extension))
 
 
 def _read_advertisement(data: bytes, at: int) -> tuple[Advertisement, int]:
-    (origin, epoch, classes, ipv4, (ipv6, *lists)), at = _ON_THE_WIRE.read(data, at)
-    addresses, link_locals, unnumbered = lists
+    (origin, epoch, classes, ipv4, extension), at = _ON_THE_WIRE.read(data, at)
+    ipv6, addresses, link_locals, unnumbered, silent = extension
     whole = Advertisement(
         *(origin, epoch, classes, ipv4.links + ipv6.links, ipv4.subnets + ipv6.subnets, ipv4.rps),
         *(ipv4.routes + ipv6.routes, ipv4.rp_set + ipv6.rp_set, ipv4.boundaries + ipv6.boundaries),
@@ -202,18 +210,20 @@ def _read_advertisement(data: bytes, at: int) -> tuple[Advertisement, int]:
         link_locals=link_locals,
         unnumbered=unnumbered,
         ipv6_rps=ipv6.rps,
+        silent=silent,
     )
     return whole, at
 
 
 ADVERTISEMENT = Field(_write_advertisement, _read_advertisement)
+_TALLIES = sequence(structure(Tally, U64, U64, I64))
 _HEARD = sequence(structure(Heard, UNICAST, U64, U32, U64, U64))
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     1: (Hello, (U32, UNICAST, U16, U32, _HEARD, optional(sequence(UNICAST), ()))),
     2: (Segment, (U64, U64, U64, BLOB)),
     3: (Probe, (U64, U8, U64, I64)),
-    4: (ProbeReport, (U64, I64, sequence(structure(Tally, U64, U64, I64)))),
+    4: (ProbeReport, (U64, I64, _TALLIES, optional(sequence(U32, most=MAX_CLASSES), ()))),
     16: (Summary, (sequence(structure(Version, UNICAST, U64, U32)), BOOL)),
     17: (Update, (U64, U16, BLOB)),
     18: (Synchronized, ()),

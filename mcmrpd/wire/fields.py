@@ -26,6 +26,7 @@ class Field(Generic[T]):
     write: Callable[[T], bytes]
     read: Callable[[bytes, int], tuple[T, int]]
     code: str = ""  # for `struct`, if it is a plain number
+    write_in_full: Callable[[T], bytes] | None = None  # if `write` may leave something out
 
     def decode(self, data: bytes) -> T:
         """Bytes left over are a newer router's additions."""
@@ -145,7 +146,19 @@ def optional(field: Field[T], default: T) -> Field[T]:
     return Field(
         lambda value: b"" if value == default else field.write(value),
         lambda data, at: field.read(data, at) if at < len(data) else (default, at),
+        write_in_full=field.write,
     )
+
+
+def at_most_one(field: Field[T]) -> Field[T | None]:
+    """As a list."""
+    listed = sequence(field, most=1)
+
+    def read(data: bytes, at: int) -> tuple[T | None, int]:
+        values, at = listed.read(data, at)
+        return values[0] if values else None, at
+
+    return Field(lambda value: listed.write(() if value is None else (value,)), read)
 
 
 def of_one_channel(field: Field[T]) -> Field[T]:
@@ -169,6 +182,10 @@ def structure(kind: type[T], *parts: Field[Any]) -> Field[T]:
     def write(value: T) -> bytes:
         return b"".join([write_part(getattr(value, name)) for name, write_part in writers])
 
+    def write_in_full(value: T) -> bytes:
+        named = zip(names, parts, strict=True)
+        return b"".join((e.write_in_full or e.write)(getattr(value, name)) for name, e in named)
+
     def read(data: bytes, at: int) -> tuple[T, int]:
         values = []
         for read_part in readers:
@@ -176,7 +193,7 @@ def structure(kind: type[T], *parts: Field[Any]) -> Field[T]:
             values.append(value)
         return kind(*values), at
 
-    return Field(write, read)
+    return Field(write, read, write_in_full=write_in_full)
 
 
 def _numbers(kind: type[T], names: Sequence[str], layout: struct.Struct) -> Field[T]:

@@ -28,6 +28,7 @@ from mcmrpd.wire.fields import (
     checked,
     enumerated,
     of_one_channel,
+    optional,
     sequence,
     structure,
 )
@@ -91,6 +92,7 @@ class JoinRequest:
     purpose: Purpose
     classes: tuple[int, ...]
     channels: tuple[ChannelId, ...]
+    detour: bool = False  # the branch is to avoid the routers whose daemons are unavailable
 
 
 @dataclass(frozen=True, slots=True)
@@ -328,7 +330,7 @@ ROUTE = checked(
 
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     32: (Envelope, (U64,)),
-    33: (JoinRequest, (PURPOSE, _CLASSES, _CHANNELS)),
+    33: (JoinRequest, (PURPOSE, _CLASSES, _CHANNELS, optional(BOOL, False))),
     34: (JoinNack, (PURPOSE, CAUSE, U8, _CHANNELS)),
     35: (Register, (SOURCE_KEY, DSCP, U16, U64, BLOB)),
     36: (RegisterStop, (SOURCE_KEY,)),

@@ -19,6 +19,7 @@ from mcmrpd.wire.fields import (
     U64,
     UNICAST,
     Field,
+    at_most_one,
     checked,
     enumerated,
     of_one_channel,
@@ -31,6 +32,7 @@ from mcmrpd.wire.mcmrp import CAUSE, DSCP, PURPOSE, SOURCE_KEY, NackReason, Purp
 MAX_DOMAINS = 64  # on one branch, or on the way of one request
 MAX_STEPS = 2 * MAX_DOMAINS
 MAX_PATHS = 32  # that one router probes for one request
+MAX_ASKERS = 32  # that one message names for a branch
 MAX_INGRESS_RECORDS = 32  # in one border LSA
 
 
@@ -94,6 +96,13 @@ class Outcome(NamedTuple):
     metrics: Metrics  # until there
 
 
+class Askers(NamedTuple):
+    """Whom a branch serves now, each domain by the address that others have paths to."""
+
+    own: Address  # of the domain at the branch's lower end, whether it has members or not
+    with_members: tuple[Address, ...]
+
+
 class BorderPeer(NamedTuple):
     """One that is up."""
 
@@ -138,6 +147,9 @@ class BorderJoinRequest:
     at_once: bool
     tried: AsPath
     trail: RecordRoute
+    peer: Address | None = (
+        None  # within the asker's domain: whom it is to leave for, if not the best
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -203,6 +215,7 @@ class BorderRefresh:
     hold_s: int
     address: Address  # as in the Ack
     purpose: Purpose
+    askers: Askers | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -245,9 +258,18 @@ class QosViolation:
     key: Key
 
 
+@dataclass(frozen=True, slots=True)
+class AskerReport:
+    """To the router by which a stream enters: the domains that the sender takes it for."""
+
+    key: Key
+    hold_s: int
+    addresses: tuple[Address, ...]
+
+
 Forward = BorderJoinRequest | JoinAnswer | BorderTrace
 Backward = AnswerNack | AnswerAck | JoinReport | BorderTraceReply
-Routed = Forward | Backward | QosViolation
+Routed = Forward | Backward | QosViolation | AskerReport
 PeerMessage = Forward | Backward | QosState | BorderRefresh | BorderPrune | BorderRevoke
 
 _TREE = of_one_channel(structure(Tree, DSCP, UNICAST, GROUP))
@@ -256,10 +278,12 @@ _RECORD_ROUTE = checked(
     sequence(structure(RecordedHop, U32, UNICAST, U32, DSCP, U64), MAX_STEPS), bool, "a trail"
 )
 _LARGE = checked(U64, lambda bound: bound <= UNLIMITED, "a bound")
-_BOUNDS = structure(Bounds, _LARGE, checked(U32, lambda ppm: ppm <= MILLION, "a loss"), _LARGE)
-_REQUESTER = structure(Requester, U32, UNICAST, U32, UNICAST, _BOUNDS, BOOL)
+BOUNDS = structure(Bounds, _LARGE, checked(U32, lambda ppm: ppm <= MILLION, "a loss"), _LARGE)
+_REQUESTER = structure(Requester, U32, UNICAST, U32, UNICAST, BOUNDS, BOOL)
 _RESULT = enumerated(ProbeResult, unknown=ProbeResult.NO_ANSWER)
 _OUTCOMES = sequence(structure(Outcome, AS_PATH, _RESULT, U32, METRICS), most=MAX_PATHS)
+_ADDRESSES = sequence(UNICAST, most=MAX_ASKERS)
+_ASKERS = at_most_one(structure(Askers, UNICAST, _ADDRESSES))
 _PEERS = sequence(structure(BorderPeer, UNICAST, U32, BOOL, U32))
 _INGRESS_RECORDS = sequence(
     structure(IngressRecord, SOURCE_KEY, AS_PATH, METRICS, U64, U32), most=MAX_INGRESS_RECORDS
@@ -271,7 +295,10 @@ _CLASSES = checked(
 MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     64: (BorderLsa, (UNICAST, U64, U16, U64, _PEERS, _INGRESS_RECORDS, optional(_PEERS, ()))),
     65: (BorderOpen, (U32, _CLASSES)),
-    66: (BorderJoinRequest, (_TREE, _REQUESTER, U8, BOOL, AS_PATH, _RECORD_ROUTE)),
+    66: (
+        BorderJoinRequest,
+        (_TREE, _REQUESTER, U8, BOOL, AS_PATH, _RECORD_ROUTE, optional(SOURCE, None)),
+    ),
     67: (
         JoinAnswer,
         (_TREE, _REQUESTER, U32, AS_PATH, AS_PATH, SOURCE, METRICS, AS_PATH, _RECORD_ROUTE),
@@ -280,10 +307,12 @@ MESSAGES: dict[int, tuple[type, tuple[Field[Any], ...]]] = {
     69: (AnswerAck, (_TREE, U32, U32, UNICAST, METRICS, AS_PATH, BOOL, _RECORD_ROUTE)),
     70: (JoinReport, (U32, _OUTCOMES, U8, _RECORD_ROUTE)),
     71: (QosState, (_TREE, U16, UNICAST, AS_PATH, METRICS, BOOL, BOOL, BOOL, CAUSE)),
-    72: (BorderRefresh, (_TREE, U16, UNICAST, PURPOSE)),
+    72: (BorderRefresh, (_TREE, U16, UNICAST, PURPOSE, optional(_ASKERS, None))),
     73: (BorderPrune, (_TREE,)),
     74: (BorderRevoke, (_TREE, _RESULT)),
     75: (BorderTrace, (_TREE, U32, _RECORD_ROUTE)),
     76: (BorderTraceReply, (U32, U32, UNICAST, BOOL, BOOL, BOOL, METRICS, U64, _RECORD_ROUTE)),
     77: (QosViolation, (SOURCE_KEY,)),
+    78: (AskerReport, (SOURCE_KEY, U16, _ADDRESSES)),
 }
+WITH_METRICS = (64, 66, 67, 68, 69, 70, 71, 76)  # or with bounds

@@ -7,6 +7,7 @@ from typing import Any
 from mcmrpd.renamed import RECORD_NAMES
 from mcmrpd.wire import bgmp, coslsp, edges, embedded_rp, mcmrp, mqma, paqosidmr, placement
 from mcmrpd.wire.fields import Field, structure
+from mcmrpd.wire.jitter_and_hops import with_jitter_and_hops
 
 _HEAD = struct.Struct("!HH")  # type, length of the body
 
@@ -26,6 +27,8 @@ MESSAGES |= placement.MESSAGES | edges.MESSAGES | embedded_rp.MESSAGES
 _BY_CODE: dict[int, Field[Any]] = {
     code: structure(kind, *parts) for code, (kind, parts) in MESSAGES.items()
 }
+for _code in (*paqosidmr.WITH_METRICS, *bgmp.WITH_METRICS):
+    _BY_CODE[_code] = with_jitter_and_hops(_BY_CODE[_code])
 _BY_TYPE = {kind: (code, _BY_CODE[code]) for code, (kind, _) in MESSAGES.items()}
 
 NAMES = {kind: re.sub(r"\B([A-Z])", r"_\1", kind.__name__).lower() for kind in _BY_TYPE}

@@ -53,7 +53,7 @@ def test_a_group_moves_between_trees_and_a_leaky_tree_delivers_only_to_members(s
         rig.do(change, "two", group=GROUP, source="src")
         trees.append(rig.wait(lambda: (tree := tree_of(rig, "x")) != trees[-1] and tree))
         rig.wait(lambda: entries(rig, "c") == [1, 1])
-    assert sum(rig.damage(flow, since=since)) <= 2
+    assert rig.damage(flow, since=since) == (0, 0)
 
     rig.do("configure", config={"aggregation": {"waste": "50%"}})
     join(rig, "two")
@@ -125,4 +125,4 @@ def test_traffic_outlives_the_manager_and_a_restart_of_each_router_on_the_tree(s
         rig.settle()
 
     assert tree_of(rig, "x") == tree_of(rig, "x", "232.2.0.2") == tree
-    assert sum(rig.damage(flow, since=since)) + sum(rig.damage(later, since=first)) <= 2
+    assert rig.damage(flow, since=since) == rig.damage(later, since=first) == (0, 0)

@@ -35,21 +35,24 @@ def test_a_claim_holds_only_if_the_whole_interval_agrees():
 
 def test_the_speakers_alone_search_as_whole_routers_do():
     graph = Internet(generation.preferential(Random(3), 25))
-    members, newcomers = [9, 14, 20, 23], [17, 21, 25]
-    links = [
-        (f"r{a} r{b}", {"class": {"gold": {"bandwidth": "1Mbit"}}}) for a, b in sorted(graph.links)
-    ]
+    members, speakers = [9, 14, 20, 23], Speakers(graph, 5, 2)
+    for member in members:
+        speakers.join(member)
+    newcomers = [each for each in graph.neighbors if each not in speakers.tree][-5:]
+
+    def leaving(asn):
+        return {"gold": {"bandwidth": "1Mbit"}} if asn in newcomers else {}
+
+    links = [(f"r{a} r{b}", {"class": [leaving(a), leaving(b)]}) for a, b in sorted(graph.links)]
     hosts = [f"h{n}" for n in (*members, *newcomers)]
     config = bidir("r5", "2Mbit", search_ttl=2, retry_interval="1h")
     each = [f"r{n}" for n in graph.neighbors]
     rig = simulate(
         lab([*links, *(f"r{h[1:]} {h}" for h in hosts)], *each, hosts=" ".join(hosts), **config)
     )
-    speakers = Speakers(graph, 5, 2)
     for member in members:
         rig.join(f"h{member}", MEETING)
         rig.pause(1)
-        speakers.join(member)
     assert speakers.tree == {n for n in graph.neighbors if rig.show(f"r{n}", "bidirectional")}
 
     contexts = [node.router.context for node in rig.network.nodes.values()]
@@ -58,14 +61,15 @@ def test_the_speakers_alone_search_as_whole_routers_do():
         return sum(each.counts["sent", "tree_search"] for each in contexts)
 
     found = []
-    for newcomer in (each for each in newcomers if each not in speakers.tree):
+    for newcomer in newcomers:
         before = searches()
         rig.send(f"h{newcomer}", MEETING, count=1)
         rig.pause(0.1)
-        offers = {row["domains"][0] for row in rig.show(f"r{newcomer}", "offers")}
+        rows = rig.show(f"r{newcomer}", "offers")
+        offers = {row["domains"][0] for row in rows if row["found_by"] == "search"}
         found.append(speakers.search(newcomer))
         assert found[-1] == (offers, searches() - before)
-        rig.do("stop", f"r{newcomer}")  # or it would ask again
+        rig.wait(lambda n=newcomer: not rig.show(f"r{n}", "admissions"), patience=300)
     assert max(len(offers) for offers, _ in found) > 1
 
 

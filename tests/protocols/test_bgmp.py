@@ -6,7 +6,7 @@ from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.model.address import Address
 from mcmrpd.model.target_qos import BLANK, MAX_NAMED
 from mcmrpd.wire import bgmp
-from tests.support.borders import MEETING, bidir, counted, lab
+from tests.support.borders import MEETING, bidir, counted, lab, two_join_points
 from tests.support.labs import Rig, simulate
 
 OTHER = "239.8.0.2"
@@ -119,7 +119,7 @@ def test_a_border_tells_its_domain_only_of_its_own_targets_and_its_peers_of_all(
 
 def test_a_small_change_waits_for_the_refresh_and_a_sender_does_not():
     rig = meeting(
-        [("a b", {"delay": "20ms"}), "b c", ("a d", {"delay": "1ms"})], refresh_interval="20s"
+        [("a b", {"delay": "20ms"}), "b c", ("b d", {"delay": "21ms"})], refresh_interval="20s"
     )
     join(rig, "ha", "hc", "hd")
     assert tree(rig, "c")["delay_from_us"] == 20_000
@@ -582,3 +582,12 @@ def test_a_transit_domain_that_joins_while_a_request_is_under_way_answers_it(lat
     rig.pause(0.3)
 
     assert tree(rig, "c")["state"] == "joined"
+
+
+def test_a_searched_domain_offers_only_if_its_own_check_passes():
+    rig = simulate(two_join_points())
+    join(rig, "ha", "hc", "hd", "hz")
+
+    offers = {row["domains"][0]: row["result"] for row in rig.show("z", "offers")}
+    assert offers == {2: "bounds", 4: "chosen"}
+    assert counted(rig, "c", "search_checks", "failed") == 1

@@ -4,7 +4,17 @@ import pytest
 
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.wire import paqosidmr
-from tests.support.borders import BAD, counted, lab, probes, refusal, streaming
+from tests.support.borders import (
+    BAD,
+    counted,
+    lab,
+    off_the_branch,
+    outlive_the_first_asker,
+    probes,
+    refusal,
+    shared_branch,
+    streaming,
+)
 from tests.support.labs import CHANNEL, Rig, simulate
 
 STRICT = {"degrade": False}
@@ -133,6 +143,51 @@ def test_all_at_once_the_request_goes_on_without_waiting_for_a_failure(mode, ans
 
     assert "".join(router for router in "ba" if probes(rig, router, 4)) == answering
     assert rig.is_clean(flow)
+
+
+@pytest.mark.parametrize("mode", ["one-by-one", "all-at-once"])
+@pytest.mark.parametrize("alternates", [0, 1])
+def test_an_alternate_path_asks_a_domain_on_another_branch(alternates, mode):
+    search = {"alternate_paths": alternates, "retry_mode": mode, **STRICT}
+    rig, flow = streaming(off_the_branch(paqosidmr=search), "early", "other", "rcv")
+
+    assert rig.path(flow) == ("a d c z" if alternates else None)
+    assert bool(refusal(rig, "z")) == (not alternates)
+
+
+def test_one_by_one_an_alternate_path_is_asked_only_after_a_failure():
+    rig, _ = streaming(off_the_branch(paqosidmr={"alternate_paths": 1}), "early", "other", "rcv")
+    assert (len(probes(rig, "c", 5)) > 0, probes(rig, "c", 5, "best-effort")) == (True, [])
+
+
+def test_an_alternate_path_is_one_that_bgp_has_left():
+    plan = off_the_branch(paqosidmr={"alternate_paths": 1, **STRICT})
+    rig, _ = streaming(plan, "early", "other")
+    rig.do("withdraw", link="c-z")
+    rig.settle()
+    rig.join(group=CHANNEL, source="src")
+    rig.pause(1)
+    assert refusal(rig, "z") and not probes(rig, "c", 5)
+
+
+def test_a_shared_branch_is_judged_by_the_route_to_those_who_are_still_on_it():
+    rig = simulate(shared_branch())
+    flow = outlive_the_first_asker(rig)
+
+    rig.do("announce", link="a-z")  # b now reaches z through a, and so offers a no path to it
+
+    rig.wait(lambda: rig.path(flow) == "a z", patience=5)
+
+
+def test_a_shared_branch_outlasts_the_route_to_a_first_asker_that_has_left():
+    rig = simulate(shared_branch())
+    flow = outlive_the_first_asker(rig)
+    since = rig.receive(flow, 1)
+
+    rig.do("withdraw", link="b-y")
+
+    rig.pause(5)
+    assert (rig.path(flow), rig.damage(flow, since=since)) == ("a b m n z", (0, 0))
 
 
 def test_after_the_roots_final_nack_the_least_bad_path_serves_and_a_better_one_is_sought():

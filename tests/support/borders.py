@@ -47,3 +47,53 @@ def refusal(rig, router, klass="gold"):
 
 def counted(rig, router, what, label):
     return rig.network.nodes[router].router.context.counts[what, label]
+
+
+def off_the_branch(**config):
+    """z's best path to the root meets the tree at b, whose way to z is bad, as is the root's own.
+
+    z's second neighbour c is on another branch, where the root's answers meet the tree and end.
+    """
+    links = ["src a", "a b", "b early", ("b z", BAD), "a d", "d c", "c other", "c z", "z rcv"]
+    each = ["a", "b", "c", "d", {"routers": "z", "transit": False}]
+    return lab(links, *each, hosts="src rcv early other", **config)
+
+
+def shared_branch():
+    """The branch from a to b serves y, and z by way of m and n. a and z have a link as well."""
+    links = ["src a", "a b", "b y", "b m", "m n", "n z", "a z", "y early", "z rcv"]
+    each = [*"abmny", {"routers": "z", "transit": False}]
+    return lab(links, *each, hosts="src rcv early", paqosidmr={"state_interval": "1s"})
+
+
+def outlive_the_first_asker(rig):
+    """In `shared_branch`, y asks first and leaves again. Gives the flow."""
+    rig.do("withdraw", link="a-z")
+    rig.settle()
+    flow = rig.send(group=CHANNEL, dscp="EF")
+    for host in ("early", "rcv"):
+        rig.join(host, CHANNEL, source="src")
+        rig.receive(flow, 1, host)
+    rig.do("leave", "early", group=CHANNEL, source="src")
+    z = str(rig.plan.router_ids["z"])
+    rig.wait(lambda: [row["asked_by"] for row in rig.show("a", "branches")] == [z, z])
+    return flow
+
+
+def two_join_points():
+    """z's default path, by b, is too slow. A search reaches c and d, and c's way out is too."""
+    slow, gold = {"delay": "60ms"}, {"name": "gold", "dscp": ["EF"], "max_delay": "50ms"}
+    links = [
+        "a b",
+        ("b z", slow),
+        "b c",
+        "b d",
+        ("c z", slow),
+        "d z",
+        "a ha",
+        "c hc",
+        "d hd",
+        "z hz",
+    ]
+    each = [*"abcd", {"routers": "z", "transit": False}]
+    return lab(links, *each, hosts="ha hc hd hz", **bidir("a"), **{"class": [gold]})

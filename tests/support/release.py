@@ -70,6 +70,8 @@ def simulator():
     sys.path.insert(0, str(source()))
     sys.meta_path = [BuiltinImporter, FrozenImporter, PathFinder]
     try:
+        metrics = import_module("mcmrpd.model.qos").Metrics
+        metrics.jitter_us = metrics.hops = 0  # its routers get our configuration, with our bounds
         return import_module("mcmrpd.lab.sim.network")
     finally:
         sys.meta_path = finders
@@ -81,7 +83,8 @@ def simulator():
 def _as_released(config):
     """The release hands on every key of [paqosidmr], so that must have none that is new."""
     table = config.paqosidmr.model_copy()
-    del table.__dict__["ipv6_address"]
+    for key in ("ipv6_address", "alternate_paths"):
+        del table.__dict__[key]
     return config.model_copy(update={"paqosidmr": table})
 
 

@@ -6,7 +6,7 @@ from mcmrpd.model.address import IPV4, IPV6, Address, Prefix
 from mcmrpd.model.edges import Boundary, CandidateRp, ExternalRoute, RouteKind
 from mcmrpd.model.exterior import ActiveSource
 from mcmrpd.model.forwarding import Key
-from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, Subnet
+from mcmrpd.model.network import Advertisement, Hop, Link, LinkEnd, SilentNeighbor, Subnet
 from mcmrpd.model.placement import LinkLoad, LinkMtu, Shortfall, TreeLink
 from mcmrpd.model.protection import InputCounters
 from mcmrpd.model.qos import Bounds, Metrics
@@ -191,6 +191,39 @@ MESSAGES += [
     mqma.TreeState(LABEL, 1, A6, (Hop(102, B),), 103, (104,), 6, IPV6),
     embedded_rp.RpJoin(A6, 9, SOURCE6, GROUP6, 35),
     embedded_rp.RpSource(A6, 9, SOURCE6, GROUP6, 35, SOURCE6, 46, DATA6),
+]
+
+# With what has been appended since the first release
+MORE, TIGHT = Metrics(7000, 300, 10**6, 2500, 4), Bounds(9000, 400, 5, max_hops=8)
+CHOOSY, NEEDS = REQUESTER._replace(bounds=TIGHT), bgmp.Needs((bgmp.Need(True, SOURCE, 200),), TIGHT)
+JITTERY = TARGET_QOS._replace(outward=WorstPath(MORE, 1, 5, 6))
+WATCHING = replace(
+    ADVERTISEMENT, links=(replace(LINK, metrics=(WAY, MORE)),), silent=(SilentNeighbor(B, 7),)
+)
+MESSAGES += [
+    coslsp.ProbeReport(11, 6, (coslsp.Tally(5, 4, -3), coslsp.Tally(5, 5, 9)), (0, 2500)),
+    coslsp.Update(4, 1800, coslsp.ADVERTISEMENT.write(WATCHING)),
+    mcmrp.JoinRequest(mcmrp.Purpose.AS_MARKED, (0, 1), CHANNELS, detour=True),
+    paqosidmr.BorderLsa(C, 7, 1, 4, (), (INGRESS._replace(metrics=MORE),)),
+    paqosidmr.BorderJoinRequest(TREE, CHOOSY, 3, True, (6,), RECORD_ROUTE[:1]),
+    paqosidmr.BorderJoinRequest(TREE, REQUESTER, 1, True, (), RECORD_ROUTE[:1], A),
+    paqosidmr.JoinAnswer(TREE, CHOOSY, 9, (1,), (2, 3), None, MORE, (4,), RECORD_ROUTE[:1]),
+    paqosidmr.AnswerNack(9, ProbeResult.BOUNDS, 2, MORE, RECORD_ROUTE),
+    paqosidmr.AnswerAck(TREE, 9, 3, C, MORE, (4,), True, RECORD_ROUTE),
+    paqosidmr.JoinReport(
+        8, (paqosidmr.Outcome((1, 2), ProbeResult.BOUNDS, 2, MORE),), 1, RECORD_ROUTE
+    ),
+    paqosidmr.QosState(TREE, 35, C, (1,), MORE, True, False, True, mcmrp.NackReason.NO_CLASSES),
+    paqosidmr.BorderRefresh(TREE, 35, C, mcmrp.Purpose.AS_MARKED, paqosidmr.Askers(B, (A, C))),
+    paqosidmr.BorderTraceReply(5, 1, A, True, False, True, MORE, 70, RECORD_ROUTE),
+    paqosidmr.AskerReport(KEY, 35, (A, C)),
+    bgmp.GroupLsa(C, 7, 1, 4, SHARED, True, False, True, (1,), True, JITTERY, HOPS, 6, 3, False),
+    bgmp.TreeRequest(SHARED, ORIGINATOR, SOURCE, 2, 1, 60, False, HOPS, NEEDS),
+    bgmp.TreeSearch(SHARED, ORIGINATOR, 2, NEEDS),
+    bgmp.TreeOffer(SHARED, ORIGINATOR, 1, bgmp.RejectReason.NONE, False, HOPS, (), JITTERY, NEEDS),
+    bgmp.TreeOffer(SHARED, ORIGINATOR, 1, bgmp.RejectReason.NONE, False, HOPS, (), JITTERY),
+    bgmp.TreeJoin(SHARED, 35, True, HOPS, JITTERY),
+    bgmp.TreeUpdate(SHARED, 35, (1,), JITTERY),
 ]
 
 MSDP = [msdp.KEEPALIVE, *msdp.encode(A, [ActiveSource(SOURCE, GROUP, d) for d in (None, 46)])]

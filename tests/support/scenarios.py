@@ -36,6 +36,8 @@ CLASSES = [
     {"name": "best-effort"},
 ]
 
+LONGEST_EXPIRY = 15
+
 
 def is_any_source(group):
     return not str(group).startswith(("232.", "ff3e:"))
@@ -258,15 +260,9 @@ class Scenario:
     def _count_packets(self):
         """What the checker reads from the tables must be what the hosts then count."""
         walker = Walker(self.facts, self.runner.snapshot())
-        start, outputs = self.network.now(), self._outputs()
+        start = self.network.now()
         hosts = [host for host in self.lab.hosts if not self._lacks_querier(host)]
-        changes = 0
-        for _ in range(30):
-            self._pass(0.05)
-            before, outputs = outputs, self._outputs()
-            changes += before != outputs
-        # A source that has gone quiet may still expire, or a member whose leave was lost.
-        assert changes <= 3, f"the trees do not keep still at {self.network.now()}"
+        has_changed = not self._keeps_still(1.5)
         for flow in self.facts.flows:
             copies = [copy.sender.link for copy in walker.walk(flow)]
             begun, source = self.started[flow.name], self.plan.source_of(flow)
@@ -276,6 +272,18 @@ class Scenario:
                     got = self.runner.delivery(host, flow, start + 0.2 - begun, start + 1.2 - begun)
                     expected = got.sent * copies.count(port.link)
                     assert got.received + got.doubled == expected, (host, flow.name, got, start)
+        if has_changed:
+            # A source that has gone quiet may still expire, or a member whose leave was lost.
+            # Once all such timers have run out, no change is allowed, and for longer.
+            self._pass(LONGEST_EXPIRY)
+            assert self._keeps_still(6), f"the trees do not keep still at {self.network.now()}"
+
+    def _keeps_still(self, seconds):
+        outputs, is_still = self._outputs(), True
+        for _ in range(round(seconds / 0.05)):
+            self._pass(0.05)
+            is_still &= self._outputs() == outputs
+        return is_still
 
     def _lacks_querier(self, host):
         """Until another router takes over, a member whose last report was lost may expire."""

@@ -6,13 +6,25 @@ import pytest
 from scapy.utils import checksum
 
 from mcmrpd.model.address import IPV4
-from mcmrpd.wire import coslsp, mcmrp, mqma, packet, paqosidmr, records
+from mcmrpd.wire import bgmp, coslsp, mcmrp, mqma, packet, paqosidmr, records
 from mcmrpd.wire.errors import Reason, RejectedError
-from tests.support.samples import DUAL_ADVERTISEMENT, KEY, MESSAGES, A
+from mcmrpd.wire.fields import structure
+from mcmrpd.wire.jitter_and_hops import pairs_of
+from tests.support.samples import KEY, MESSAGES, WATCHING, A
 
 HEADER = packet.Header(A, 7, 1)
 
 
+FIRST_RELEASE = {
+    coslsp.Hello: {"addresses": ()},
+    coslsp.ProbeReport: {"jitters_us": ()},
+    mcmrp.JoinRequest: {"detour": False},
+    mqma.TreeState: {"family": IPV4},
+    paqosidmr.BorderLsa: {"ipv6_peers": ()},
+    paqosidmr.BorderJoinRequest: {"peer": None},
+    paqosidmr.BorderRefresh: {"askers": None},
+    **{kind: {"needs": None} for kind in (bgmp.TreeRequest, bgmp.TreeSearch, bgmp.TreeOffer)},
+}
 PRUNE = mcmrp.Prune(1, 9, (KEY[1:],))
 
 
@@ -44,10 +56,7 @@ def test_an_older_router_skips_unknown_records_and_appended_fields():
     data = packet.encode(HEADER, bytes.fromhex("7fff 0002 abcd") + longer, [])
 
     assert packet.decode(data, [])[1] == [PRUNE]
-    assert (
-        coslsp.ADVERTISEMENT.decode(coslsp.ADVERTISEMENT.write(DUAL_ADVERTISEMENT) + b"!")
-        == DUAL_ADVERTISEMENT
-    )
+    assert coslsp.ADVERTISEMENT.decode(coslsp.ADVERTISEMENT.write(WATCHING) + b"!") == WATCHING
 
 
 def test_any_key_verifies_and_nothing_else_does():
@@ -70,11 +79,13 @@ def test_a_change_that_keeps_the_checksum_is_caught_by_the_signature():
 @pytest.mark.parametrize("message", MESSAGES, ids=lambda message: type(message).__name__)
 def test_a_message_that_is_cut_short_is_rejected(message):
     ((code, body),), _ = records.split(records.encode(message))
-    as_before_ipv6 = {coslsp.Hello: ("addresses", ()), paqosidmr.BorderLsa: ("ipv6_peers", ())}
-    as_before_ipv6[mqma.TreeState] = "family", IPV4
-    whole = [len(body)]
-    if last := as_before_ipv6.get(type(message)):  # it may end before its last field
-        whole.append(len(records.encode(replace(message, **dict([last])))) - 4)
+    first = FIRST_RELEASE.get(type(message), {})
+    as_released = structure(type(message), *records.MESSAGES[code][1])
+    whole = [
+        len(as_released.write(replace(message, **first)))
+    ]  # it may end before what is appended
+    if pairs_of(message):
+        whole.append(len((as_released.write_in_full or as_released.write)(message)))
     for size in set(range(len(body))).difference(whole):
         with pytest.raises(RejectedError):
             records.decode(code, body[:size])

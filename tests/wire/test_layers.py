@@ -14,7 +14,8 @@ from scapy.utils import wrpcap, wrpcapng
 from mcmrpd.dissect import capture, layers
 from mcmrpd.model.address import IPV4, IPV6, Address
 from mcmrpd.model.network import Link
-from mcmrpd.wire import coslsp, edges, embedded_rp, mcmrp, packet, records
+from mcmrpd.wire import coslsp, edges, embedded_rp, mcmrp, packet, paqosidmr, records
+from mcmrpd.wire.jitter_and_hops import pairs_of
 from tests.support.labs import BIN, tshark
 from tests.support.samples import A6, CHANNELS, KEY6, MESSAGES, A
 
@@ -36,15 +37,22 @@ def leaves(value):
     """A message's values, in the order of the wire."""
     if isinstance(value, coslsp.Update):
         *ipv4, extension = coslsp._ON_THE_WIRE.decode(value.body)
-        return leaves(
-            [value.sequence, value.lifetime_s, ipv4, extension if extension.addresses else ()]
-        )
+        rest = [*extension[:-1], extension.silent or ()] if extension != coslsp._Extension() else ()
+        return leaves([value.sequence, value.lifetime_s, ipv4, rest])
     if isinstance(value, Link):
-        families = {(IPV4,): [], (IPV6,): ["ipv6"], (IPV4, IPV6): ["both"]}[value.families]
-        return leaves([getattr(value, field.name) for field in fields(value)[:-1]]) + families
+        more = leaves(pairs_of(value))
+        families = {(IPV4,): ["ipv4"] * bool(more), (IPV6,): ["ipv6"], (IPV4, IPV6): ["both"]}
+        known = leaves([getattr(value, field.name) for field in fields(value)[:-1]])
+        return known + families[value.families] + more
     if is_dataclass(value):
-        values = [getattr(value, field.name) for field in fields(value)]
-        return leaves([each for each in values if each is not IPV4])  # which is left out
+        more, values = (
+            leaves(pairs_of(value)),
+            {e.name: getattr(value, e.name) for e in fields(value)},
+        )
+        left_out = {"family": IPV4, "detour": False, "needs": None, "askers": None}
+        if isinstance(value, paqosidmr.BorderJoinRequest) and not more:
+            left_out["peer"] = None
+        return leaves([v for k, v in values.items() if left_out.get(k, ...) is not v]) + more
     if isinstance(value, dict | list | tuple):
         items = value.values() if isinstance(value, dict) else value
         return [leaf for item in items for leaf in leaves(item)]

@@ -124,4 +124,7 @@ class GroundTruth:
 
 
 def metrics_of(row: Row) -> Metrics:
-    return Metrics(row["delay_us"], row["loss_ppm"], row["bandwidth_bps"] or UNLIMITED)
+    """A router of the first release shows no jitter and no hops."""
+    jitter_us, hops = row.get("jitter_us", 0), row.get("hops") or 0
+    bandwidth_bps = row["bandwidth_bps"] or UNLIMITED
+    return Metrics(row["delay_us"], row["loss_ppm"], bandwidth_bps, jitter_us, hops)

@@ -40,15 +40,19 @@ class _PlanWithoutBgp(Plan):
 class _Routes(Mapping[Prefix, Sequence[Path]]):
     """One router's static routes, worked out when asked for. All pairs would take minutes."""
 
-    def __init__(self, plan: Plan, internet: Internet, asn: int) -> None:
-        self._internet, self._asn = internet, asn
+    def __init__(self, plan: Plan, internet: Internet, asn: int, longer_by: int | None) -> None:
+        self._internet, self._asn, self._longer_by = internet, asn, longer_by
         ends = (plan.borders[port] for port in plan.borders_of(str(asn)))
         self._next_hops = {int(end.node): end.address for end in ends}
 
     def __getitem__(self, prefix: Prefix) -> Sequence[Path]:
         if prefix.length < 32 or prefix.network[:2] != bytes([10, 255]):
             raise KeyError(prefix)
-        paths = self._internet.paths(self._asn, int.from_bytes(prefix.network[2:]))
+        end = int.from_bytes(prefix.network[2:])
+        paths = self._internet.paths(self._asn, end)
+        if self._longer_by is not None:
+            more = self._internet.every_path(self._asn, end, self._longer_by)
+            paths = list(dict.fromkeys([*paths, *more]))
         return [Path(self._next_hops[path[0]], path) for path in paths]
 
     def __iter__(self) -> Iterator[Prefix]:
@@ -60,18 +64,28 @@ class _Routes(Mapping[Prefix, Sequence[Path]]):
         return len(self._internet.neighbors)
 
 
-class Domains:
+class Links:
     """Each direction of a link has 1.5 to 10 Mbit/s free, and a link takes 1 to 5 ms."""
 
     def __init__(self, internet: Internet, random: Random) -> None:
         self.internet = internet
         self.bandwidths: dict[tuple[int, int], float] = {}
         self.delays: dict[tuple[int, int], float] = {}
-        links = []
         for link in internet.links:
             ways, delay = (link, link[::-1]), random.uniform(0.001, 0.005)
             self.delays |= dict.fromkeys(ways, delay)
             self.bandwidths |= {way: random.randint(1500, 10_000) / 1000 for way in ways}
+        self.seed = random.getrandbits(32)  # for a simulation on them
+
+
+class Domains(Links):
+    """The same links, with a simulated router in each domain."""
+
+    def __init__(self, internet: Internet, random: Random) -> None:
+        super().__init__(internet, random)
+        links = []
+        for link in internet.links:
+            ways = link, link[::-1]
             rates = [{"all": {"bandwidth": f"{self.bandwidths[way]}Mbit"}} for way in ways]
             links.append({"nodes": list(map(str, link)), "class": rates})
         data = {
@@ -80,7 +94,7 @@ class Domains:
             "config": {"class": [{"name": "all"}], **_QUIET},
         }
         self._plan = _PlanWithoutBgp(Lab.model_validate(data | {"link": links}))
-        self._network = network = SimulatedNetwork(self._plan, random.getrandbits(32))
+        self._network = network = SimulatedNetwork(self._plan, self.seed)
         for port, other in self._plan.borders.items():
             network.wires.latency[port] = self.delays[int(port.node), int(other.node)]
         network.run_until(2)
@@ -89,13 +103,18 @@ class Domains:
         }
         self._group, self._root = Address.parse("232.0.0.0"), 0
 
-    def begin(self, root: int, search: Keys, least_mbps: float | None = None) -> None:
-        """A new group, with these keys under `[paqosidmr]` everywhere."""
+    def begin(
+        self, root: int, search: Keys, least_mbps: float | None = None, longer_by: int | None = None
+    ) -> None:
+        """A new group, with these keys under `[paqosidmr]` everywhere.
+
+        With `longer_by`, routers also have the paths that BGP would not have passed on to them.
+        """
         bounds = {"min_bandwidth": f"{least_mbps}Mbit"} if least_mbps else {}
         changes = {"paqosidmr": _PATIENT | search, "class": [{"name": "all", **bounds}]}
         for asn, router in self._routers.items():
             self._network.configure(str(asn), changes)
-            router.exterior.rib.static = _Routes(self._plan, self.internet, asn)
+            router.exterior.rib.static = _Routes(self._plan, self.internet, asn, longer_by)
         self._group, self._root = Address((int.from_bytes(self._group) + 1).to_bytes(4)), root
         self.wait(_PAUSE)
 

@@ -30,7 +30,7 @@ def reproduce(
     names: Sequence[str], runs: int | None, seed: int, graph: str | None, folder: Path
 ) -> None:
     """What could fail is tried before any run."""
-    for name in ("matplotlib", "topohub", "tqdm"):
+    for name in ("matplotlib", "scipy", "topohub", "tqdm"):
         library(name)
     if "search" in names:
         what = "generated graphs"

@@ -6,6 +6,8 @@ from functools import cache
 from statistics import fmean, stdev
 from typing import NamedTuple
 
+from mcmrpd.lab.topologies.extras import library
+
 MAIN = "main"  # the setting that the claims are judged by; the others vary an open parameter
 
 
@@ -48,15 +50,8 @@ class Estimate(NamedTuple):
 
 @cache
 def _student(freedom: int) -> float:
-    """The t that 97.5% lie below. With t = sqrt(n) tan(a), a's density is cos(a) ** (n - 1)."""
-    steps = 20_000
-    weights = [math.cos((n + 0.5) * math.pi / 2 / steps) ** (freedom - 1) for n in range(steps)]
-    left = 0.95 * math.fsum(weights)
-    for step, weight in enumerate(weights):
-        if left <= weight:
-            return math.sqrt(freedom) * math.tan((step + left / weight) * math.pi / 2 / steps)
-        left -= weight
-    return math.inf
+    """The t that 97.5% lie below."""
+    return float(library("scipy.special").stdtrit(freedom, 0.975))
 
 
 class Series(dict[int, float]):

@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from mcmrpd.lab.experiments import plots
-from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job, fewer
+from mcmrpd.lab.experiments.experiment import Claim, Experiment, Job, all_of, fewer
 from mcmrpd.lab.experiments.samples import MAIN, Sample, Samples, Series
 from mcmrpd.lab.experiments.speakers import Speakers
 from mcmrpd.lab.models.flooding import flood, unrestricted_messages
@@ -16,10 +16,11 @@ from mcmrpd.lab.topologies.internet import Internet
 
 SIZES = (3, 10, 20, 40, 80)
 OURS, ONCE, ALWAYS = "on-tree search", "flooding, each domain once", "flooding, every copy"
+BOTH = "found by both"
 ANY_WAY = "flooding, bids by the search's way"
 _SETTINGS = {MAIN: (4, False), "depth 2": (2, False), "valley-free paths": (4, True)}
 _DOMAINS, _LINKS_EACH = 3300, 1.75
-_NEWCOMERS = 5  # for each size of each run
+_NEWCOMERS = 5  # for each size of each run; 200 runs give the paper's 1,000
 _NEARLY, _FAR_FEWER = 80, 25  # per cent of flooding's
 
 _given = cache(reading.load)
@@ -28,19 +29,25 @@ _given = cache(reading.load)
 def _measure(
     speakers: Speakers, tree: set[int], newcomer: int, depth: int
 ) -> dict[tuple[str, str], float]:
-    """A join point counts if its own path to the newcomer passes no other domain on the tree."""
+    """A join point counts if its own path to the newcomer passes no other domain on the tree.
+
+    The one that the default path leads to is no alternative, and counts for neither.
+    """
     internet = speakers.internet
     offers, messages = speakers.search(newcomer)
     flooded = flood(internet, tree, newcomer, depth)
     routes = (internet.route(each, newcomer) for each in flooded.reached)
     bids = {route[0] for route in routes if route and tree.isdisjoint(route[1:])}
+    default = {next(each for each in internet.route(newcomer, speakers.root) if each in tree)}
+    offers, bids = offers - default, bids - default
     return {
         (OURS, "join points"): len(offers),
+        (BOTH, "join points"): len(offers & bids),
         (OURS, "messages"): messages,
         (ONCE, "join points"): len(bids),
         (ONCE, "messages"): flooded.messages,
         (ALWAYS, "messages"): unrestricted_messages(internet, tree, newcomer, depth),
-        (ANY_WAY, "join points"): len(flooded.reached),
+        (ANY_WAY, "join points"): len(flooded.reached.keys() - default),
     }
 
 
@@ -71,7 +78,8 @@ def _run(setting: str, graph: str | None, seed: int, run: int) -> list[Sample]:
 def _jobs(runs: int, seed: int, graph: str | None) -> Iterator[Job]:
     for setting in _SETTINGS:
         yield from (
-            partial(_run, setting, graph, seed, n) for n in fewer(runs, 1 if setting == MAIN else 4)
+            partial(_run, setting, graph, seed, n)
+            for n in fewer(runs, 1 if setting == MAIN else 10)
         )
 
 
@@ -88,6 +96,13 @@ def _claims(samples: Samples) -> Iterator[Claim]:
         "Nearly as many join points as flooding, at depth 4",
         f"{ours} against {theirs}, which is {share:%}",
         share.estimate.verdict(least=_NEARLY),
+    )
+    both = get(BOTH, "join points")
+    shares = both.percent_of(ours), both.percent_of(theirs)
+    yield Claim(
+        "Both searches find essentially the same join points",
+        f"{both} in common, which is {shares[0]:%} of ours and {shares[1]:%} of flooding's",
+        all_of(*(each.estimate.verdict(least=_NEARLY) for each in shares)),
     )
     for name in (ONCE, ALWAYS):
         ours, theirs = get(OURS, "messages"), get(name, "messages")
@@ -106,6 +121,7 @@ def _table(samples: Samples) -> Iterator[dict[str, str]]:
             "runs": str(len(get(OURS, "messages"))),
             "join points": f"{get(OURS, 'join points')}",
             "flooding's": f"{get(ONCE, 'join points')}",
+            "found by both": f"{get(BOTH, 'join points')}",
             "with bids by the search's way": f"{get(ANY_WAY, 'join points')}",
             "messages": f"{get(OURS, 'messages')}",
             "flooding's messages": f"{get(ONCE, 'messages')}",
@@ -115,9 +131,9 @@ def _table(samples: Samples) -> Iterator[dict[str, str]]:
 def _draw(samples: Samples, figure: Any) -> None:
     points, messages = figure.subplots(1, 2)
     messages.set_yscale("log")
-    for axes, measure, third in ((points, "join points", ANY_WAY), (messages, "messages", ALWAYS)):
+    for axes, measure, third in ((points, "join points", BOTH), (messages, "messages", ALWAYS)):
         lines = {name: samples.curve(name, measure) for name in (OURS, ONCE, third)}
         plots.curves(axes, lines, "members of the group", f"{measure} for a newcomer")
 
 
-EXPERIMENT = Experiment("On-tree search among domains", 40, _jobs, _claims, _table, _draw)
+EXPERIMENT = Experiment("On-tree search among domains", 200, _jobs, _claims, _table, _draw)

@@ -14,7 +14,7 @@ from mcmrpd.config.schema import Config
 from mcmrpd.lab.topologies.internet import Internet
 from mcmrpd.model.address import Address, Family
 from mcmrpd.model.network import Peer
-from mcmrpd.model.qos import Metrics
+from mcmrpd.model.qos import PERFECT, Metrics
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.bgmp.protocol import Bgmp
 from mcmrpd.router import settings
@@ -25,7 +25,7 @@ from mcmrpd.wire.paqosidmr import BorderPeer
 from mcmrpd.wire.records import Message
 
 _GROUP = Address.parse("239.8.0.1")
-_LINK = Metrics(bandwidth_bps=10**6)  # too thin for a sender
+_TOO_THIN = Metrics(bandwidth_bps=10**6)  # for a sender
 
 
 def _address(asn: int) -> Address:
@@ -43,6 +43,7 @@ class Speakers:
         self.config = Config.model_validate(
             {"asn": 1, "interface": [{"name": "x"}], "bidirectional": table}
         )
+        self.newcomer = 0  # while one searches
         self.sent: Counter[type] = Counter()
         self.mail: deque[tuple[int, int, Message]] = deque()  # from, to, and the record
         self._speakers: dict[int, _Speaker] = {}
@@ -58,14 +59,18 @@ class Speakers:
         self._set_party(asn, api.EVERY_SOURCE)
 
     def search(self, asn: int) -> tuple[set[int], int]:
-        """A sender that no path will do for asks, and goes away. Give the domains whose offers it
-        got, and the hops of the search's messages."""
-        before = self.sent[bgmp.TreeSearch]
+        """A sender asks, and goes away. Give the domains whose offers the search brought it, and
+        the hops of the search's messages.
+
+        Only its own links are too thin. So the default path fails, and every domain that is
+        searched passes its check.
+        """
+        before, self.newcomer = self.sent[bgmp.TreeSearch], asn
         self._set_party(asn, api.Party(True, _address(asn)))
-        offers = {
-            weighed.offer.asn for weighed in self._speakers[asn].bgmp.trees.by_group[_GROUP].offers
-        }
+        weighed = self._speakers[asn].bgmp.trees.by_group[_GROUP].offers
+        offers = {each.offer.asn for each in weighed if not each.offer.is_default}
         self._set_party(asn, None)
+        self.newcomer = 0
         return offers, self.sent[bgmp.TreeSearch] - before
 
     def _set_party(self, asn: int, party: api.Party | None) -> None:
@@ -127,7 +132,7 @@ class _Speaker:
         self._speakers.mail.append((self._asn, interface, message))
 
     def metrics(self, interface: int, klass: int) -> Metrics:
-        return _LINK
+        return _TOO_THIN if self._asn == self._speakers.newcomer else PERFECT
 
     # With one router, no data and no restart, the rest has nothing to do.
 

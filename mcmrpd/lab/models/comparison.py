@@ -93,5 +93,7 @@ def _links(facts: GroundTruth, copy: Copy) -> Iterator[Metrics]:
     while copy.before is not None:
         port = copy.sender
         if table := facts.configs[port.node].interface(port.name):
-            yield table.metrics(copy.klass).worst(Metrics(loss_ppm=facts.drops.get(port, 0)))
+            hops = 1 if facts.neighbors(port) else 0
+            found = Metrics(loss_ppm=facts.drops.get(port, 0), hops=hops)
+            yield table.metrics(copy.klass).worst(found)
         copy = copy.before

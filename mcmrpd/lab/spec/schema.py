@@ -72,6 +72,7 @@ class Link(Table):
     name: Name | None = None
     cost: Any = None
     delay: Any = None
+    jitter: Any = None
     loss: Any = None
     bandwidth: Any = None
     capacity: Any = None

@@ -33,6 +33,21 @@ class Internet:
         """One by each neighbour that offers any, the best first. The nearest domain comes first."""
         return [path for path, _ in self._paths_to(end).get(start, ())]
 
+    def every_path(self, start: int, end: int, longer_by: int) -> list[AsPath]:
+        """Those without a loop that are at most so much longer than the best, shortest first."""
+        most, found = len(self.route(start, end)) + longer_by, list[AsPath]()
+        ways: list[AsPath] = [(start,)] if start != end else []
+        while ways:
+            ways = [
+                (*way, onward)
+                for way in ways
+                for onward in self.neighbors[way[-1]]
+                if onward not in way and 0 < len(self.route(onward, end)) <= most - len(way)
+            ]
+            found += [way[1:] for way in ways if way[-1] == end]
+            ways = [way for way in ways if way[-1] != end]
+        return found
+
     def route(self, start: int, end: int) -> AsPath:
         """The best, with `start` in front. Empty if policy leaves none."""
         found = self._paths_to(end).get(start)

@@ -462,10 +462,10 @@ class _Case:
         alone = {name: found for name, each in links.items() if (found := bounds.breaches(each))}
         for name, found in alone.items():
             yield f"The {name} breaks them by itself: {listed(found)}."
-        if links and not alone:
-            is_delay = branch.metrics.delay_us > bounds.max_delay_us
-            worst = max(links, key=lambda n: links[n].delay_us if is_delay else links[n].loss_ppm)
-            what = "delay" if is_delay else "loss"
+        sums = {"delay": "delay_us", "loss": "loss_ppm", "jitter": "jitter_us"}
+        what = next((each for each in sums if f"{each} " in broken), None)
+        if links and what and not alone:
+            worst = max(links, key=lambda name: getattr(links[name], sums[what]))
             yield f"No link breaks them by itself. The {worst} adds the most {what}."
 
     def _name(self, index: int) -> str:

@@ -168,8 +168,11 @@ def _result(tree: Tree, weighed: WeighedOffer) -> str:
 
 def _values(qos: TargetQos) -> Row:
     def ends(name: str, reach: WorstPath) -> Row:
-        figures = describe_metrics(reach.metrics).items()
-        return {key.replace("_", f"_{name}_"): n if reach.farthest else None for key, n in figures}
+        row = {}
+        for key, figure in describe_metrics(reach.metrics).items():
+            metric, *unit = key.split("_")
+            row["_".join([metric, name, *unit])] = figure if reach.farthest else None
+        return row
 
     return {
         "received_bps": qos.received_bps,

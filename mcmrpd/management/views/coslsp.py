@@ -88,11 +88,12 @@ def _in_family(router: Router, index: int, family: Family) -> Row:
     }
 
 
-@view("name dscp max_loss_ppm max_delay_us min_bandwidth_bps share_ppm")
+@view("name dscp max_loss_ppm max_delay_us min_bandwidth_bps max_jitter_us max_hops share_ppm")
 def classes(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
     """Show the classes and their bounds."""
     for each in router.context.classes.classes:
-        bounds = zip(each.bounds._fields, each.bounds, UNBOUNDED, strict=True)
+        names = "max_delay_us", "max_loss_ppm", "min_bandwidth_bps", "max_jitter_us", "max_hops"
+        bounds = ((name, getattr(each.bounds, name), getattr(UNBOUNDED, name)) for name in names)
         yield {
             "name": each.name,
             "dscp": [format_dscp(dscp) for dscp in each.dscps],
@@ -101,7 +102,10 @@ def classes(router: Router, kernel: KernelState, selection: Selection) -> Iterat
         }
 
 
-@view("from to interface class cost delay_us loss_ppm bandwidth_bps breaches", "class source")
+@view(
+    "from to interface class cost delay_us loss_ppm bandwidth_bps jitter_us breaches",
+    "class source",
+)
 def links(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
     """Show every link of the domain, by class.
 

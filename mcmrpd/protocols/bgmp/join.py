@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 from mcmrpd.model.address import Address
+from mcmrpd.model.target_qos import MAX_NAMED
 from mcmrpd.protocols.bgmp.admission import Admissions
 from mcmrpd.protocols.bgmp.instance import Component, Instance
 from mcmrpd.protocols.bgmp.qos_check import objection
 from mcmrpd.protocols.bgmp.qos_state import TreeQos
 from mcmrpd.protocols.bgmp.state import JoinAttempt, JoinPath, Standing, Tree, WeighedOffer
 from mcmrpd.runtime.timers import NEVER
-from mcmrpd.wire.bgmp import Originator, RejectReason, TreeOffer, TreeRequest
+from mcmrpd.wire.bgmp import Need, Needs, Originator, RejectReason, TreeOffer, TreeRequest
 from mcmrpd.wire.paqosidmr import MAX_DOMAINS
 
 RESULTS = ("default", "searched", "refused", "unreachable")
@@ -108,10 +109,18 @@ class Joins(Component):
         for each in tree.parties.values():
             each.is_asked_for = True
         for router in [us] if us in routers else routers[:1]:
+            needs = self._needs(tree) if search_ttl else None
             request = TreeRequest(
-                tree.group, originator, source, search_ttl, choice, MAX_DOMAINS, False, ()
+                tree.group, originator, source, search_ttl, choice, MAX_DOMAINS, False, (), needs
             )
             self._transport.to_router(router, request)
+
+    def _needs(self, tree: Tree) -> Needs | None:
+        """With too many parties to list, we hear every offer and check it ourselves."""
+        if len(tree.parties) > MAX_NAMED:
+            return None
+        parties = tuple(Need(*party, each.asked_bps) for party, each in tree.parties.items())
+        return Needs(parties, self._context.classes[tree.klass].bounds)
 
     def _weigh(self, tree: Tree, offer: TreeOffer) -> WeighedOffer:
         bounds = self._context.classes[tree.klass].bounds

@@ -2,7 +2,7 @@
 
 A request goes towards the root until it meets the tree. The offer comes back the same way, and
 gathers values just as Updates would if the branch were built. A search goes on along the tree, and
-each domain that it reaches sends an offer by its M-RIB.
+each domain that it reaches sends an offer by its M-RIB, if its own QoS check passes.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ from mcmrpd.model.network import NOWHERE
 from mcmrpd.model.target_qos import BLANK
 from mcmrpd.paths.propagation import heard_over, narrowed, sent_over
 from mcmrpd.protocols.bgmp.instance import Component, Instance
+from mcmrpd.protocols.bgmp.qos_check import serves_any
 from mcmrpd.protocols.bgmp.qos_state import TreeQos
 from mcmrpd.protocols.bgmp.state import JoinPath, Tree
 from mcmrpd.runtime.cookie import Cookies
@@ -51,7 +52,8 @@ class Relay(Component):
             self.pass_request(tree, request)
         elif request.search_ttl:
             ttl = min(request.search_ttl, self._trees.settings.search_ttl)
-            self._spread(tree, TreeSearch(tree.group, request.applicant, ttl), NOWHERE)
+            search = TreeSearch(tree.group, request.applicant, ttl, request.needs)
+            self._spread(tree, search, NOWHERE)
         else:
             self._answer(request, RejectReason.NONE)
 
@@ -93,7 +95,7 @@ class Relay(Component):
             offer = TreeOffer(
                 tree.group, search.applicant, asn, RejectReason.NONE, False, (), (), BLANK
             )
-            self._send_by_rib(tree, offer)
+            self._send_by_rib(tree, replace(offer, needs=search.needs))
             self._spread(tree, replace(search, ttl=max(ttl - 1, 0)), border.interface)
 
     def pass_search(self, tree: Tree, search: TreeSearch, came_by: int) -> None:
@@ -147,7 +149,13 @@ class Relay(Component):
             else:
                 qos = self._qos.read(tree).without(border.interface)
             link = self._qos.passage(tree.group, tree.klass, border)
-            offer = replace(offer, outlook=sent_over(narrowed(qos, _NOTHING), link))
+            qos = sent_over(narrowed(qos, _NOTHING), link)
+            if offer.needs:
+                passes = serves_any(offer.needs, qos)
+                self._context.counts["search_checks", "passed" if passes else "failed"] += 1
+                if not passes:
+                    return
+            offer = replace(offer, outlook=qos, needs=None)
         self._borders.to_peer(border.interface, replace(offer, ahead=offer.ahead[1:]))
 
     def _answer_instead(self, offer: TreeOffer) -> None:

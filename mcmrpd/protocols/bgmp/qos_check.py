@@ -6,11 +6,20 @@ from mcmrpd.api.bidir import Party
 from mcmrpd.model.qos import Bounds
 from mcmrpd.model.target_qos import Residual, TargetQos, WorstPath
 from mcmrpd.model.units import format_rate
+from mcmrpd.wire.bgmp import Needs
 
 
 def objection(party: Party, need_bps: int, qos: TargetQos, bounds: Bounds) -> str | None:
     """`qos` is of everybody else. `need_bps` is what must be free beyond what it says."""
     return next(_objections(party, need_bps, qos, bounds), None)
+
+
+def serves_any(needs: Needs, qos: TargetQos) -> bool:
+    """A searched domain's own check (section 5.1). The way on can only make the values worse."""
+    return any(
+        objection(Party(each.sends, each.source), each.rate_bps, qos, needs.bounds) is None
+        for each in needs.parties
+    )
 
 
 def name_link(room: Residual) -> str:
@@ -43,4 +52,5 @@ def _objections(party: Party, need_bps: int, qos: TargetQos, bounds: Bounds) -> 
 def _breaches(direction: str, reach: WorstPath, bounds: Bounds) -> Iterator[str]:
     ends = {"delay": reach.farthest, "loss": reach.lossiest, "bandwidth": reach.thinnest}
     for breach in bounds.breaches(reach.metrics) if reach.farthest else ():
-        yield f"{breach} on the way {direction} a host in AS {ends[breach.split()[0]]}"
+        asn = ends.get(breach.split()[0])
+        yield f"{breach} on the way {direction} a host" + (f" in AS {asn}" if asn else "")

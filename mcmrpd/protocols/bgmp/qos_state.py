@@ -137,7 +137,8 @@ class TreeQos(Component):
             if metrics.bandwidth_bps != UNLIMITED:
                 room = Residual(metrics.bandwidth_bps, self._trees.settings.asn, end.router)
                 room = room.less(self._context.ask(GetBooked(end, klass)))
-            passages[end] = LinkQos(metrics, room.less(self.link_loads.others(end, group, klass)))
+            room = room.less(self.link_loads.others(end, group, klass))
+            passages[end] = LinkQos(metrics.with_hops(1), room)
         return passages
 
     def _of_party(self, party: Party, rate_bps: int) -> TargetQos:

@@ -19,7 +19,8 @@ from mcmrpd.api.edges import BootstrapRpsChanged, PimRoutesChanged
 from mcmrpd.model.actions import RoutesComplete
 from mcmrpd.model.address import IPV4, IPV6, Address, Prefix
 from mcmrpd.model.edges import Announcements
-from mcmrpd.model.network import Advertisement, Link, LinkEnd, Peer, Subnet
+from mcmrpd.model.network import Advertisement, Link, LinkEnd, Peer, SilentNeighbor, Subnet
+from mcmrpd.model.qos import UNLIMITED
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.coslsp.announcer import Announcer
 from mcmrpd.protocols.coslsp.database import Database
@@ -165,6 +166,9 @@ class Coslsp:
     def quality_changed(self) -> None:
         self._advertise_soon()
 
+    def silence_changed(self) -> None:
+        self._advertise_soon()
+
     def is_on_a_tree(self) -> bool:
         return self._context.ask(HasTrees())
 
@@ -245,6 +249,11 @@ class Coslsp:
         routes = list(announcer.routes())
         boundaries = sorted(configured.boundaries, key=lambda each: each.groups.family)
         link_locals = {a for each in context.interfaces.values() for a in each.link_locals[:1]}
+        silent = {
+            SilentNeighbor(peer.router, neighbor.silent_epoch)
+            for peer, neighbor in self.adjacencies.neighbors.items()
+            if neighbor.silent_epoch is not None
+        }
         while True:
             advertisement = Advertisement(
                 *(context.router_id, context.epoch, self._class_digest()),
@@ -258,6 +267,7 @@ class Coslsp:
                 link_locals=tuple(sorted(link_locals)),
                 unnumbered=tuple(sorted(unnumbered)),
                 ipv6_rps=announcer.digest(configured.rps, IPV6),
+                silent=tuple(sorted(silent)),
             )
             if len(wire.ADVERTISEMENT.write(advertisement)) <= _MAX_ADVERTISEMENT:
                 return advertisement
@@ -269,7 +279,14 @@ class Coslsp:
             del longer[len(longer) * 9 // 10 :]
 
     def _class_digest(self) -> int:
-        described = [(c.name, sorted(c.dscps), *c.bounds) for c in self._context.classes.classes]
+        """Without bounds on jitter and hops, it is as routers that know none compute it."""
+        described: list[tuple[object, ...]] = []
+        for each in self._context.classes.classes:
+            bounds = each.bounds
+            limits = [bounds.max_delay_us, bounds.max_loss_ppm, bounds.min_bandwidth_bps]
+            if min(bounds.max_jitter_us, bounds.max_hops) != UNLIMITED:
+                limits += [bounds.max_jitter_us, bounds.max_hops]
+            described.append((each.name, sorted(each.dscps), *limits))
         return zlib.crc32(repr((described, self.adjacencies.settings.path_candidates)).encode())
 
     def _recompute(self) -> None:
@@ -280,7 +297,12 @@ class Coslsp:
         self._computed_at = context.now
         advertisements = {origin: s.advertisement for origin, s in self.database.stored.items()}
         candidates = self.adjacencies.settings.path_candidates
+        before = self.topology.silent
         self.topology = Topology(context.router_id, advertisements, context.classes, candidates)
+        for router in sorted(self.topology.silent - before):
+            context.info(
+                "silent", f"{router}: its daemon is silent; others take over what they can"
+            )
         self.routes.update(self.topology, self.adjacencies.neighbors)
         context.publish(TopologyChanged(self.topology))
         self._compare.set_by(context.now + AFTER_REPAIR)

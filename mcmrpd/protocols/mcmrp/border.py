@@ -77,18 +77,21 @@ class BorderState(Component):
         if entry is None:
             return api.InteriorState()
         as_marked, copies = entry.refusals.get(False), entry.refusals.get(True)
+        members = self._receivers.members(key.group).values()
+        has_members = any(each.wants(key.source) for each in members)
+        has_other_oifs = any(protocol != "paqosidmr" for protocol in self._oifs.get(entry, ()))
+        is_for_rp = self._table.get(None, key.group) is not None and self._is_rp(key.group)
         return api.InteriorState(
             is_root=entry.joined is not None and entry.upstream is None,
             is_served=entry.attached
             or (as_marked is not None and as_marked.cause is NackReason.CLASS_CARRIES_COPIES),
-            has_members=any(
-                e.wants(key.source) for e in self._receivers.members(key.group).values()
-            ),
+            has_members=has_members,
             active=entry.active,
             remarked=entry.remarked,
             committed=entry.committed,
             refusal=copies.cause if copies else None,
             adopted=entry.forwarding if self._restart.is_frozen(entry.channel) else None,
+            is_wanted_here=has_members or has_other_oifs or is_for_rp,
         )
 
     def can_answer(self, requester: Address, key: Key, purpose: Purpose) -> bool:

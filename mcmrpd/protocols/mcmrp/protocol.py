@@ -107,6 +107,7 @@ class Mcmrp(Instance):
             case domain.TopologyChanged(topology):
                 self.roots.update(topology)
                 self.protections.topology_changed()
+                self.bidir_trees.topology_changed()
             case domain.RoutersHeard():
                 self.roots.lans.hear(event)
                 self.roots.update(self.roots.topology)

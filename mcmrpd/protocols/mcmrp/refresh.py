@@ -64,6 +64,11 @@ class SoftState(Component):
             if peer in self._stale:
                 self._stale[peer].claims.pop(entry, None)
 
+    def is_unattended(self, entry: Entry, peer: Peer) -> bool:
+        """Whether the claim is a silent daemon's, or one that its successor has not repeated."""
+        is_stale = peer in self._stale and entry in self._stale[peer].claims
+        return is_stale or peer.router in self._roots.topology.silent
+
     def on_rpt_prune(self, peer: Peer, prune: RptPrune) -> None:
         if entry := self._table.open_entry(prune.key):
             entry.pruned_by = entry.pruned_by | {peer} if prune.pruned else entry.pruned_by - {peer}

@@ -31,7 +31,14 @@ class Requests:
         self._landed: defaultdict[_Lane, int] = defaultdict(int)  # ever
         self.latencies = [Histogram(_LATENCY_BOUNDS) for _ in context.classes.numbers]
 
-    def ask(self, entries: list[Entry], root: Address, purpose: Purpose, branch: Branch) -> None:
+    def ask(
+        self,
+        entries: list[Entry],
+        root: Address,
+        purpose: Purpose,
+        branch: Branch,
+        is_detour: bool = False,
+    ) -> None:
         """The entries must have the same request so far, or none.
 
         All that ask alike between two flushes share one request.
@@ -45,7 +52,7 @@ class Requests:
         request = self._new.get((root, purpose, branch.route, since))
         if request is None:
             patience = _FIRST_PATIENCE + 2 * branch.metrics.delay_us / 1e6
-            request = Request(root, purpose, branch.route, patience, since)
+            request = Request(root, purpose, branch.route, patience, since, is_detour=is_detour)
             self._new[root, purpose, branch.route, since] = request
             self._waiting[_lane(request)].append(request)
         for entry in entries:
@@ -77,18 +84,19 @@ class Requests:
                 self._await_answers(lane, sending)
 
     def _send(self, root: Address, sending: list[Request]) -> None:
-        classes: defaultdict[Purpose, dict[Channel, tuple[int, ...]]] = defaultdict(dict)
+        classes: defaultdict[tuple[Purpose, bool], dict[Channel, tuple[int, ...]]]
+        classes = defaultdict(dict)
         for request in sending:
-            asked = classes[request.purpose]
+            asked = classes[request.purpose, request.is_detour]
             for entry in request.entries:
                 asked[entry.channel] = (*asked.get(entry.channel, ()), entry.klass)
-        for purpose, asked in classes.items():
+        for (purpose, is_detour), asked in classes.items():
             alike: defaultdict[tuple[int, ...], list[ChannelId]] = defaultdict(list)
             for channel, numbers in asked.items():
                 alike[numbers].append(channel.id)
             for numbers, channels in alike.items():
                 for batch in batches(channels):
-                    self._transport.to_router(root, JoinRequest(purpose, numbers, batch))
+                    self._transport.to_router(root, JoinRequest(purpose, numbers, batch, is_detour))
 
     def _await_answers(self, lane: _Lane, sent: list[Request]) -> None:
         ahead, landed = self._in_flight[lane], self._landed[lane]

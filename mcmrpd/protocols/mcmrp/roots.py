@@ -32,10 +32,12 @@ class RootInfo:
     channels: dict[Channel, None] = field(default_factory=dict)
     is_sought: bool = False  # the stream is not in the domain yet; `root` is who looks for it
     is_beyond_boundary: bool = False  # so it has no root for us
+    detours: tuple[Branch, ...] = ()  # as `branches`, while some router is unavailable
 
     @property
     def outline(self) -> object:
-        return self.root, self.source_iif, self.kind, [each.upstream for each in self.branches]
+        upstreams = [each.upstream for each in (*self.branches, *self.detours)]
+        return self.root, self.source_iif, self.kind, upstreams
 
     @property
     def source_lan(self) -> int:
@@ -83,7 +85,11 @@ class Roots:
         """Take in a new topology or interfaces, and touch the channels that care."""
         context, before, self.topology = self.context, self.topology, topology
         self._follow_source_links()
-        if self.lans.update() or topology.boundaries != before.boundaries:
+        has_other_silence = (topology.silent, topology.unavailable) != (
+            before.silent,
+            before.unavailable,
+        )
+        if self.lans.update() or topology.boundaries != before.boundaries or has_other_silence:
             self.table.touch_all()
         has_other_rps = self.rps.update(self.settings, topology, self.designated_borders)
         has_other_drs = [self._elect(family) for family in context.families]
@@ -176,11 +182,16 @@ class Roots:
         return self._as_placed(channel, info) if self.placements else info
 
     def info_of(self, entry: Entry) -> RootInfo:
-        """Each class of a foreign stream has a root of its own: the border that it enters by."""
+        """Each class of a foreign stream has a root of its own: the border that it enters by.
+
+        A silent one answers nobody. So for a new branch, the stream is sought anew.
+        """
         info = self.info(entry.channel)
         if info.root or entry.channel.source is None or info.is_beyond_boundary:
             return info
         ingress = self.ingresses.get(entry.key)
+        if ingress and ingress.router in self.topology.silent and entry.joined is None:
+            ingress = None
         family = entry.channel.group.family
         border = ingress.router if ingress else self.designated_borders.get(family)
         info = self._at_border(family, border, ingress is None)
@@ -270,7 +281,11 @@ class Roots:
             return RootInfo(None, (), source_iif)
         us, classes = self.context.router_id, self.context.classes.numbers
         found = (topology.branch(root, klass, us) for klass in classes)
-        return RootInfo(root, tuple(branch for branch in found if branch), source_iif, kind)
+        info = RootInfo(root, tuple(branch for branch in found if branch), source_iif, kind)
+        if topology.unavailable:
+            detours = (topology.detour(root, klass, us) for klass in classes)
+            info.detours = tuple(branch for branch in detours if branch)
+        return info
 
     def _at_border(self, family: Family, router: Address | None, is_sought: bool) -> RootInfo:
         info = self._by_border.get((family, router, is_sought))
@@ -291,7 +306,7 @@ class Roots:
     def _refresh(self, info: RootInfo, now: RootInfo) -> None:
         if info.outline != now.outline:
             self._touch(info)
-        info.root, info.branches = now.root, now.branches
+        info.root, info.branches, info.detours = now.root, now.branches, now.detours
         info.source_iif, info.kind = now.source_iif, now.kind
 
     def _elect(self, family: Family) -> bool:

@@ -9,8 +9,10 @@ from mcmrpd.paths.rp_set import Rp, RpSet
 from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.mcmrp.settings import McmrpSettings
 from mcmrpd.runtime.context import Context
+from mcmrpd.runtime.timers import NEVER
 
 _MOST_EMBEDDED = 4096  # RPs that are remembered
+_HANDOVER_TIME = 1.0
 
 
 class Rps:
@@ -19,9 +21,12 @@ class Rps:
         self._settings = settings
         self._topology = topology
         self._by_zone: dict[tuple[Topology, Family], RpSet] = {}
+        self._usual: dict[Topology, dict[Family, RpSet]] = {}  # with no router unavailable
+        self._changed_at = -NEVER
         self._borders: Mapping[Family, Address] = {}
         self._embedded: dict[tuple[Topology, Address], tuple[Address, Rp | None]] = {}
         self._outline: object = None
+        self._acting: list[tuple[Prefix, list[Address]]] = []
         self._logged: dict[Prefix, str] = {}
 
     def update(
@@ -29,6 +34,7 @@ class Rps:
     ) -> bool:
         """Say whether some group may have another RP now. `borders` are the designated ones."""
         self._settings, self._topology, self._by_zone = settings, topology, {}
+        self._usual = {}
         self._borders, families = borders, self._context.families
         ranges = [each for family in families for each in self.whole_set(family).ranges]
         zones = [self.set_for(groups.network).ranges for _, groups in topology.boundaries]
@@ -36,7 +42,16 @@ class Rps:
         before, self._outline = self._outline, (ranges, zones, last_resorts)
         if self._outline != before:
             self._log_changes(ranges)
+        acting = [(groups, [rp.router for rp in rps]) for groups, rps in ranges]
+        if acting != self._acting and self._acting:
+            self._changed_at = self._context.now
+        self._acting = acting
         return self._has_other_embedded() or self._outline != before
+
+    @property
+    def have_just_changed(self) -> bool:
+        """If so, an earlier RP's shared trees may still be bringing their sources' packets."""
+        return self._context.now < self._changed_at + _HANDOVER_TIME
 
     def whole_set(self, family: Family) -> RpSet:
         """That of the whole domain."""
@@ -56,9 +71,23 @@ class Rps:
         rp = (
             self._embedded_or_stand_in(group, address) if address else self.set_for(group).of(group)
         )
-        if (rp is None or rp.link) and self._settings.is_bidirectional(group):
-            return rp._replace(link=NOWHERE) if rp else self._lowest(self._topology.zone(group))
-        return rp
+        if not self._settings.is_bidirectional(group):
+            return rp
+        if rp is None or rp.router in self._topology.unavailable:
+            return self._lowest(self._topology.zone(group))
+        return rp._replace(link=NOWHERE)
+
+    def displaced(self, group: Address) -> Address | None:
+        """The unavailable router that would be the group's RP, if another has taken over."""
+        if not self._topology.unavailable:
+            return None
+        zone = self._topology.zone(group)
+        if zone not in self._usual:
+            us, rps = self._context.router_id, self._settings.rps
+            self._usual[zone] = {e: RpSet(zone, us, rps, e, takes_over=False) for e in Family}
+        usual, acting = self._usual[zone][group.family].of(group), self.of(group)
+        router = usual.router if usual else min(zone.routers)
+        return router if router in zone.unavailable and acting and acting.router != router else None
 
     def _set_in(self, zone: Topology, family: Family) -> RpSet:
         if (zone, family) not in self._by_zone:
@@ -88,13 +117,14 @@ class Rps:
         )
 
     def _lowest(self, topology: Topology) -> Rp:
-        router = min(topology.routers)
+        router = min(topology.routers, key=lambda each: (each in topology.unavailable, each))
         return Rp(router, router, topology.routers[router].epoch)
 
     def _log_changes(self, ranges: list[tuple[Prefix, tuple[Rp, ...]]]) -> None:
         old = self._logged
         new = {
-            e: str(min(self._topology.of(e.family).routers)) for e in self._settings.bidirectional
+            groups: str(self._lowest(self._topology.of(groups.family)).router)
+            for groups in self._settings.bidirectional
         }
         new |= {groups: " and ".join(map(_describe, rps)) for groups, rps in ranges}
         for groups in sorted(old | new):

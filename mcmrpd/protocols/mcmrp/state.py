@@ -85,6 +85,7 @@ class Request:
     entries: dict[Entry, None] = field(default_factory=dict)  # those that still wait
     attempt: int = 0
     in_flight: bool = False
+    is_detour: bool = False
 
 
 @dataclass(slots=True, eq=False)

@@ -95,6 +95,9 @@ class Answers(Component):
         if border is None or len(answer.as_path) >= MAX_DOMAINS:
             self._recorder.nack(answer, ProbeResult.NO_ROUTE)
             return
+        is_silent = answer.peer in self._next_hops.silent_peers
+        if is_silent and self._pass_to_another_border(answer, border):
+            return
         key = self._instance.key_of(tree)
         metrics = answer.metrics.then(self._borders.metrics(border.interface, key.klass))
         if self._downstreams.find(tree, border) is None:
@@ -110,6 +113,19 @@ class Answers(Component):
             self._borders.to_peer(
                 border.interface, self._recorder.add_cookie(answer, border.interface)
             )
+
+    def _pass_to_another_border(self, answer: JoinAnswer, border: Border) -> bool:
+        """Only we know that our peer is silent, and its domain may have other border routers."""
+        been_at = {step.router for step in answer.trail[:-1] if step.asn == self._settings.asn}
+        key, us = self._instance.key_of(answer.tree), self._context.router_id
+        for way in self._borders.qos_exits(answer.quest.address):
+            is_open = way.router not in been_at and not self._next_hops.is_silent(way)
+            if is_open and way.peer.asn == border.asn:
+                metrics = self._instance.probed_across(answer.metrics, key, us, way.router)
+                onward = replace(answer, ahead=way.domains, peer=way.peer.address, metrics=metrics)
+                self._transport.to_router(way.router, onward)
+                return True
+        return False
 
     def on_ack(self, ack: AnswerAck, came_by: Border | None) -> None:
         """It builds until it meets the tree, and then only tells the router that probed."""

@@ -38,6 +38,7 @@ class Downstreams(Component):
             address=address,
             expires=self._context.now + self._settings.hold_s,
             purpose=old.purpose if old else Purpose.AS_MARKED,
+            routed=frozenset([address]),
         )
         return True
 
@@ -49,6 +50,7 @@ class Downstreams(Component):
             )
         else:
             downstream.expires, downstream.purpose = now + refresh.hold_s, refresh.purpose
+            downstream.askers = refresh.askers
 
     def on_prune(self, prune: wire.BorderPrune, border: Border) -> None:
         entry = self._entries.touch(prune.tree.source, prune.tree.group)
@@ -118,12 +120,28 @@ class Downstreams(Component):
             return wire.ProbeResult.LOOP
         if self._instance.has_expired(entry, downstream):
             return wire.ProbeResult.NO_ANSWER
-        lacks_route = not self._next_hops.leads_to(border, downstream.address)
+        lacks_route = not self._has_route(downstream, border)
         if entry.outlasts(downstream, "feed", ingress is None, grace, now) or entry.outlasts(
             downstream, "route", lacks_route, ROUTE_GRACE, now
         ):
             return wire.ProbeResult.NO_ROUTE
         return None
+
+    def _has_route(self, downstream: BorderDownstream, border: Border) -> bool:
+        """Whether policy still allows the branch, for one of the domains that it serves now.
+
+        A domain that joined further down may never have had a route from here. If only such are
+        left, the route to the peer's own domain counts.
+        """
+        if (askers := downstream.askers) is None:
+            return self._next_hops.leads_to(border, downstream.address)
+        routed = [each for each in askers.with_members if self._next_hops.leads_to(border, each)]
+        downstream.routed = downstream.routed.intersection(askers.with_members).union(routed)
+        if not downstream.routed and self._next_hops.leads_to(border, askers.own):
+            routed = [askers.own]
+        if routed and downstream.address not in routed:
+            downstream.address = routed[0]
+        return bool(routed)
 
     def _tell(self, downstream: BorderDownstream, ingress: Ingress, can_copy: bool) -> None:
         """The first QoS-state says that the branch is whole, so it waits for MCMRP's part."""

@@ -45,9 +45,12 @@ class Instance:
         return self.borders.has_peer_let_expire(end.interface, end.expires)
 
     def across(self, metrics: Metrics, key: Key, start: Address, end: Address) -> Metrics:
-        """`metrics`, and then the branch that MCMRP would build between two of our routers."""
+        """`metrics`, and then the branch that MCMRP would build between two of our routers.
+
+        Hops always count, since a domain further down may have a bound on them.
+        """
         branch = self.transport.topology.of(key.group.family).branch(start, key.klass, end)
-        return metrics.then(branch.metrics) if branch else metrics
+        return metrics.then(branch.metrics.with_hops(len(branch.route))) if branch else metrics
 
     def probed_across(self, metrics: Metrics, key: Key, start: Address, end: Address) -> Metrics:
         """The same for a new branch, which can have only the room that other streams leave."""

@@ -51,6 +51,8 @@ class Probing(Component):
 
     def on_request(self, request: BorderJoinRequest, came_by: int) -> None:
         asn, ingress = self._settings.asn, self.ingress_for(request)
+        if came_by:
+            request = replace(request, peer=None)
         if came_by and any(step.asn == asn for step in request.trail[:-1]):
             self._give_up(request, ProbeResult.LOOP)
         elif came_by and ingress and not ingress.as_path:
@@ -67,6 +69,24 @@ class Probing(Component):
         ingress = self._database.ingress(self._instance.key_of(message.tree))
         behind = (*ingress.as_path, self._settings.asn) if ingress else ()
         return None if message.quest.asn in behind else ingress
+
+    def alternates(self, request: BorderJoinRequest) -> list[BorderJoinRequest]:
+        """The same request for other neighbouring domains that have paths to the root.
+
+        Those meet the tree on other branches. Each is for the first domain there that may answer.
+        """
+        tree, best = request.tree, self._way_up(request, set())
+        key, peers = self._instance.key_of(tree), dict[int, Address]()
+        for each in self._next_hops.exits_to_root(tree.source, tree.group):
+            is_other = best is not None and each.peer.asn != best.peer.asn
+            if (
+                is_other
+                and not each.peer.speaks_pim
+                and self._database.agrees(key, each.peer.marking)
+            ):
+                peers.setdefault(each.peer.asn, each.peer.address)
+        chosen = list(peers.values())[: self._settings.alternate_paths]
+        return [replace(request, tries=1, peer=peer) for peer in chosen]
 
     def _retry(self, request: BorderJoinRequest) -> None:
         tried = (*request.tried, self._settings.asn)[-MAX_DOMAINS:]
@@ -93,7 +113,8 @@ class Probing(Component):
             self._stand_in(request, ingress, border)
         else:
             dscp = border.before_mapping(tree.dscp, self._context.classes)
-            self._borders.to_peer(border.interface, replace(request, tree=tree._replace(dscp=dscp)))
+            onward = replace(request, tree=tree._replace(dscp=dscp), peer=None)
+            self._borders.to_peer(border.interface, onward)
 
     def _way_up(self, request: BorderJoinRequest, been_at: set[Address]) -> Exit | None:
         """By PIM nothing can be probed, and classes are lost. So it comes after the other ways,
@@ -101,13 +122,16 @@ class Probing(Component):
         tree, passed = request.tree, {step.asn for step in request.trail}
         key = self._instance.key_of(tree)
 
-        def rank(way: Exit) -> tuple[bool, bool, bool]:
+        def rank(way: Exit) -> tuple[bool, ...]:
             border = self._borders.border_to(way.peer.address) if way.peer.speaks_pim else None
             is_barred = bool(border and not border.lets_in(key))
             is_second = way.peer.speaks_pim and not request.quest.last_resort
-            return is_barred, not self._database.agrees(key, way.peer.marking), is_second
+            disagrees = not self._database.agrees(key, way.peer.marking)
+            return is_barred, self._next_hops.is_silent(way), disagrees, is_second
 
         exits = self._next_hops.exits_to_root(tree.source, tree.group)
+        if request.peer:
+            exits = [each for each in exits if each.peer.address == request.peer]
         open_ones = (e for e in exits if passed.isdisjoint(e.domains) and e.router not in been_at)
         return min(open_ones, key=rank, default=None)
 

@@ -14,6 +14,7 @@ stream enters. MCMRP takes it from there. docs/paqosidmr.md has the rules; here 
     answers        an answer's way, and the Ack's
     record_route   the route that a message records, and the replies that follow it
     state          the ends of branches at our borders; `upstream` and `downstream` keep them
+    askers         which domains a branch serves now
     history, tracing   for the operator
 """
 
@@ -26,6 +27,7 @@ from mcmrpd.api.domain import Transport
 from mcmrpd.model.address import Address
 from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.paqosidmr.answers import Answers
+from mcmrpd.protocols.paqosidmr.askers import AskerReports
 from mcmrpd.protocols.paqosidmr.downstream import Downstreams
 from mcmrpd.protocols.paqosidmr.instance import Instance
 from mcmrpd.protocols.paqosidmr.probing import Probing
@@ -54,10 +56,11 @@ class Paqosidmr(Instance):
         super().__init__(context, settings, transport, borders)
         self._recorder = recorder = RouteRecorder(self)
         self.upstreams, self.downstreams = Upstreams(self), Downstreams(self)
-        self.searches = Searches(self, recorder)
         self.probing = Probing(self, recorder, self.upstreams)
+        self.searches = Searches(self, recorder, self.probing)
         self._answers = Answers(self, recorder, self.probing, self.upstreams, self.downstreams)
         self._violations = QosViolations(self)
+        self._asker_reports = AskerReports(self)
         self.tracing = Tracing(self, recorder, self.upstreams, self.downstreams)
         self._pending_joins: list[transit.PendingJoin] = []
         self._interior_changes: dict[tuple[Address, Address], None] = {}
@@ -85,6 +88,7 @@ class Paqosidmr(Instance):
                 self.entries.touch(key.source, key.group)
                 self.searches.review(key)
                 self._violations.review([key])
+                self._asker_reports.ingress_changed(key)
             case api.BorderChanged(interface, border):
                 if border is None:
                     self._drop_branches(interface)
@@ -126,6 +130,8 @@ class Paqosidmr(Instance):
                 self.probing.on_request(record(message, NOWHERE), NOWHERE)
             case wire.QosViolation():
                 self.searches.on_qos_violation(sender, message.key)
+            case wire.AskerReport():
+                self.upstreams.on_asker_report(sender, message)
             case wire.JoinAnswer(peer=None):
                 self.searches.on_answer(record(message, NOWHERE))
             case wire.JoinAnswer():

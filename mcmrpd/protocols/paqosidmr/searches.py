@@ -14,9 +14,10 @@ from functools import partial, reduce
 from mcmrpd.api.transit import JoinRefused, PendingJoin
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Key
-from mcmrpd.model.qos import UNBOUNDED, Bounds, Metrics
+from mcmrpd.model.qos import UNBOUNDED, UNLIMITED, Bounds, Metrics
 from mcmrpd.protocols.paqosidmr.history import Record
 from mcmrpd.protocols.paqosidmr.instance import Component, Instance
+from mcmrpd.protocols.paqosidmr.probing import Probing
 from mcmrpd.protocols.paqosidmr.record_route import RouteRecorder
 from mcmrpd.runtime.timers import Alarm
 from mcmrpd.wire import paqosidmr as wire
@@ -39,15 +40,18 @@ class Phase(StrEnum):
 
 @dataclass(eq=False)
 class _Attempt:
-    """One Join-Request, and what has come of it."""
+    """One Join-Request with its alternates, and what has come of them."""
 
     requester: wire.Requester
     record: Record
     began: float
     answers: list[wire.JoinAnswer] = field(default_factory=list)
     results: set[wire.ProbeResult] = field(default_factory=set)
+    unsent: list[wire.BorderJoinRequest] = field(default_factory=list)
+    unfinished: int = 0  # requests whose final NAck has not come
+    allowed: int = 0  # reports that all of them may cause
     reports: int = 0
-    total: int = 0  # of reports, once the final NAck has told us
+    total: int = 0  # of reports, as far as final NAcks have told us
 
 
 @dataclass(eq=False)
@@ -66,9 +70,10 @@ class Search:
 
 
 class Searches(Component):
-    def __init__(self, instance: Instance, recorder: RouteRecorder) -> None:
+    def __init__(self, instance: Instance, recorder: RouteRecorder, probing: Probing) -> None:
         super().__init__(instance)
         self._recorder = recorder
+        self._probing = probing
         self.by_key: dict[Key, Search] = {}
         self._by_number: dict[int, Search] = {}
         self._failing: dict[Key, None] = {}
@@ -79,7 +84,7 @@ class Searches(Component):
     def on_pending_join(self, pending: PendingJoin) -> None:
         now, key = self._context.now, pending.key
         is_relearning = now < self._relearned_at and self._instance.interior(key).adopted
-        if self._database.ingress(key) or is_relearning:
+        if self._database.answering_ingress(key) or is_relearning:
             return
         search = self.by_key.get(key) or self._open(key)
         if search is not None:
@@ -96,6 +101,8 @@ class Searches(Component):
     def review(self, key: Key) -> None:
         """Call when the stream's ingress has changed, or the border routers, or the bounds."""
         ingress, search = self._database.ingresses.get(key), self.by_key.get(key)
+        if ingress and ingress.router in self._transport.topology.silent:
+            ingress = None
         is_ours_to_mend = (
             self._is_degraded(key)
             and self._database.designated_borders.get(key.group.family) == self._context.router_id
@@ -155,6 +162,8 @@ class Searches(Component):
             self._ask(search, last_resort=False)
         elif search.phase is Phase.CHOOSING:
             self._choose(search, search.attempt)
+        elif search.phase is Phase.ASKING and search.attempt.unsent:
+            self._send(search, search.attempt, 1)
         else:
             self._hear_nothing(search)
 
@@ -172,18 +181,27 @@ class Searches(Component):
             settings.asn, context.router_id, number, address, bounds, last_resort
         )
         record = search.attempt.record if search.attempt and last_resort else Record(context.now)
-        search.attempt, self._by_number[number] = _Attempt(requester, record, context.now), search
+        search.attempt = attempt = _Attempt(requester, record, context.now)
+        self._by_number[number] = search
         search.tree = tree = search.tree._replace(dscp=context.classes.marking(search.key.klass))
         at_once, route = settings.at_once or last_resort, self._recorder.begin(tree.dscp)
         retries = max(settings.retries, 1) if last_resort else settings.retries
         request = wire.BorderJoinRequest(tree, requester, retries + 1, at_once, (), route)
-        self._transport.to_router(context.router_id, request)
-        self._enter(search, Phase.ASKING, settings.patience)
+        attempt.unsent = [request, *self._probing.alternates(request)]
+        self._send(search, attempt, len(attempt.unsent) if at_once else 1)
+
+    def _send(self, search: Search, attempt: _Attempt, count: int) -> None:
+        requests, attempt.unsent = attempt.unsent[:count], attempt.unsent[count:]
+        for request in requests:
+            attempt.unfinished += 1
+            attempt.allowed += request.tries
+            self._transport.to_router(self._context.router_id, request)
+        self._enter(search, Phase.ASKING, self._settings.patience)
 
     def on_answer(self, answer: wire.JoinAnswer) -> None:
         search = self._by_number.get(answer.quest.number)
         attempt = search.attempt if search else None
-        if search is None or attempt is None or attempt.requester != answer.quest:
+        if search is None or attempt is None or not _is_same(attempt.requester, answer.quest):
             self._recorder.nack(answer, wire.ProbeResult.NOT_CHOSEN)
             return
         answer = replace(answer, metrics=self._at_askers(search, answer))
@@ -206,12 +224,17 @@ class Searches(Component):
         lost = [outcome for outcome in report.outcomes if not outcome.fate.has_arrived]
         attempt.record.add(lost, attempt.requester.bounds, attempt.requester.last_resort)
         attempt.results.update(outcome.fate for outcome in report.outcomes)
-        attempt.reports, attempt.total = attempt.reports + 1, report.total or attempt.total
+        attempt.reports += 1
+        if report.total:
+            attempt.unfinished -= 1
+            attempt.total += report.total
         if search.phase is not Phase.ASKING:
             return
-        if not 0 < attempt.total <= attempt.reports:
-            if attempt.reports <= self._settings.retries:
+        if attempt.unfinished > 0 or attempt.reports < attempt.total:
+            if attempt.reports < attempt.allowed:
                 self._enter(search, Phase.ASKING, self._settings.patience)
+        elif attempt.unsent:
+            self._send(search, attempt, 1)
         elif wire.ProbeResult.NO_ANSWER in attempt.results:
             self._hear_nothing(search)
         else:
@@ -221,11 +244,14 @@ class Searches(Component):
         bounds, prefer = self._bounds(search.key), self._settings.prefer
 
         def rank(answer: wire.JoinAnswer) -> tuple[int, ...]:
-            delay, loss, bandwidth = answer.metrics
-            length = len(answer.as_path)
-            first = {"shortest": length, "bandwidth": -bandwidth, "delay": delay, "loss": loss}
-            excess = bounds.excess(answer.metrics)
-            return excess, first[prefer], len(answer.replacing), length, delay
+            metrics, length = answer.metrics, len(answer.as_path)
+            first = {
+                "shortest": length,
+                "bandwidth": -metrics.bandwidth_bps,
+                "delay": metrics.delay_us,
+                "loss": metrics.loss_ppm,
+            }[prefer]
+            return bounds.excess(metrics), first, len(answer.replacing), length, metrics.delay_us
 
         answers, attempt.answers = sorted(attempt.answers, key=rank), []
         for answer in answers:
@@ -323,3 +349,9 @@ class Searches(Component):
 
     def _count(self, result: str) -> None:
         self._context.counts["searches", result] += 1
+
+
+def _is_same(ours: wire.Requester, returned: wire.Requester) -> bool:
+    """A router of the first release passes on no bounds on jitter and hops."""
+    bounds = ours.bounds._replace(max_jitter_us=UNLIMITED, max_hops=UNLIMITED)
+    return returned in (ours, ours._replace(bounds=bounds))

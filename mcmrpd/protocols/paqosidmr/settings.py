@@ -21,6 +21,7 @@ class PaqosidmrSettings(NamedTuple):
     search_interval: float
     state_interval: float
     pending_join_time: float  # a router that still wants a refused stream asks again within this
+    alternate_paths: int = 0
 
     @property
     def hold_s(self) -> int:

@@ -11,7 +11,7 @@ from mcmrpd.runtime.context import Context
 from mcmrpd.runtime.timers import NEVER, Alarm
 from mcmrpd.services.borders.service import Borders
 from mcmrpd.wire.mcmrp import Purpose
-from mcmrpd.wire.paqosidmr import BorderRefresh, QosState, Tree
+from mcmrpd.wire.paqosidmr import Askers, BorderRefresh, QosState, Tree
 
 ROUTE_GRACE = 1.0  # BGP may withdraw a path just before it announces the next
 
@@ -20,7 +20,7 @@ ROUTE_GRACE = 1.0  # BGP may withdraw a path just before it announces the next
 class BranchEnd:
     interface: int
     tree: Tree  # as it is named on the link
-    address: Address  # of the domain that asked for the branch
+    address: Address  # of a domain that the branch is for; at first, of the one that asked
     expires: float
     purpose: Purpose = Purpose.AS_MARKED
     said: BorderRefresh | QosState | None = None  # last, to the other end
@@ -38,6 +38,8 @@ class BorderUpstream(BranchEnd):
     asked_until: float = -NEVER
     had_route: bool = False
     was_used: bool = False
+    # By the router that reported them, or none for the first asker: until when, and who
+    askers: dict[Address | None, tuple[float, tuple[Address, ...]]] = field(default_factory=dict)
 
     @property
     def as_path(self) -> AsPath:
@@ -50,6 +52,8 @@ class BorderDownstream(BranchEnd):
 
     was_fed: bool = False  # the domain has been on the tree
     was_served: bool = False  # and the stream has reached this router
+    askers: Askers | None = None  # as the peer has last named them; the first release names none
+    routed: frozenset[Address] = frozenset()  # those of them that we have had a route to, by it
 
 
 @dataclass(slots=True, eq=False)

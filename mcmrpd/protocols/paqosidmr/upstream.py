@@ -19,6 +19,8 @@ _FIRST_USE = 3.0  # for the routers that asked to hear of the ingress, and to as
 _LINGER = 0.5  # for branches that move inside the domain
 _ASKING_TIME = 3.5  # MCMRP repeats a Join-Request sooner than this
 
+_Reported = tuple[float, tuple[Address, ...]]
+
 
 class Upstreams(Component):
     def find(self, key: Key) -> BorderUpstream | None:
@@ -50,6 +52,7 @@ class Upstreams(Component):
             self._prune(entry.pending.pop(key.klass))
         if current and current.interface == border.interface:
             current.address = address
+            current.askers |= self._first_asker(address)
         else:
             entry.pending[key.klass] = BorderUpstream(
                 interface=border.interface,
@@ -57,6 +60,7 @@ class Upstreams(Component):
                 address=address,
                 expires=self._context.now + self._settings.patience,
                 generation=min(ingress.generation + 1, 2**64 - 1) if ingress else 0,
+                askers=self._first_asker(address),
             )
         return True
 
@@ -109,6 +113,10 @@ class Upstreams(Component):
             upstream.asked, upstream.asked_until = pending.purpose, self._context.now + _ASKING_TIME
             self._entries.touch(pending.key.source, pending.key.group)
 
+    def on_asker_report(self, router: Address, report: wire.AskerReport) -> None:
+        if upstream := self.find(report.key):
+            upstream.askers[router] = self._context.now + report.hold_s, report.addresses
+
     def on_keepalive(self, checked: KeepaliveChecked) -> None:
         upstream = self.find(checked.key)
         if upstream and upstream.state and upstream.interface == checked.interface:
@@ -131,8 +139,13 @@ class Upstreams(Component):
             purpose=Purpose.COMMIT_COPY if state.flowing else Purpose.AS_MARKED,
             spared_until=self._context.now + RELEARNING_TIME,
             generation=0,
+            askers=self._first_asker(state.address),
         )
         return upstream
+
+    def _first_asker(self, address: Address) -> dict[Address | None, _Reported]:
+        """It counts until the domain's routers have had time to report."""
+        return {None: (self._context.now + self._settings.hold_s, (address,))}
 
     # What must be
 
@@ -203,11 +216,19 @@ class Upstreams(Component):
             upstream.purpose = min(asked, Purpose.PREPARE_COPY)
 
     def _refresh(self, upstream: BorderUpstream) -> None:
+        """Other askers are no reason to send one early."""
         hold_s = self._settings.hold_s
         refresh = wire.BorderRefresh(upstream.tree, hold_s, upstream.address, upstream.purpose)
         if refresh != upstream.said:
             upstream.said = refresh
+            refresh = replace(refresh, askers=self._askers(upstream))
             self._borders.to_peer(upstream.interface, refresh)
+
+    def _askers(self, upstream: BorderUpstream) -> wire.Askers:
+        now, own = self._context.now, self._instance.address_in(upstream.tree.group.family)
+        upstream.askers = {r: each for r, each in upstream.askers.items() if each[0] > now}
+        found = dict.fromkeys(e for _, addresses in upstream.askers.values() for e in addresses)
+        return wire.Askers(own, tuple(found)[: wire.MAX_ASKERS])
 
     def _prune(self, upstream: BorderUpstream) -> None:
         self._borders.to_peer(upstream.interface, wire.BorderPrune(upstream.tree))

@@ -25,11 +25,13 @@ _SEGMENT_OVERHEAD = packet.OVERHEAD + len(records.encode(Segment(0, 0, 0, b"")))
 _SMALLEST_MTU, _LARGEST_MTU = 256, 1500
 _MAX_BACKLOG = 32 << 20
 _MOST_ADDRESSES = 8
+_SILENCE = 0.7  # of its hold time; then others take over what needs its daemon
 
 
 class Listener(Protocol):
     def session_opened(self, neighbor: Neighbor, restarted: bool) -> None: ...
     def neighbor_lost(self, neighbor: Neighbor) -> None: ...
+    def silence_changed(self) -> None: ...
 
 
 class Adjacencies:
@@ -110,7 +112,11 @@ class Adjacencies:
             if IPV6 in (hello.address.family, context.router_id.family):
                 mtu -= packet.IPV6_OVERHEAD
             neighbor.stream.segment_size = max(mtu, _SMALLEST_MTU) - _SEGMENT_OVERHEAD
-            neighbor.heard_at = context.now
+            neighbor.heard_at = neighbor.active_at = context.now
+            neighbor.hold_time = hold_time
+            neighbor.silence.set(context.now + _SILENCE * hold_time)
+            if neighbor.is_silent:
+                self._end_silence(neighbor)
             if neighbor.grace.is_set:
                 neighbor.grace.cancel()
                 neighbor.relearned_at = context.now + STALE_TIME
@@ -185,6 +191,7 @@ class Adjacencies:
             ),
             grace=context.alarm(lambda: self._close(session, "its daemon did not come back")),
             retransmit=context.alarm(lambda: self._to_flush.setdefault(neighbor)),
+            silence=context.alarm(lambda: self._check_silence(neighbor)),
             since=old.since if old else context.now,
             adjacent=old is not None and old.adjacent,
         )
@@ -195,7 +202,27 @@ class Adjacencies:
         if old is not None:
             neighbor.relearned_at = context.now + STALE_TIME
             self._log(session.peer, "its daemon restarted")
+        if old is not None and old.silent_epoch is not None:
+            neighbor.silent_epoch = old.silent_epoch
+            context.after(STALE_TIME, lambda: self._has_relearned(neighbor))
         self._listener.session_opened(neighbor, restarted=old is not None)
+
+    def _check_silence(self, neighbor: Neighbor) -> None:
+        """On a lossy link, its other packets show that it is there when its hellos do not."""
+        deadline = neighbor.active_at + _SILENCE * neighbor.hold_time
+        if self._context.now < deadline:
+            neighbor.silence.set(deadline)
+        elif neighbor.adjacent:
+            neighbor.silent_epoch = neighbor.session.speaker.epoch
+            self._listener.silence_changed()
+
+    def _has_relearned(self, neighbor: Neighbor) -> None:
+        if not neighbor.is_silent:
+            self._end_silence(neighbor)
+
+    def _end_silence(self, neighbor: Neighbor) -> None:
+        neighbor.silent_epoch = None
+        self._listener.silence_changed()
 
     def _hellos_stopped(self, session: Session) -> None:
         neighbor = self.by_token.get(session.token)
@@ -221,6 +248,7 @@ class Adjacencies:
             neighbor.liveness.stop()
             neighbor.grace.cancel()
             neighbor.retransmit.cancel()
+            neighbor.silence.cancel()
         return neighbor
 
     def _log(self, peer: Peer, text: str) -> None:

@@ -105,6 +105,8 @@ def _best(one: Metrics, other: Metrics) -> Metrics:
         min(one.delay_us, other.delay_us),
         min(one.loss_ppm, other.loss_ppm),
         max(one.bandwidth_bps, other.bandwidth_bps),
+        min(one.jitter_us, other.jitter_us),
+        min(one.hops, other.hops),
     )
 
 
@@ -115,7 +117,11 @@ def _matters(better: Metrics, worse: Metrics, bounds: Bounds) -> bool:
     is_slower = worse.delay_us > factor * better.delay_us + _LEAST_DELAY_US
     is_lossier = worse.loss_ppm > factor * better.loss_ppm + _LEAST_LOSS_PPM
     is_thinner = factor * worse.bandwidth_bps < better.bandwidth_bps
-    return is_slower or is_lossier or (is_thinner and worse.bandwidth_bps != UNLIMITED)
+    # The jitter of several links adds up, and its bound may itself be only a few milliseconds.
+    least_jitter_us = min(_LEAST_DELAY_US, bounds.max_jitter_us // 5)
+    varies_more = worse.jitter_us > factor * better.jitter_us + least_jitter_us
+    is_thinner = is_thinner and worse.bandwidth_bps != UNLIMITED
+    return is_slower or is_lossier or is_thinner or varies_more
 
 
 def _moves_trees(better: Metrics, worse: Metrics, bounds: Bounds) -> bool:

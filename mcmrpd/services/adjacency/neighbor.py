@@ -59,12 +59,21 @@ class Neighbor:
     liveness: Liveness
     grace: Alarm
     retransmit: Alarm
+    silence: Alarm
     since: float
     synchronized: bool = False  # in this session
     adjacent: bool = False  # in any session: the link is advertised
     foreign_asn: int | None = None  # it has a border where we have none
     heard_at: float = -NEVER  # its last hello
+    hold_time: float = 0.0  # as that gave it
     relearned_at: float = -NEVER  # after a restart, it need not refresh anything before this
+    active_at: float = -NEVER  # its last packet of any kind
+    # The run of its daemon that has gone silent. It stays while the next one relearns.
+    silent_epoch: int | None = None
+
+    @property
+    def is_silent(self) -> bool:
+        return self.silent_epoch == self.session.speaker.epoch
 
     @property
     def peer(self) -> Peer:

@@ -80,7 +80,7 @@ class Neighborhood:
             # Routine while a session opens or after one has closed, so not worth a log line.
             self._context.counts["rejected", Reason.UNKNOWN_SENDER] += 1
             return
-        arrived = self._context.now - waited
+        arrived = neighbor.active_at = self._context.now - waited
         if isinstance(message, Segment):
             for code, body in self.adjacencies.receive_segment(neighbor, message):
                 self._receive_record(neighbor, code, body)

@@ -1,4 +1,4 @@
-"""Loss and one-way delay towards one neighbour, from probes sent in each class."""
+"""Loss, one-way delay and jitter towards one neighbour, from probes sent in each class."""
 
 import math
 from collections import deque
@@ -12,6 +12,9 @@ _LOSS_WINDOWS = (1.5, 4.0, 12.0)  # seconds: short for large losses, long for sm
 _ENOUGH_PROBES = 60
 _CONFIDENCE = 2.5  # standard deviations
 _DELAY_WINDOW = 2.0  # the least delay in this time counts, so a scheduling hiccup does not
+_JITTER_WINDOW_US = 4 * 10**6  # or longer, if that holds fewer than `_JITTER_PROBES`
+_JITTER_PROBES = 20
+_MOST_JITTER_PROBES = 256
 _OVERDUE = 2.0  # a probe that is this old and has not arrived is lost
 _CLOCK_DRIFT = 20e-6
 
@@ -34,12 +37,33 @@ def estimate_loss(sent: int, lost: int) -> Loss:
     )
 
 
+class _Transits:
+    """How long the latest probes of one class took, by the difference of the two clocks."""
+
+    def __init__(self) -> None:
+        self._latest: deque[tuple[int, int]] = deque(maxlen=_MOST_JITTER_PROBES)
+
+    def add(self, arrived_us: int, transit_us: int) -> None:
+        self._latest.append((arrived_us, transit_us))
+
+    def jitter_us(self, now_us: int) -> int:
+        """The delay that nine probes in ten keep within, less the least. The offset cancels out."""
+        latest = self._latest
+        while len(latest) > _JITTER_PROBES and latest[0][0] < now_us - _JITTER_WINDOW_US:
+            latest.popleft()
+        if len(latest) < _JITTER_PROBES // 2:
+            return 0
+        transits = sorted([transit_us for _, transit_us in latest])
+        return min(transits[len(transits) * 9 // 10 - 1] - transits[0], 2**32 - 1)
+
+
 class ProbeCounter:
     """The receiving end."""
 
     def __init__(self, class_count: int) -> None:
         self._tallies = [Tally(0, 0, _NO_SAMPLE)] * class_count
         self._recent = [0] * class_count  # bit n: probe `highest - n` has arrived
+        self._transits = [_Transits() for _ in range(class_count)]
         self._arrived = 0  # since the last report
         self._saw_gap = False
 
@@ -54,6 +78,7 @@ class ProbeCounter:
         self._recent[probe.klass] = (recent | 1 << behind) & (2**64 - 1)
         transit = max(-_NO_SAMPLE, min(transit, arrived_us - probe.sent_us))
         self._tallies[probe.klass] = Tally(highest, received + 1, transit)
+        self._transits[probe.klass].add(arrived_us, arrived_us - probe.sent_us)
         self._arrived += 1
 
     def report(self, token: int, now_us: int, is_due: bool) -> ProbeReport | None:
@@ -63,7 +88,8 @@ class ProbeCounter:
         self._arrived, self._saw_gap = 0, False
         tallies = tuple(self._tallies)
         self._tallies = [Tally(highest, received, _NO_SAMPLE) for highest, received, _ in tallies]
-        return ProbeReport(token, now_us, tallies)
+        jitters = tuple([each.jitter_us(now_us) for each in self._transits])
+        return ProbeReport(token, now_us, tallies, jitters if any(jitters) else ())
 
 
 class _Reading(NamedTuple):
@@ -83,6 +109,7 @@ class Prober:
         self._overdue = [0] * class_count
         self._readings: list[deque[_Reading]] = [deque() for _ in range(class_count)]
         self._last_report_us = -_NO_SAMPLE
+        self._jitters_us: tuple[int, ...] = ()
         # Its clock minus ours, taken from the quickest exchange lately, as NTP does.
         self._offset_us = 0.0
         self._offset_error_us = math.inf
@@ -95,7 +122,7 @@ class Prober:
     def hear(self, report: ProbeReport, arrived: float) -> None:
         if report.sent_us <= self._last_report_us or len(report.tallies) < len(self._sent):
             return
-        self._last_report_us = report.sent_us
+        self._last_report_us, self._jitters_us = report.sent_us, report.jitters_us
         self._sent_by.append((arrived, self._sent.copy()))
         while self._sent_by[0][0] < arrived - _OVERDUE:
             self._overdue = self._sent_by.popleft()[1]
@@ -131,6 +158,9 @@ class Prober:
                 return min(max(0, round(transit - self._offset_us)), 2**32 - 1) if known else 0
             transit = min(transit, reading.transit_us)
         return 0
+
+    def jitter_us(self, klass: int) -> int:
+        return self._jitters_us[klass] if klass < len(self._jitters_us) else 0
 
     def _compare_clocks(self, outward_us: float, inward_us: float, now: float) -> None:
         error_us = (outward_us + inward_us) / 2

@@ -1,10 +1,10 @@
 """The quality of one outgoing link, class by class: declared, measured and advertised."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mcmrpd.model.forwarding import QueueCounters
-from mcmrpd.model.qos import MILLION, UNLIMITED, ClassTable, Metrics
+from mcmrpd.model.qos import MILLION, UNBOUNDED, UNLIMITED, ClassTable, Metrics
 from mcmrpd.paths.placement import room
 from mcmrpd.runtime.timers import NEVER
 from mcmrpd.services.adjacency.damping import Damper, Measurement
@@ -30,6 +30,8 @@ class LinkQuality:
         self.measured = [Measurement(each, each) for each in settings.declared]
         self.probe_bytes = [0] * len(settings.declared)  # that we have sent, by class
         self._dampers = [Damper(each) for each in settings.declared]
+        # Where it moves none of the class's trees, jitter must not hold up the news that does.
+        self._jitter_dampers = [Damper() for _ in settings.declared]
         self._queues: tuple[float, Sequence[QueueCounters]] = (0.0, ())
         self._loads: list[_Load] = []
         self._loads_before: list[_Load] = []
@@ -41,12 +43,12 @@ class LinkQuality:
 
     @property
     def advertised(self) -> tuple[Metrics, ...]:
-        return tuple(self._congestion.get(k, d).advertised for k, d in enumerate(self._dampers))
+        return self._with_jitter(self._congestion.get(k, d) for k, d in enumerate(self._dampers))
 
     @property
     def steering(self) -> tuple[Metrics, ...]:
         """What paths are chosen by, if that is not `advertised`."""
-        return tuple(damper.advertised for damper in self._dampers) if self._congestion else ()
+        return self._with_jitter(self._dampers) if self._congestion else ()
 
     def resume(self, advertised: Sequence[Metrics]) -> None:
         """Go on from what our last run advertised, or trees would return to a bad link."""
@@ -81,16 +83,20 @@ class LinkQuality:
             losses = [self._queue_loss(klass), *(prober.loss(klass) for prober in probers)]
             loss = max(losses, key=lambda each: each.at_least)
             delay_us = max((prober.delay_us(klass) for prober in probers), default=0)
+            jitter_us = max((prober.jitter_us(klass) for prober in probers), default=0)
             available, offered = self._bandwidth(klass, classes)
             self.measured[klass] = Measurement(
-                likely=declared.worst(Metrics(delay_us, loss.likely, available)),
-                sure=declared.worst(Metrics(delay_us, loss.at_least, available)),
+                likely=declared.worst(Metrics(delay_us, loss.likely, available, jitter_us)),
+                sure=declared.worst(Metrics(delay_us, loss.at_least, available, jitter_us)),
                 offered_bps=offered,
             )
         changed = False
         for klass, damper in enumerate(self._dampers):
             measured, bounds = self.measured[klass], classes[klass].bounds
-            if not (self._can_relieve and self._may_be_congestion(klass, now)):
+            if bounds.max_jitter_us == UNLIMITED:
+                changed |= self._update_jitter(klass, hold_down, now)
+                measured = _with_declared_jitter(measured, self.settings.declared[klass])
+            if not (self._can_relieve and self._may_be_congestion(klass, measured, now)):
                 changed |= self._congestion.pop(klass, None) is not None
                 changed |= damper.update(measured, bounds, hold_down, now)
             elif now >= self._full_since.get(self._queue_of(klass), NEVER) + _RELIEF_TIME:
@@ -109,14 +115,25 @@ class LinkQuality:
             return max(0, capacity - sum(offered))
         return round(room(capacity, classes, offered, klass))
 
+    def _update_jitter(self, klass: int, hold_down: float, now: float) -> bool:
+        if not self.settings.reports_jitter:
+            return False
+        jitter = Metrics(jitter_us=self.measured[klass].likely.jitter_us)
+        damper = self._jitter_dampers[klass]
+        return damper.update(Measurement(jitter, jitter), UNBOUNDED, hold_down, now)
+
+    def _with_jitter(self, dampers: Iterable[Damper]) -> tuple[Metrics, ...]:
+        pairs = zip(dampers, self._jitter_dampers, strict=True)
+        return tuple(damper.advertised.worst(jitter.advertised) for damper, jitter in pairs)
+
     def _queue_of(self, klass: int) -> int:
         """A queue that is not ours holds all classes."""
         return min(klass, len(self._queues[1]) - 1)
 
-    def _may_be_congestion(self, klass: int, now: float) -> bool:
+    def _may_be_congestion(self, klass: int, measured: Measurement, now: float) -> bool:
         """Our own full queue is no fault of the link. Bad news waits until we have read it."""
         (read_at, queues), advertised = self._queues, self._dampers[klass].advertised
-        if advertised.worst(self.measured[klass].sure) == advertised:
+        if advertised.worst(measured.sure) == advertised:
             self._suspected_at.pop(klass, None)
         elif queues and read_at < self._suspected_at.setdefault(klass, now):
             return True
@@ -140,6 +157,14 @@ class LinkQuality:
         own = self._loads[klass]
         others = sum(load.carried_bps for load in self._loads) - own.carried_bps
         return max(rate * classes[klass].share_ppm // MILLION, rate - others), own.offered_bps
+
+
+def _with_declared_jitter(measured: Measurement, declared: Metrics) -> Measurement:
+    if measured.likely.jitter_us == declared.jitter_us:
+        return measured
+    likely = measured.likely._replace(jitter_us=declared.jitter_us)
+    sure = measured.sure._replace(jitter_us=declared.jitter_us)
+    return Measurement(likely, sure, measured.offered_bps)
 
 
 def _load(before: QueueCounters, after: QueueCounters, seconds: float) -> _Load:

@@ -25,3 +25,4 @@ class LinkSettings:
     rate_bps: int | None  # what the interface is shaped to
     labels: bool = False  # aggregated trees may use it
     capacity_bps: int | None = None
+    reports_jitter: bool = False  # also of the classes that have no bound on it

@@ -42,8 +42,13 @@ class BorderDatabase:
 
     @property
     def designated_borders(self) -> dict[Family, Address]:
-        """Of each family, the lowest border router. It alone searches for foreign streams."""
-        return {peer.address.family: router for router, peer in reversed(self.peers)}
+        """Of each family, the lowest border router, but a silent one only if all are.
+
+        It alone searches for foreign streams.
+        """
+        silent = self._transport.topology.silent
+        ranked = sorted(self.peers, key=lambda each: each[0] in silent) if silent else self.peers
+        return {peer.address.family: router for router, peer in reversed(ranked)}
 
     @property
     def is_busy(self) -> bool:
@@ -54,6 +59,13 @@ class BorderDatabase:
         if first_hop := key.source and self._transport.topology.first_hop(key.source):
             return Ingress(first_hop, (), PERFECT)
         return self.ingresses.get(key)
+
+    def answering_ingress(self, key: Key) -> Ingress | None:
+        """The same, unless it is a border router whose daemon is silent."""
+        ingress = self.ingress(key)
+        if ingress and ingress.as_path and ingress.router in self._transport.topology.silent:
+            return None
+        return ingress
 
     def agrees(self, key: Key, marking: int, among: Iterable[int] | None = None) -> bool:
         """Whether the stream's other classes enter by borders that mark so.

@@ -31,15 +31,24 @@ class NextHops:
         self._database = database
         self._rib = rib
         self._exits: dict[Address, list[Exit]] = {}
+        self.silent_peers: Collection[Address] = ()  # at our own borders
 
     def exits(self, address: Address) -> list[Exit]:
-        """By the M-RIB, or for a group by the G-RIB. The best comes first."""
+        """By the M-RIB, or for a group by the G-RIB. The best comes first.
+
+        No message gets past a silent daemon, so the ways by one come last.
+        """
         if address not in self._exits:
             if len(self._exits) >= _MAX_REMEMBERED:
                 self.forget()
             found = (self._exit_of(route.path) for route in self._rib.lookup(address))
-            self._exits[address] = list(dict.fromkeys(filter(None, found)))
+            self._exits[address] = sorted(dict.fromkeys(filter(None, found)), key=self.is_silent)
         return self._exits[address]
+
+    def is_silent(self, way: Exit) -> bool:
+        return (
+            way.router in self._transport.topology.silent or way.peer.address in self.silent_peers
+        )
 
     def exits_to_root(self, source: Address, group: Address) -> list[Exit]:
         return self.exits(source) or self.exits(group)

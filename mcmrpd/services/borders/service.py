@@ -56,6 +56,7 @@ class Borders:
         self._openings: dict[int, BorderOpen] = {}
         self._pim_families: defaultdict[int, set[Family]] = defaultdict(set)  # with a neighbour
         self._connected: PrefixMap[int] = PrefixMap()
+        self._silent: frozenset[Address] = frozenset()  # routers of our domain
 
     @property
     def qualities(self) -> dict[int, LinkQuality]:
@@ -103,8 +104,11 @@ class Borders:
         match event:
             case NeighborUp(peer):
                 self.database.flood.catch_up(peer)
-            case TopologyChanged():
+            case TopologyChanged(topology):
                 self.database.flood.review()
+                if topology.silent != self._silent:
+                    self._silent = topology.silent
+                    self._peers_changed()
                 self.paths_changed()
             case api.BgpUpdateReceived(update):
                 self.rib.apply(update)
@@ -151,7 +155,7 @@ class Borders:
         return neighbor is None or neighbor.has_let_expire(expires)
 
     def metrics(self, interface: int, klass: int) -> Metrics:
-        return self.qualities[interface].advertised[klass]
+        return self.qualities[interface].advertised[klass].with_hops(1)
 
     def room_bps(self, interface: int, klass: int) -> int:
         return self.qualities[interface].room_bps(klass, self._context.classes)
@@ -192,6 +196,8 @@ class Borders:
         if not restarted:
             self._set_up(index, None)
         self.neighbors[index] = neighbor
+        if self.next_hops.silent_peers:
+            self.silence_changed()
         self.to_peer(index, self._openings[index])
 
     def neighbor_lost(self, neighbor: Neighbor) -> None:
@@ -213,6 +219,12 @@ class Borders:
             self.errors[index] = "it has no [[border]] for this link, and takes us for its own AS"
 
     def quality_changed(self) -> None:
+        self.paths_changed()
+
+    def silence_changed(self) -> None:
+        neighbors = self.neighbors.items()
+        silent = [self.configured[index] for index, each in neighbors if each.is_silent]
+        self.next_hops.silent_peers = {e.address_in(f) for e in silent for f in e.families}
         self.paths_changed()
 
     def is_on_a_tree(self) -> bool:

@@ -2,15 +2,9 @@
  * The Python files beside it mirror these layouts. Change LAYOUT with any of them, so that a new
  * daemon does not adopt maps that it would misread. */
 
-#include <linux/bpf.h>
+#include "bpf.h"
 #include <linux/pkt_cls.h>
 
-typedef __u8 u8;
-typedef __u16 u16;
-typedef __u32 u32;
-typedef __u64 u64;
-
-#define MAX_CLASSES 8
 #define MAX_PORTS 128
 #define LOOPBACK 1
 #define MAX_LABELS 8
@@ -190,16 +184,6 @@ struct upcall {
 	u8 kind, forwarded; /* for UPCALL_ON_OUTPUT, the port in its place */
 };
 
-#define SECTION(name) __attribute__((section(name), used))
-#define MAP(name, kind, key_type, value_type, size, flags) \
-	struct {                                           \
-		int (*type)[BPF_MAP_TYPE_##kind];          \
-		key_type *key;                             \
-		value_type *value;                         \
-		int (*max_entries)[size];                  \
-		int (*map_flags)[flags];                   \
-	} name SECTION(".maps")
-
 MAP(settings, ARRAY, u32, struct settings, 1, 0);
 MAP(entries, HASH, struct key, struct entry, 1, BPF_F_NO_PREALLOC); /* the daemon sizes these two */
 MAP(entry_copies, PERCPU_ARRAY, u32, struct entry, 3, 0); /* see entry.h */
@@ -230,19 +214,11 @@ struct {
 	int (*max_entries)[1 << 20];
 } notices SECTION(".maps"); /* the upcalls; a restarted daemon finds each map by its name */
 
-typedef struct __sk_buff skb_t;
-
-#define HELPER(result, name, ...) \
-	static result (*const bpf_##name)(__VA_ARGS__) = (void *)BPF_FUNC_##name
-
-HELPER(void *, map_lookup_elem, void *map, const void *key);
 HELPER(long, map_update_elem, void *map, const void *key, const void *value, u64 flags);
-HELPER(u64, ktime_get_ns, void);
 HELPER(u64, ktime_get_coarse_ns, void);
 HELPER(void *, ringbuf_reserve, void *ring, u64 size, u64 flags);
 HELPER(void, ringbuf_submit, void *data, u64 flags);
 HELPER(long, skb_load_bytes, const skb_t *, u32 offset, void *to, u64 length);
-HELPER(long, skb_load_bytes_relative, const skb_t *, u32 offset, void *to, u32 length, u32 start);
 HELPER(long, skb_store_bytes, skb_t *, u32 offset, const void *from, u32 length, u64 flags);
 HELPER(long, skb_change_head, skb_t *, u32 length, u64 flags);
 HELPER(long, skb_change_tail, skb_t *, u32 length, u64 flags);

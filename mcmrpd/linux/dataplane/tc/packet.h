@@ -3,7 +3,6 @@
 #pragma once
 #include "maps.h"
 
-#define INLINE static inline __attribute__((always_inline))
 /* The verifier checks a global function once, by itself, and not at each call. */
 #define VERIFIED_ONCE __attribute__((noinline))
 /* With a stack of its own, which is free again when it returns. */
@@ -11,14 +10,6 @@
 #define OPAQUE(value) asm volatile("" : "+r"(value))
 /* The compiler passes no argument that is not used, and the verifier insists on all. */
 #define UNUSED(value) asm volatile("" : : "r"(value))
-
-#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
-#define swap16 __builtin_bswap16
-#define swap32 __builtin_bswap32
-#else
-#define swap16(x) (x)
-#define swap32(x) (x)
-#endif
 
 #define PASS TC_ACT_UNSPEC
 #define CONSUMED TC_ACT_STOLEN
@@ -42,11 +33,6 @@ struct label_mac {
 	u16 prefix;
 	u32 label;
 } __attribute__((packed));
-
-INLINE void *element(void *array, u32 index)
-{
-	return bpf_map_lookup_elem(array, &index);
-}
 
 /* For a hash map whose values the daemon replaces. A lookup finds nothing if the element that it is
  * passing is given to another key just then, so that answer counts only the third time. */

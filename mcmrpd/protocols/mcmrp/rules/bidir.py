@@ -3,6 +3,9 @@
 Every link of the tree is an input and an output, and so is each border that QoS-BGMP names. A link
 that has only hosts is an output alone: a sender there gets in by an entry of its own, once it is
 admitted. Nobody registers, and nobody switches to a source's tree.
+
+While a branch moves it has two links to the rest of the tree, which makes a loop. Any router may be
+on that loop, so all of them drop duplicates for a while after the tree's shape has changed.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -11,8 +14,9 @@ from typing import NamedTuple
 
 from mcmrpd.api import bidir as api
 from mcmrpd.model.address import Address
-from mcmrpd.model.forwarding import Forwarding, Key, Notify, Origin, SourceFilter
-from mcmrpd.model.network import LOOPBACK, NOWHERE
+from mcmrpd.model.forwarding import GUARD_TIME, Forwarding, Key, Notify, Origin, SourceFilter
+from mcmrpd.model.network import LOOPBACK, NOWHERE, Peer
+from mcmrpd.paths.topology import Topology
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.roots import RootInfo
 from mcmrpd.protocols.mcmrp.rules import olist, prune, upstream
@@ -20,6 +24,14 @@ from mcmrpd.protocols.mcmrp.state import EMPTY, Channel, Entry
 from mcmrpd.wire.mcmrp import Purpose, Rank
 
 _COUNTING_TIME = 3.0
+
+
+class _Shape(NamedTuple):
+    """The tree that would reach every router of the domain."""
+
+    klass: int
+    upstreams: tuple[Peer | None, ...]
+    unavailable: frozenset[Address]  # whose old links are kept besides
 
 
 class _Layout(NamedTuple):
@@ -67,6 +79,16 @@ class BidirTrees:
         self._states: dict[Address, api.BidirState] = {}
         self._hosts: dict[Address, api.LocalHosts] = {}  # but for the empty ones
         self._counted: dict[Address, Collection[Address]] = {}  # by group
+        self._shapes: dict[Address, _Shape] = {}  # of the groups whose trees we are on
+        self._changing_until: dict[Address, float] = {}
+        self._shape_of: dict[tuple[Topology, Address, int], _Shape] = {}  # by root and class
+
+    def topology_changed(self) -> None:
+        self._shape_of.clear()
+        for group, shape in self._shapes.items():
+            shared = self._table.get(None, group)
+            if shared and self._shape(shared.entries[shape.klass]) != shape:
+                self._table.touch(shared)
 
     def set(self, group: Address, bidir: api.BidirState) -> None:
         """Each refresh comes here, so what a full table has turned away gets in when it can."""
@@ -101,6 +123,10 @@ class BidirTrees:
         for group in list(self._hosts):
             if not self._roots.settings.is_bidirectional(group):
                 self._note(group, api.NO_HOSTS)
+        for group in list(self._shapes):
+            if not self._roots.settings.is_bidirectional(group):
+                del self._shapes[group]
+                self._changing_until.pop(group, None)
 
     def reconcile(self, group: Address, klass: int) -> None:
         """The whole group at once, since each source's entries follow from the shared one."""
@@ -144,9 +170,42 @@ class BidirTrees:
         ranks = dict.fromkeys(members if listens else (), Rank.SHARED_FOR_MEMBERS)
         ranks.update((peer.interface, Rank.SHARED_BRANCH) for peer in trunk.downstream)
         way = olist.forwarding(mcmrp, trunk, info, ranks, everyone)
+        is_changing = self._is_changing(trunk)
         links = {peer.interface for peer in trunk.downstream}.intersection(way.oifs if way else ())
-        links.update([trunk.upstream.interface] if trunk.upstream else [])
-        return _Layout(bidir, trunk, way, frozenset(links), members)
+        if trunk.move:
+            links.add(trunk.move.old_iif)
+        if trunk.upstream and (trunk.move is None or trunk.move.both):
+            links.add(trunk.upstream.interface)
+        if way is not None:
+            way = way._replace(deduplicate=way.deduplicate or is_changing, also_iif=NOWHERE)
+        return _Layout(bidir, trunk, way, frozenset(links - {NOWHERE}), members)
+
+    def _is_changing(self, trunk: Entry) -> bool:
+        group, now = trunk.channel.group, self._context.now
+        before = self._shapes.pop(group, None)
+        if trunk.joined is None:
+            self._changing_until.pop(group, None)
+            return False
+        self._shapes[group] = shape = self._shape(trunk)
+        if before is not None and shape != before:
+            self._changing_until[group] = now + GUARD_TIME
+            self._context.after(GUARD_TIME, partial(self._table.touch_group, group))
+        return bool(shape.unavailable) or now < self._changing_until.get(group, now)
+
+    def _shape(self, trunk: Entry) -> _Shape:
+        zone, root = (
+            self._roots.topology.zone(trunk.channel.group),
+            self._roots.info(trunk.channel).root,
+        )
+        if root is None:
+            return _Shape(trunk.klass, (), zone.unavailable)
+        if (zone, root, trunk.klass) not in self._shape_of:
+            branches = (zone.branch(root, trunk.klass, router) for router in zone.routers)
+            upstreams = tuple(each.upstream for each in branches if each)
+            self._shape_of[zone, root, trunk.klass] = _Shape(
+                trunk.klass, upstreams, zone.unavailable
+            )
+        return self._shape_of[zone, root, trunk.klass]
 
     def _parties(
         self, layout: _Layout, channels: list[Channel]

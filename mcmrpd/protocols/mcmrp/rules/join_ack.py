@@ -99,6 +99,8 @@ def _set_upstream(
         move = make_before_break.plan_for_pim_source(mcmrp, entry, ack, joined)
     elif joined.neighbor and (entry.attached if is_move else old is None):
         move = make_before_break.plan(mcmrp, entry, ack, joined.neighbor)
+    elif is_move and entry.channel.source is None:
+        move = make_before_break.plan(mcmrp, entry, ack, None)
     entry.joined, entry.attached = joined, True
     if entry.move and (is_move or (ack.purpose is Purpose.FOR_RP and not is_by_pim)):
         mcmrp.branches.end_move(entry)

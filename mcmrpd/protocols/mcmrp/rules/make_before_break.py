@@ -2,7 +2,10 @@
 
 For one step an entry takes only its old input, and remembers each packet. For another it takes
 both, and drops what it has seen. Then it prunes the old branch. The switch from the shared tree to
-a source's tree goes the same way.
+a source's tree goes the same way, and so does a shared tree's change of root.
+
+On a bidirectional tree the two ways make a loop for a moment. `rules.bidir` has every router on the
+tree drop duplicates meanwhile.
 
 A source behind a PIM router takes an unknown time to come by its own tree. So that switch takes
 both inputs until the root has seen its packets, which is PIM's SPTbit (RFC 7761 section 4.2.2).
@@ -21,27 +24,36 @@ from mcmrpd.protocols.mcmrp.state import Entry, Move, Upstream
 from mcmrpd.wire.mcmrp import JoinAck, Purpose
 
 _REGISTERS_IN_FLIGHT = 0.5  # the shared tree's packets may have come through the RP's daemon
+_RECHECK_INTERVAL = 0.5
 
 
-def plan(mcmrp: Instance, entry: Entry, ack: JoinAck, upstream: Peer) -> Move | None:
-    """None where the old way brings nothing that is worth waiting for."""
+def plan(mcmrp: Instance, entry: Entry, ack: JoinAck, upstream: Peer | None) -> Move | None:
+    """None where the old way brings nothing that is worth waiting for.
+
+    With no `upstream`, we have become the root.
+    """
     feed: Entry | None = entry
     if entry.joined is None:
         shared = entry.channel.source and mcmrp.table.get(None, entry.channel.group)
         feed = shared.entries[entry.klass] if shared and not entry.pruned_at else None
-    if feed is None or feed.joined is None or feed.upstream is None or not feed.attached:
+    if feed is None or feed.joined is None or not feed.attached:
         return None
+    old = feed.joined
+    if feed is not entry and feed.move and feed.move.old:
+        old = feed.move.old  # the shared tree is itself moving, and has not left that way yet
+    if old.neighbor is None:
+        # The last root of a bidirectional tree waits, as others do, before it closes the loop.
+        is_bidirectional = mcmrp.roots.settings.is_bidirectional(entry.channel.group)
+        return Move(NOWHERE, entry.joined) if is_bidirectional else None
+    topology = mcmrp.roots.topology.of(entry.channel.group.family)
     if (
         ack.purpose is Purpose.FOR_RP
-        or mcmrp.roots.settings.is_bidirectional(entry.channel.group)  # two ways make a loop
         or feed.remarked != ack.purpose.remarked
-        or feed.upstream.interface == upstream.interface
-        or not mcmrp.roots.topology.of(entry.channel.group.family).is_intact(
-            feed.joined.root, feed.joined.route
-        )
+        or (upstream and old.neighbor.interface == upstream.interface)
+        or not topology.is_intact(old.root, old.route)
     ):
         return None
-    return Move(feed.upstream.interface, entry.joined)
+    return Move(old.neighbor.interface, entry.joined)
 
 
 def plan_for_pim_source(mcmrp: Instance, entry: Entry, ack: JoinAck, new: Upstream) -> Move | None:
@@ -72,6 +84,9 @@ def _advance(mcmrp: Instance, moves: Sequence[tuple[Entry, Move | None]]) -> Non
     going_on = []
     for entry, move in moves:
         if move is not None and entry.move is move:
+            if move.both and _must_keep_old_link(mcmrp, entry, move):
+                mcmrp.context.after(_RECHECK_INTERVAL, partial(_advance, mcmrp, [(entry, move)]))
+                continue
             mcmrp.table.touch(entry.channel)
             if move.both:
                 mcmrp.branches.end_move(entry)
@@ -80,6 +95,15 @@ def _advance(mcmrp: Instance, moves: Sequence[tuple[Entry, Move | None]]) -> Non
                 going_on.append(entry)
     if going_on:
         schedule(mcmrp, going_on)
+
+
+def _must_keep_old_link(mcmrp: Instance, entry: Entry, move: Move) -> bool:
+    """A router without a daemon cannot follow a bidirectional tree to a new root. It and whatever
+    is behind it stay on the tree by their old links."""
+    old = move.old
+    if old is None or not mcmrp.roots.settings.is_bidirectional(entry.channel.group):
+        return False
+    return old.neighbor is not None and old.neighbor.router in mcmrp.roots.topology.unavailable
 
 
 def note_moves(mcmrp: Instance, entries: Sequence[Entry], new: Upstream) -> None:

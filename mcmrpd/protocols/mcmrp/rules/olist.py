@@ -39,7 +39,7 @@ def forwarding(
         mcmrp.outputs.claim(entry, claimed, members)
     if entry.joined is None:
         return None
-    oifs = election_winners(entry, ranks, mcmrp.us)
+    oifs = _winners(mcmrp, entry, ranks) if entry.claims else tuple(sorted(ranks))
     local = mcmrp.receivers.listens_locally(entry.channel.group)
     if move is None:
         return Forwarding(iif, oifs, Origin.TREE, local=local)
@@ -50,8 +50,28 @@ def forwarding(
     return Forwarding(iif, oifs, Origin.TREE, local=local, deduplicate=True, also_iif=also_iif)
 
 
-def election_winners(entry: Entry, ranks: Mapping[int, Rank], us: Address) -> tuple[int, ...]:
+def _winners(mcmrp: Instance, entry: Entry, ranks: Mapping[int, Rank]) -> tuple[int, ...]:
+    """A router without a daemon cannot give way, so it keeps the links that we do not serve yet.
+
+    But an RP that another has taken over from has nothing to send, and gives way to all.
+    """
+    group, is_shared = entry.channel.group, entry.channel.source is None
+    displaced = mcmrp.roots.rps.displaced(group) if is_shared else None
+    serving = entry.forwarding.oifs if entry.forwarding else ()
+    kept = set()
+    for peer in entry.claims:
+        may_keep = peer.router != displaced and peer.interface not in serving
+        if displaced == mcmrp.us or (may_keep and mcmrp.soft_state.is_unattended(entry, peer)):
+            kept.add(peer.interface)
+    open_links = {index: rank for index, rank in ranks.items() if index not in kept}
+    return election_winners(entry, open_links, mcmrp.us, displaced)
+
+
+def election_winners(
+    entry: Entry, ranks: Mapping[int, Rank], us: Address, ignored: Address | None = None
+) -> tuple[int, ...]:
     """The links among `ranks` where no other router has a better claim."""
-    rivals = [(peer, rank) for peer, rank in entry.claims.items() if peer.interface in ranks]
+    claims = entry.claims.items()
+    rivals = [(p, rank) for p, rank in claims if p.interface in ranks and p.router != ignored]
     lost = [p.interface for p, rank in rivals if (rank, us) > (ranks[p.interface], p.router)]
     return tuple(sorted(index for index in ranks if index not in lost))

@@ -50,7 +50,7 @@ def _answer(
         entering = [(n, open_channel(*n)) for n in foreign if can_answer(Key(klass, *n))]
         granted: defaultdict[tuple[bool, bool, Route | None], list[Entry]] = defaultdict(list)
         refused: dict[NackReason, list[ChannelId]] = {}
-        is_plain = not (remarked or has_own_trees or mcmrp.border.holds_any)
+        is_plain = not (remarked or has_own_trees or request.detour or mcmrp.border.holds_any)
         for name, channel in (*channels, *entering):
             if channel is None:
                 refused.setdefault(NackReason.LIMIT, []).append(name)
@@ -64,6 +64,8 @@ def _answer(
                 iif = mcmrp.border.iif(entry) if remarked else None
                 flowing = iif is None or iif.flowing
                 own = mcmrp.roots.own_branch(name, klass, us, requester) if has_own_trees else None
+                if request.detour:
+                    own = mcmrp.roots.topology.zone(name[1]).detour(us, klass, requester) or own
                 alike = is_active(mcmrp, entry, remarked), flowing, own.route if own else None
                 granted[alike].append(entry)
         for (active, flowing, route), entries in granted.items():

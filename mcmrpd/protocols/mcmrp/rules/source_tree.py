@@ -43,7 +43,8 @@ def join_or_leave(mcmrp: Instance, entry: Entry, info: RootInfo, interest: Inter
         return  # this class has been asked for as copies, and the answer is still to come
     purpose = None
     if for_rp and entry.joined is None:
-        purpose = Purpose.FOR_RP
+        # Packets that still come by the last RP must be switched over, as at any other router.
+        purpose = Purpose.AS_MARKED if mcmrp.roots.rps.have_just_changed else Purpose.FOR_RP
     elif join_desired or (entry.joined and (stays or not info.is_sought)):
         purpose = Purpose.AS_MARKED
     upstream.request(mcmrp, entry, info, purpose)

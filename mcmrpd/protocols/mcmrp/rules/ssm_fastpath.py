@@ -11,7 +11,7 @@ from itertools import groupby
 from mcmrpd.model.forwarding import Forwarding, Notify, Origin
 from mcmrpd.protocols.mcmrp.instance import Instance
 from mcmrpd.protocols.mcmrp.roots import RootInfo
-from mcmrpd.protocols.mcmrp.rules.upstream import is_misplaced
+from mcmrpd.protocols.mcmrp.rules.upstream import ask, is_misplaced
 from mcmrpd.protocols.mcmrp.state import Channel, Entry
 from mcmrpd.wire.mcmrp import Purpose
 
@@ -49,9 +49,7 @@ class SsmFastPath:
                 for each in entries:
                     mcmrp.branches.leave(each)
             if is_misplaced(entry, info) if entry.joined else served:
-                mcmrp.requests.ask(
-                    entries, info.root, Purpose.AS_MARKED, info.branches[entry.klass]
-                )
+                ask(mcmrp, entries, info, Purpose.AS_MARKED)
             else:
                 mcmrp.requests.drop(entries)
             forwarding = self._forwarding(entry, info, served)

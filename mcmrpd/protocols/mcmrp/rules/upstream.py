@@ -20,7 +20,11 @@ def is_misplaced(entry: Entry, info: RootInfo) -> bool:
     joined = entry.joined
     if joined is None or not entry.attached or info.is_sought:
         return True
-    return joined.root != info.root or joined.neighbor != info.branches[entry.klass].upstream
+    if joined.root != info.root:
+        return True
+    if info.detours and joined.neighbor == info.detours[entry.klass].upstream:
+        return False
+    return joined.neighbor != info.branches[entry.klass].upstream
 
 
 def request(mcmrp: Instance, entry: Entry, info: RootInfo, purpose: Purpose | None) -> None:
@@ -34,7 +38,22 @@ def request(mcmrp: Instance, entry: Entry, info: RootInfo, purpose: Purpose | No
         request = JoinRequest(purpose, (entry.klass,), (entry.channel.id,))
         root_answer.answer(mcmrp, mcmrp.us, request)
     else:
-        mcmrp.requests.ask([entry], info.root, purpose, info.branches[entry.klass])
+        ask(mcmrp, [entry], info, purpose)
+
+
+def ask(mcmrp: Instance, entries: list[Entry], info: RootInfo, purpose: Purpose) -> None:
+    """For entries that are alike. A Join-Ack cannot pass a router that has no daemon, so a new
+    branch goes round it. A branch that is only asked for again stays, for it loses nothing."""
+    joined, usual = entries[0].joined, info.branches[entries[0].klass]
+    is_in_place = joined and (joined.root, joined.neighbor) == (info.root, usual.upstream)
+    if info.root is None:
+        return
+    if info.detours and not is_in_place and mcmrp.roots.topology.is_blocked(usual.route):
+        detour = info.detours[entries[0].klass]
+        if not mcmrp.roots.topology.is_blocked(detour.route):
+            mcmrp.requests.ask(entries, info.root, purpose, detour, is_detour=True)
+            return
+    mcmrp.requests.ask(entries, info.root, purpose, usual)
 
 
 def is_refused(entry: Entry, purpose: Purpose) -> bool:
