@@ -14,6 +14,7 @@ from mcmrpd.lab.bench import (
     paths,
     protection,
     scale,
+    takeover,
     throughput,
     versus,
 )
@@ -29,6 +30,7 @@ BENCHMARKS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "congestion": faults.congestion,
     "moves": faults.planned_moves,
     "restarts": faults.restarts,
+    "takeovers": takeover.takeovers,
     "idle": scale.idle,
     "channels": scale.many_channels,
     "million": scale.a_million_channels,
