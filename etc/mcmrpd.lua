@@ -129,7 +129,7 @@ local advertisement = sized("advertisement",
   address("origin"), u64("origin_epoch"), u32("classes_digest"), family_part,
   appended(all(family_part, addresses, list("link_locals", address("address")),
     list("unnumbered", address("address")))),
-  appended(list("silent", router, u64("silent_epoch"))))
+  appended(list("silent", router, u64("silent_epoch"))), appended(blob("router_name", "string")))
 local asn, probe, search = u32("asn"), u32("probe"), u32("search")
 local marked = all(u8("dscp"), address("source"), address("group"))
 local as_path, replacing = list("as_path", asn), list("replacing", asn)

@@ -16,6 +16,7 @@ from mcmrpd.config.values import (
     Sources,
     Table,
     Unicast,
+    WrittenBy,
     check_one_family,
     parse_address,
     renamed_key,
@@ -23,7 +24,7 @@ from mcmrpd.config.values import (
     written,
 )
 from mcmrpd.model.address import IPV4, IPV6, Address
-from mcmrpd.model.qos import ClassTable, parse_dscp
+from mcmrpd.model.qos import ClassTable, format_dscp, parse_dscp
 from mcmrpd.wire.paqosidmr import MAX_PATHS
 
 Asn = Annotated[int, Field(ge=1, le=2**32 - 1)]
@@ -37,6 +38,13 @@ def _parse_dscp_map(value: object) -> dict[int, int]:
     if len(found) < len(value):
         raise ValueError("names one of their DSCPs twice")
     return found
+
+
+def _write_dscp_map(dscps: dict[int, int]) -> dict[str, str]:
+    return {format_dscp(theirs): format_dscp(ours) for theirs, ours in dscps.items()}
+
+
+_DscpMap = Annotated[dict[int, int], PlainValidator(_parse_dscp_map), WrittenBy(_write_dscp_map)]
 
 
 class Bgp(Table):
@@ -91,7 +99,7 @@ class Border(Table):
     protocol: Literal["paqosidmr", "pim"] = "paqosidmr"
     key_file: FileName | None = None
     rpf: bool = False
-    dscp_map: Annotated[dict[int, int], PlainValidator(_parse_dscp_map)] = Field({})
+    dscp_map: _DscpMap = Field({})
     filters: list[BorderFilter] = Field([], alias="filter")
     multicast_bandwidth: RateBps | None = None
     group_bandwidth: RateBps | None = None

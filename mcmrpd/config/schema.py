@@ -38,6 +38,7 @@ from mcmrpd.config.values import (
     Sources,
     Table,
     Unicast,
+    WrittenBy,
     check_one_family,
     check_path,
     families_in,
@@ -92,6 +93,17 @@ def _parse_threshold(value: object) -> int:
     if type(value) is int and 0 <= value < 2**32:
         return max(value, 1)
     raise ValueError(f'{value!r} is not a number of packets, or "never"')
+
+
+def _write_listen(listen: tuple[str, int] | None) -> str | bool:
+    if listen is None:
+        return False
+    host, port = listen
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+_Listen = Annotated[tuple[str, int] | None, PlainValidator(_parse_listen), WrittenBy(_write_listen)]
+_Threshold = Annotated[int, PlainValidator(_parse_threshold), WrittenBy(lambda n: n or "never")]
 
 
 def _link_group(where: str) -> PlainValidator:
@@ -244,16 +256,14 @@ class Coslsp(Table):
 
 class Mcmrp(Table):
     source_specific: OneOrMore[Groups] = renamed_key("source_specific", "232.0.0.0/8")
-    switch_after: Annotated[int, PlainValidator(_parse_threshold)] = renamed_key("switch_after", 10)
+    switch_after: _Threshold = renamed_key("switch_after", 10)
     refresh_interval: Annotated[float, seconds("1s", "1h")] = written("30s")
     source_timeout: Annotated[float, seconds("1s", "24h")] = written("210s")
     placement: bool = True
 
 
 class MetricsServer(Table):
-    listen: Annotated[tuple[str, int] | None, PlainValidator(_parse_listen)] = written(
-        "127.0.0.1:19253"
-    )
+    listen: _Listen = written("127.0.0.1:19253")
     entries: int = Field(0, ge=0, le=10_000)
 
 
@@ -293,6 +303,7 @@ class Limits(Table):
 
 
 class Config(Table):
+    name: Name | None = None
     router_id: Unicast | None = None
     families: Families | None = None
     control_socket: Annotated[str, AfterValidator(_check_socket_path)] = "/run/mcmrpd/mcmrpd.sock"

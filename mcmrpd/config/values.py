@@ -9,7 +9,7 @@ import pydantic
 
 from mcmrpd.model import units
 from mcmrpd.model.address import IPV4, IPV6, Address, Family, Prefix
-from mcmrpd.model.qos import parse_dscp
+from mcmrpd.model.qos import format_dscp, parse_dscp
 from mcmrpd.renamed import KEY_NAMES
 
 T = TypeVar("T")
@@ -166,6 +166,13 @@ def check_path(path: str) -> str:
     return path
 
 
+class WrittenBy:
+    """Marks a type whose values a file has in another form than we do."""
+
+    def __init__(self, write: Callable[[Any], object]) -> None:
+        self.write = write
+
+
 def _between(
     parse: Callable[[object], int], least: str, most: str, scale: float = 1
 ) -> pydantic.PlainValidator:
@@ -190,10 +197,16 @@ Groups = Annotated[Prefix, pydantic.PlainValidator(_parse_groups)]
 Sources = Annotated[Prefix, pydantic.PlainValidator(_parse_prefix)]
 Name = Annotated[str, pydantic.AfterValidator(_check_name)]
 FileName = Annotated[str, pydantic.AfterValidator(check_path)]
-Dscp = Annotated[int, pydantic.PlainValidator(parse_dscp)]
-DelayUs = Annotated[int, _between(units.parse_duration_us, "0s", "60s")]
-RateBps = Annotated[int, _between(units.parse_rate_bps, "8kbit", "10Tbit")]
-FractionPpm = Annotated[int, pydantic.PlainValidator(units.parse_fraction_ppm)]
+Dscp = Annotated[int, pydantic.PlainValidator(parse_dscp), WrittenBy(format_dscp)]
+DelayUs = Annotated[
+    int, _between(units.parse_duration_us, "0s", "60s"), WrittenBy(units.exact_duration)
+]
+RateBps = Annotated[
+    int, _between(units.parse_rate_bps, "8kbit", "10Tbit"), WrittenBy(units.exact_rate)
+]
+FractionPpm = Annotated[
+    int, pydantic.PlainValidator(units.parse_fraction_ppm), WrittenBy(units.exact_fraction)
+]
 OneOrMore = Annotated[
     list[T], pydantic.BeforeValidator(lambda v: v if isinstance(v, list) else [v])
 ]

@@ -14,11 +14,14 @@ from mcmrpd.renamed import VIEW_NAMES
 _KNOWN = {
     "class": ("classes", "name"),
     "interface": ("interfaces", "name"),
+    "neighbor": ("routers", "name"),
     "group": ("mroute", "group"),
     "source": ("mroute", "source"),
 }
 _MOST_COMPLETIONS = 2000
-_EXAMPLES = """when a stream does not arrive, on the receiver's router:
+_EXAMPLES = """a command or a view may be cut short, as in `mcmrpctl sh nei`
+
+when a stream does not arrive, on the receiver's router:
   mcmrpctl explain 239.1.1.1    what is missing here
   mcmrpctl trace 239.1.1.1      where on the way it stops
   mcmrpctl doctor               what is wrong with this router"""
@@ -34,7 +37,7 @@ def parser(only: str | None = None) -> argparse.ArgumentParser:
     )
     _add_socket(top, os.environ.get("MCMRPD_SOCKET", DEFAULT_SOCKET))
     top.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    top.set_defaults(view=None, json=False, dot=False, watch=None)
+    top.set_defaults(view=None, json=False, dot=False, watch=None, numeric=False)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -50,7 +53,11 @@ def parser(only: str | None = None) -> argparse.ArgumentParser:
     ):
         _add_subject(each := command(name, summary))
         _add_json(each)
-    _add_json(command("doctor", "check this router's set-up, and give the commands that mend it"))
+        _add_numeric(each)
+    doctor = command("doctor", "check this router's set-up, and give the commands that mend it")
+    _add_json(doctor)
+    _add_numeric(doctor)
+    _add_web(command("web", "serve a live, read-only picture of the domain"))
 
     join = command("join", "act as a member of a group, or ask for a class")
     leave = command("leave", "undo a join")
@@ -60,6 +67,7 @@ def parser(only: str | None = None) -> argparse.ArgumentParser:
         _add(each, "--interface", "the members' interface (default: the branch ends here)")
     _add(join, "--class", "ask for this class, for the members on --interface or else for all")
     leave.add_argument("--class", help=argparse.SUPPRESS)
+    _add_clear(command("clear", "reset the counters, a neighbour's session, or memberships"))
     command("reload", "read the configuration again, and say if it was refused")
     command("detach", "end the daemon and keep forwarding, for an upgrade")
 
@@ -85,6 +93,7 @@ def _add_views(show: argparse.ArgumentParser, only: str | None) -> None:
             _add(view, f"--{option}", f"only what concerns this {option}")
         forms = view.add_mutually_exclusive_group()
         _add_json(forms)
+        _add_numeric(view)
         if name == "tree":
             _add_subject(view)
             forms.add_argument("--dot", action="store_true", help="for Graphviz: | dot -Tsvg")
@@ -92,6 +101,37 @@ def _add_views(show: argparse.ArgumentParser, only: str | None) -> None:
         view.add_argument(
             "--interval", type=_seconds, default=1.0, metavar="SECONDS", help="for --watch"
         )
+
+
+def _add_web(web: argparse.ArgumentParser) -> None:
+    default = "127.0.0.1:19254"
+    web.add_argument(
+        "--listen", default=default, metavar="ADDRESS:PORT", help=f"default: {default}"
+    )
+    text = "a further name by which browsers may ask for the page; may be repeated"
+    web.add_argument("--allow-host", action="append", default=[], metavar="NAME", help=text)
+
+
+def _add_clear(clear: argparse.ArgumentParser) -> None:
+    targets = clear.add_subparsers(dest="what", required=True, metavar="TARGET")
+
+    def target(name: str, summary: str) -> argparse.ArgumentParser:
+        added = targets.add_parser(name, help=summary, description=f"Clear {summary}.")
+        _add_socket(added)
+        return added
+
+    target("counters", "the counters that `show` gives; the metrics go on counting")
+    neighbor = target("neighbor", "the session with a neighbour or a border's peer")
+    _add(neighbor, "neighbor", "its name, its router id, or its address on the link")
+    _add(neighbor, "--interface", "only on this interface")
+    for name, which in (("memberships", "IGMP and MLD"), ("igmp", "IGMP"), ("mld", "MLD")):
+        memberships = target(name, f"the {which} memberships, and ask the hosts again")
+        _add(memberships, "--interface", "only on this interface")
+        _add(memberships, "--group", "only this group")
+
+
+def _add_numeric(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-n", "--numeric", action="store_true", help="router ids, and no names")
 
 
 def _add_socket(command: argparse.ArgumentParser, default: str = argparse.SUPPRESS) -> None:
@@ -121,7 +161,7 @@ def _completer(view: str, field: str) -> Callable[..., list[str]]:
         with suppress(ControlError):
             rows = ask(parsed_args.socket, {"command": "show", "view": view}, timeout=1)
             found = {row[field] for _, row in zip(range(_MOST_COMPLETIONS), rows, strict=False)}
-        return sorted(found - {"*"})
+        return sorted(found - {"*", None})
 
     return complete
 

@@ -1,6 +1,7 @@
 """The answers that are more than one table: explanations, traces, trees and findings."""
 
 import textwrap
+import time
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
@@ -12,6 +13,57 @@ _WIDTH = 100
 _NO_TREE = "No root has a tree for it. Only the trees of named or known sources were looked for."
 _COUNTED = "packets lost lag_us silent"
 _TRACE = "hop router state tree iif packets rate_pps upstream_oif cost delay_us loss_ppm"
+_TROUBLES = {
+    "interfaces_down": ("listed interfaces are down", "show interfaces"),
+    "neighbors_not_up": ("neighbours are not up", "show neighbors"),
+    "silent_routers": ("routers have a silent daemon", "show routers"),
+    "links_out_of_bounds": ("links break a class's bounds", "show links"),
+    "joining": ("entries wait for a branch", "show mroute"),
+    "degraded": ("entries are out of their bounds", "show mroute"),
+    "unprotected": ("streams lack a second branch", "show mroute"),
+    "not_admitted": ("streams are refused to some member", "show streams"),
+}
+
+
+def summary(rows: Sequence[Row]) -> str:
+    (row,) = rows
+    who = f"{cell('', row['name'])} ({row['router_id']})" if row["name"] else row["router_id"]
+    lines = {
+        "Router": who + (f", in AS {row['asn']}" if row["asn"] else ""),
+        "Daemon": f"mcmrpd {row['version']} on {row['dataplane']}, up {_age(row['uptime_s'])}",
+        "Routers": f"{row['routers']} in the domain",
+        "Interfaces": f"{row['interfaces_up']} up",
+        "Neighbours": f"{row['neighbors_up']} up",
+        "Groups": f"{row['groups']} joined on this router's links",
+        "Sources": f"{row['sources']} sending on them",
+        "Entries": str(row["entries"]),
+    }
+    troubles = [
+        f"{words}: {row[field]} (mcmrpctl {command})"
+        for field, (words, command) in _TROUBLES.items()
+        if row[field]
+    ]
+    lines["Trouble"] = f"\n{'':<12}".join(troubles) or "none"
+    return "\n".join(f"{title:<12}{text}" for title, text in lines.items())
+
+
+def config(rows: Sequence[Row]) -> str:
+    import tomli_w  # no other command should wait for it
+
+    return tomli_w.dumps(rows[0]).rstrip()
+
+
+def events(rows: Sequence[Row]) -> str:
+    lines = []
+    for row in rows:
+        when = time.strftime("%b %d %H:%M:%S", time.localtime(row["time_s"]))
+        level = "" if row["level"] == "info" else f"{row['level'].upper()} "
+        lines.append(f"{when}  {level}{cell('', row['topic'])}: {cell('', row['text'])}")
+    return "\n".join(lines)
+
+
+def cleared(rows: Sequence[Row]) -> str:
+    return table(list(rows[0]), rows) if rows else "There was nothing to clear."
 
 
 def explanation(rows: Sequence[Row]) -> str:
@@ -99,6 +151,13 @@ def findings(rows: Sequence[Row]) -> str:
         if row["command"]:
             lines.append(f"{'':<21}$ {cell('', row['command'])}")
     return "\n".join(lines)
+
+
+def _age(seconds: int) -> str:
+    minutes, seconds = divmod(seconds, 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    return f"{days}d " * bool(days) + f"{hours:02}:{minutes:02}:{seconds:02}"
 
 
 def _protection(row: Row) -> list[str]:

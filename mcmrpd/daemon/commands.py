@@ -41,8 +41,14 @@ class Commands:
 
     async def execute(self, data: Any) -> AsyncIterator[Row]:
         router, kernel, request = self._driver.router, self._kernel, requests.parse(data)
+        router.context.now = asyncio.get_running_loop().time()
         if request.command in requests.QUESTIONS:
-            answer = requests.answer(router, kernel, request)
+            answer = requests.answer(router, self._driver.counted, request)
+        elif request.command == "clear" and request.what == "counters":
+            answer = self._driver.counted.clear(router)
+        elif request.command == "clear":
+            answer = iter(requests.clear(router, request))
+            self._driver.wake()
         elif request.command == "doctor":
             findings = await checkup.examine(kernel, self._config_file)
             answer = doctor.report([*findings, *doctor.examine(router, kernel, self._config_file)])

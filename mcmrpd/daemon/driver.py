@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable
 from itertools import groupby
 from typing import Any, cast
 
+from mcmrpd.daemon import logs
 from mcmrpd.daemon.kernel import Kernel
+from mcmrpd.management.clearing import CountedSinceClear
 from mcmrpd.model import actions
 from mcmrpd.model.events import CountersRead, Event
 from mcmrpd.model.histogram import Histogram
@@ -26,6 +28,7 @@ class Driver:
         self._timer: asyncio.TimerHandle | None = None
         self._is_due = False
         self._is_stopped = False
+        self.counted = CountedSinceClear(kernel)
         self.delays = Histogram(_DELAY_BOUNDS)  # of the timer
 
     def feed(self, events: Iterable[Event]) -> None:
@@ -45,13 +48,21 @@ class Driver:
 
     def perform(self, todo: Iterable[actions.Action | actions.SetEntries]) -> None:
         for kind, run in groupby(todo, type):
-            if kind is actions.SetEntry:
+            if kind is actions.SetEntry and self.counted.at_clear:
+                changes = cast("Iterable[actions.SetEntry]", run)
+                self._write(self._kernel.dataplane.set_entries, map(self._note_removal, changes))
+            elif kind is actions.SetEntry:
                 self._write(self._kernel.dataplane.set_entries, run)
             elif kind is actions.SetEntries:
                 self._write(self._kernel.dataplane.set_batches, run)
             else:
                 self._perform_each(cast("Iterable[actions.Action]", run))
         self._kernel.routes.flush()
+
+    def _note_removal(self, change: actions.SetEntry) -> actions.SetEntry:
+        if change.forwarding is None:
+            self.counted.at_clear.pop(change.key, None)
+        return change
 
     def _write(self, write: Callable[[Iterable[Any]], None], run: Iterable[object]) -> None:
         try:
@@ -103,7 +114,7 @@ class Driver:
                 case actions.Disconnect():
                     kernel.connections.disconnect(action.endpoint)
                 case actions.Log():
-                    log.log(action.level, "%s", action.text)
+                    log.log(action.level, "%s", action.text, extra=logs.FROM_THE_ROUTER)
 
     def _arm(self, when: float, is_due: bool) -> None:
         if self._timer is not None:

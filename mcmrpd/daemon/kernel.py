@@ -101,6 +101,9 @@ class Kernel:
     def drops(self) -> list[Drop]:
         return self.dataplane.drops()
 
+    def plane_name(self) -> str:
+        return self.dataplane.name
+
     def queueing(self, index: int) -> str:
         return self._queues.describe(index)
 

@@ -4,7 +4,9 @@ import logging
 import sys
 import time
 
-from mcmrpd.runtime.log import BURST, DEBUG_FACTOR, PER_SECOND, LogLimit
+from mcmrpd.runtime.log import BURST, DEBUG_FACTOR, PER_SECOND, Events, LogLimit
+
+FROM_THE_ROUTER = {"is_event": True}  # which keeps its own lines as events
 
 
 class RateLimiter(logging.Filter):
@@ -22,6 +24,22 @@ class RateLimiter(logging.Filter):
         if count := self._limit.left_out.pop(topic, 0):
             record.msg, record.args = f"{text} ({count} lines like this were left out)", ()
         return True
+
+
+class _EventKeeper(logging.Handler):
+    def __init__(self, events: Events) -> None:
+        super().__init__(logging.INFO)
+        self._events = events
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not hasattr(record, "is_event"):
+            topic, _, text = record.getMessage().partition(": ")
+            self._events.add(time.monotonic(), record.levelno, topic, text)
+
+
+def keep_as_events(events: Events) -> None:
+    """What the daemon logs about the kernel and the configuration."""
+    logging.getLogger("mcmrpd").addHandler(_EventKeeper(events))
 
 
 def set_up(level: str) -> None:

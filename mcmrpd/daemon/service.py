@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import signal
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
@@ -13,6 +14,7 @@ from typing import Any
 from mcmrpd import __version__
 from mcmrpd.config.files import ConfigError, Keyring, read_keys
 from mcmrpd.config.schema import Config, load, needs_restart
+from mcmrpd.daemon import logs
 from mcmrpd.daemon.commands import Commands
 from mcmrpd.daemon.control import ControlServer
 from mcmrpd.daemon.driver import Driver
@@ -162,7 +164,10 @@ class Service:
                 if not kernel.journal.is_inherited:
                     await kernel.remove()
                 raise
-            router = Router(self._config, router_id, self._keys, SystemRandom(), self._loop.time())
+            now, host_name = self._loop.time(), os.uname().nodename
+            host_name = host_name if host_name.isprintable() else ""
+            router = Router(self._config, router_id, self._keys, SystemRandom(), now, host_name)
+            logs.keep_as_events(router.context.events)
             if log.isEnabledFor(logging.DEBUG):
                 router.context.start_debugging()
             self._driver = driver = Driver(router, kernel)

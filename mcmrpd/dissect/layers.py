@@ -134,6 +134,10 @@ class SilentNeighbors(Part):
     fields_desc = listed("neighbors", SilentNeighbor)
 
 
+class Name(Part):
+    fields_desc = blob("text")
+
+
 class Ipv6Part(Part):
     fields_desc = [
         *(*listed("links", Link), *listed("subnets", Subnet), f.IntField("rps", 0)),
@@ -153,6 +157,7 @@ class Advertisement(SizedPart):
         *listed("routes", edges.ExternalRoute),
         *(*listed("rp_set", edges.CandidateRp), *listed("boundaries", edges.Boundary)),
         *(TrailingField("ipv6", Ipv6Part), TrailingField("silent", SilentNeighbors)),
+        TrailingField("named", Name),
     ]
 
 

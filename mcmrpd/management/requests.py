@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, PlainValidator, ValidationError
 
 from mcmrpd.config import files
-from mcmrpd.config.values import Group, Table, Unicast, nearest
-from mcmrpd.management import catalog
+from mcmrpd.config.values import Group, Table, Unicast, nearest, parse_address
+from mcmrpd.management import catalog, clearing
 from mcmrpd.management.diagnosis.explain import explain
 from mcmrpd.management.diagnosis.subject import Subject
 from mcmrpd.management.diagnosis.trace import Survey
 from mcmrpd.management.rows import EVERYTHING, Answer, KernelState, RequestError, Row, Selection
 from mcmrpd.management.views.mcmrp import joins
+from mcmrpd.model.address import IPV4, IPV6, Address
 from mcmrpd.model.events import StaticMember
 from mcmrpd.renamed import VIEW_NAMES
 from mcmrpd.router.core import Router
@@ -38,12 +39,16 @@ class Views:
 
 
 class Request(Table):
-    command: Literal["show", "join", "leave", "reload", "detach", "explain", "trace", "doctor"]
+    command: Literal[
+        "show", "join", "leave", "reload", "detach", "explain", "trace", "doctor", "clear"
+    ]
     view: str | None = None
     group: Group | None = None
     source: Unicast | None = None
     interface: str | None = None
     klass: str | None = Field(None, alias="class")
+    what: Literal["counters", "neighbor", "memberships", "igmp", "mld"] | None = None  # to clear
+    neighbor: Annotated[Address, PlainValidator(parse_address)] | None = None
 
 
 def parse(data: Any) -> Request:
@@ -95,6 +100,20 @@ def change_membership(router: Router, request: Request) -> None:
         raise RequestError(f"{_MAX_JOINED_GROUPS} groups are joined already, which is the limit")
     else:
         receivers.join(member)
+
+
+def clear(router: Router, request: Request) -> list[Row]:
+    """All but the counters, which are the kernel's."""
+    _check_family(router, request)
+    if request.what == "neighbor":
+        if request.neighbor is None:
+            raise RequestError("clear neighbor needs a neighbor")
+        return clearing.clear_neighbor(router, request.neighbor, request.interface)
+    families = {"memberships": None, "igmp": IPV4, "mld": IPV6}
+    if request.what not in families:
+        raise RequestError("clear needs `what`: counters, neighbor, memberships, igmp or mld")
+    family = families[request.what]
+    return clearing.clear_memberships(router, family, request.interface, request.group)
 
 
 def standing_joins(router: Router, kernel: KernelState) -> list[Row]:

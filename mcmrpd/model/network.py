@@ -126,3 +126,4 @@ class Advertisement:
     unnumbered: tuple[Address, ...] = ()  # those of them on passive links without an IPv6 prefix
     ipv6_rps: int = 0  # as `rps`, for IPv6
     silent: tuple[SilentNeighbor, ...] | None = None  # none from a router that does not watch
+    name: str = ""

@@ -59,3 +59,26 @@ def format_rate(bps: int) -> str:
 
 def format_fraction(ppm: int) -> str:
     return f"{ppm / 1e4:.3g}%"
+
+
+# As a file would have them: nothing is rounded.
+
+
+def exact_duration(us: int) -> str:
+    if us == 0:
+        return "0s"
+    return _exact(us, {unit: _MICROSECONDS[unit] for unit in ("h", "min", "s", "ms", "us")})
+
+
+def exact_rate(bps: int) -> str:
+    return _exact(bps, {"Gbit": 10**9, "Mbit": 10**6, "kbit": 10**3, "bit": 1})
+
+
+def exact_fraction(ppm: int) -> str:
+    return f"{Decimal(ppm) / 10**4:f}%"
+
+
+def _exact(number: int, scales: dict[str, int]) -> str:
+    """In the largest unit that it is a whole number of."""
+    unit = next(each for each in scales if number % scales[each] == 0)
+    return f"{number // scales[unit]}{unit}"

@@ -58,9 +58,15 @@ class Router:
     """Call `handle` for every event at hand, then `poll`; and `poll` again at `deadline`."""
 
     def __init__(
-        self, config: Config, router_id: Address, keys: Keyring, random: Random, now: float
+        self,
+        config: Config,
+        router_id: Address,
+        keys: Keyring,
+        random: Random,
+        now: float,
+        host_name: str = "",
     ) -> None:
-        self.config = config
+        self.config, self._host_name = config, host_name
         self.context = context = Context(
             router_id,
             config.class_table,
@@ -69,6 +75,7 @@ class Router:
             now,
             config.families_in_use,
         )
+        context.name = config.name or host_name
         self._auth = Authenticator(context, config, keys)
         self.igmp, self.mld = Igmp(context, IPV4), Igmp(context, IPV6)
         self.gmps = {e.family: e for e in (self.igmp, self.mld) if e.family in context.families}
@@ -216,6 +223,7 @@ class Router:
         self.config = config
         self._auth.configure(config, keys)
         context.now = now
+        context.name = config.name or self._host_name
         context.classes = config.class_table
         context.limits = settings.limits(config)
         self._apply_interfaces(self._concerns())

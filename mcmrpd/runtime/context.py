@@ -13,7 +13,7 @@ from mcmrpd.model.network import LOOPBACK, Interface, Peer
 from mcmrpd.model.qos import ClassTable
 from mcmrpd.runtime.bus import Bus
 from mcmrpd.runtime.filters import UNFILTERED, Filters
-from mcmrpd.runtime.log import BURST, DEBUG_FACTOR, PER_SECOND, LogLimit
+from mcmrpd.runtime.log import BURST, DEBUG_FACTOR, PER_SECOND, Events, LogLimit
 from mcmrpd.runtime.timers import NEVER, Alarm, Timers
 from mcmrpd.wire.errors import Reason, RejectedError
 
@@ -56,12 +56,13 @@ class Context:
         families: tuple[Family, ...] = (IPV4,),
     ) -> None:
         self.router_id = router_id
+        self.name = ""
         self.families = families
         self.addresses = {router_id.family: router_id}  # that other routers reach us at
         self.classes = classes
         self.limits = limits
         self.random = random
-        self.now = self._started = now
+        self.now = self.started = now
         self.epoch = random.getrandbits(64)
         self.interfaces: dict[int, Interface] = {}  # those that are configured and up
         self.filters: dict[int, Filters] = {}  # of those that have any
@@ -70,6 +71,7 @@ class Context:
         self.bus = Bus()
         self.publish, self.ask = self.bus.publish, self.bus.ask
         self.actions: list[Action | SetEntries] = []
+        self.events = Events()
         self.is_debugging = False
         self._log_limit = LogLimit(BURST * _LOG_SHARE, PER_SECOND * _LOG_SHARE)
         self._left_out_due = -NEVER
@@ -87,7 +89,7 @@ class Context:
 
     def next_beat(self, interval: float) -> float:
         """Periodic work keeps to one grid, since waking up costs more than most of it does."""
-        return self._started + (round((self.now - self._started) / interval) + 1) * interval
+        return self.started + (round((self.now - self.started) / interval) + 1) * interval
 
     def take_actions(self) -> list[Action | SetEntries]:
         left_out = self._log_limit.left_out
@@ -117,9 +119,11 @@ class Context:
         self.actions.append(Log(logging.DEBUG, topic, f"{topic}: {text}"))
 
     def info(self, topic: str, text: str) -> None:
+        self.events.add(self.now, logging.INFO, topic, text)
         self.actions.append(Log(logging.INFO, topic, f"{topic}: {text}"))
 
     def warn(self, topic: str, text: str) -> None:
+        self.events.add(self.now, logging.WARNING, topic, text)
         self.actions.append(Log(logging.WARNING, topic, f"{topic}: {text}"))
 
     def reject(self, error: RejectedError, where: str, is_foreign: bool = False) -> None:

@@ -1,9 +1,11 @@
-"""The rate limit of the log, so that no packet and no large table can flood it."""
+"""The log's rate limit, so that no packet and no large table can flood it, and its last lines."""
 
-from collections import Counter
+from collections import Counter, deque
+from typing import NamedTuple
 
 BURST, PER_SECOND = 50, 2.0  # lines of one topic
 DEBUG_FACTOR = 100  # the debug level allows this many times more
+_MOST_EVENTS = 1000
 
 
 class LogLimit:
@@ -23,3 +25,25 @@ class LogLimit:
         if allowed < wanted:
             self.left_out[topic] += wanted - allowed
         return allowed
+
+
+class LoggedEvent(NamedTuple):
+    number: int
+    at: float
+    level: int
+    topic: str
+    text: str
+
+
+class Events:
+    """The last lines of the log, for `show events`."""
+
+    def __init__(self) -> None:
+        self.recent: deque[LoggedEvent] = deque(maxlen=_MOST_EVENTS)
+        self._limit = LogLimit(BURST, PER_SECOND)
+        self._number = 0
+
+    def add(self, now: float, level: int, topic: str, text: str) -> None:
+        if self._limit.allow(topic, now):
+            self._number += 1
+            self.recent.append(LoggedEvent(self._number, now, level, topic, text))

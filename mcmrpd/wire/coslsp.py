@@ -13,6 +13,7 @@ from mcmrpd.wire.fields import (
     GROUPS,
     I64,
     PREFIX,
+    TEXT,
     U8,
     U16,
     U32,
@@ -163,6 +164,7 @@ class _Extension(NamedTuple):
     link_locals: tuple[Address, ...] = ()
     unnumbered: tuple[Address, ...] = ()
     silent: tuple[SilentNeighbor, ...] | None = None
+    name: str = ""
 
 
 class _OnTheWire(NamedTuple):
@@ -177,7 +179,13 @@ _PART = structure(_FamilyPart, _LINKS, _SUBNETS, U32, _ROUTES, _CANDIDATES, _BOU
 _ADDRESSES = sequence(UNICAST)
 _SILENT: Field[Any] = sequence(structure(SilentNeighbor, UNICAST, U64))
 _EXTENSION = structure(
-    _Extension, _PART, _ADDRESSES, _ADDRESSES, _ADDRESSES, optional(_SILENT, None)
+    _Extension,
+    _PART,
+    _ADDRESSES,
+    _ADDRESSES,
+    _ADDRESSES,
+    optional(_SILENT, None),
+    optional(TEXT, ""),
 )
 _ON_THE_WIRE = structure(_OnTheWire, UNICAST, U64, U32, _PART, optional(_EXTENSION, _Extension()))
 
@@ -194,15 +202,16 @@ def _part(whole: Advertisement, family: Family) -> _FamilyPart:
 
 
 def _write_advertisement(whole: Advertisement) -> bytes:
+    silent = whole.silent or () if whole.name else whole.silent  # the name comes after it
     lists = whole.addresses, whole.link_locals, whole.unnumbered
-    extension = _Extension(_part(whole, IPV6), *lists, whole.silent)
+    extension = _Extension(_part(whole, IPV6), *lists, silent, whole.name)
     head = whole.origin, whole.epoch, whole.classes
     return _ON_THE_WIRE.write(_OnTheWire(*head, _part(whole, IPV4), extension))
 
 
 def _read_advertisement(data: bytes, at: int) -> tuple[Advertisement, int]:
     (origin, epoch, classes, ipv4, extension), at = _ON_THE_WIRE.read(data, at)
-    ipv6, addresses, link_locals, unnumbered, silent = extension
+    ipv6, addresses, link_locals, unnumbered, silent, name = extension
     whole = Advertisement(
         *(origin, epoch, classes, ipv4.links + ipv6.links, ipv4.subnets + ipv6.subnets, ipv4.rps),
         *(ipv4.routes + ipv6.routes, ipv4.rp_set + ipv6.rp_set, ipv4.boundaries + ipv6.boundaries),
@@ -211,6 +220,7 @@ def _read_advertisement(data: bytes, at: int) -> tuple[Advertisement, int]:
         unnumbered=unnumbered,
         ipv6_rps=ipv6.rps,
         silent=silent,
+        name=name,
     )
     return whole, at
 

@@ -3,6 +3,7 @@
 import json
 import socket
 import stat
+import tomllib
 
 from mcmrpd.ctl.tables import VIEWS
 from tests.support.labs import CHANNEL, CLASSES, GROUP, line, link, plan, views_in
@@ -21,7 +22,9 @@ def test_every_view_prints_as_a_table_and_as_json(start):
         v for file in ("borders", "paqosidmr", "bgmp", "placement", "edges") for v in views_in(file)
     ]
     for view, (_, fields, _) in VIEWS.items():
-        if view in (*elsewhere, "aggregates", "matches", "tree", "mld"):  # they have other labs
+        if (
+            view in (*elsewhere, "aggregates", "matches", "tree", "mld") or not fields
+        ):  # see elsewhere
             continue
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)
         assert rows and set(fields.split()) <= rows[0].keys(), view
@@ -59,6 +62,58 @@ def test_join_and_leave_stand_in_for_a_member(start):
     ]:
         result = rig.ctl("c", *words)
         assert (result.returncode, message in result.stderr) == (1, True), result.stderr
+
+
+def test_an_engineer_types_short_words_sees_names_and_clears_things(start):
+    rig = start(line(overrides={"b": {"name": "core 1"}}))
+    rig.join(group=CHANNEL, source="src")
+    rig.settle()
+    flow = rig.send(group=CHANNEL, count=30)
+    rig.wait(lambda: len(rig.numbers(flow)) == 30)
+
+    def said(*words):
+        result = rig.ctl("c", *words)
+        assert (result.returncode, result.stderr) == (0, "")
+        return result.stdout
+
+    assert said("sh", "nei").splitlines()[1].startswith("core 1  to-b")
+    assert said("sh", "nei", "-n").splitlines()[1].startswith("10.255.0.2  to-b")
+    assert "a > core 1 > c" in " ".join(said("ex", CHANNEL).split())
+    assert {row["from"] for row in rig.asked("c", "sh", "li", "--source", "a")} == {"10.255.0.1"}
+    assert "Trouble     none" in said("sh", "su")
+    assert tomllib.loads(said("sh", "conf"))["coslsp"]["hold_time"] == "5s"
+
+    def packets():
+        return sum(row["packets"] for row in rig.show("c", "mroute"))
+
+    assert (packets(), said("clear", "counters"), packets()) == (30, "", 0)
+    rig.receive(rig.send(group=CHANNEL, count=7), 7)
+    assert (packets(), rig.metric("c", "received_packets_total")) == (7, 37)
+
+    flow = rig.send(group=CHANNEL)
+    assert "to-b" in said("cl", "nei", "core 1")
+    assert rig.metric("c", "neighbor_losses_total") == 1
+    assert "to-rcv" in said("clear", "memberships")
+    rig.settle()
+    assert rig.is_clean(flow)
+    said("reload")
+    events = said("sh", "ev")
+    assert "neighbor: core 1 on to-b: down: the operator has cleared it" in events
+    assert events.count("configuration: reloaded") == 1
+    for words, told in (
+        (("clear", "neighbor", "a"), "no neighbour"),
+        (("cl", "n", "x"), "no address"),
+    ):
+        assert told in rig.ctl("c", *words).stderr
+
+
+def test_without_a_name_a_router_has_its_hosts(build):
+    rig = build(plan([link("src a"), link("a rcv")]))
+    data = rig.plan.config_data("a")
+    del data["name"]
+    rig.network.daemons["a"].write_config(data)
+    rig.network.start()
+    assert rig.wait(lambda: rig.show("a", "routers"))[0]["name"] == socket.gethostname()
 
 
 def test_the_control_socket_is_private_and_survives_nonsense(start):

@@ -116,6 +116,10 @@ class ReleasedDaemon(Daemon):
 
     is_upgraded = False
 
+    def write_config(self, data):
+        """The release has no names."""
+        super().write_config({key: value for key, value in data.items() if key != "name"})
+
     def command(self):
         if self.is_upgraded:
             return super().command()

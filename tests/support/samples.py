@@ -198,7 +198,10 @@ MORE, TIGHT = Metrics(7000, 300, 10**6, 2500, 4), Bounds(9000, 400, 5, max_hops=
 CHOOSY, NEEDS = REQUESTER._replace(bounds=TIGHT), bgmp.Needs((bgmp.Need(True, SOURCE, 200),), TIGHT)
 JITTERY = TARGET_QOS._replace(outward=WorstPath(MORE, 1, 5, 6))
 WATCHING = replace(
-    ADVERTISEMENT, links=(replace(LINK, metrics=(WAY, MORE)),), silent=(SilentNeighbor(B, 7),)
+    ADVERTISEMENT,
+    links=(replace(LINK, metrics=(WAY, MORE)),),
+    silent=(SilentNeighbor(B, 7),),
+    name="studio-1",
 )
 MESSAGES += [
     coslsp.ProbeReport(11, 6, (coslsp.Tally(5, 4, -3), coslsp.Tally(5, 5, 9)), (0, 2500)),

@@ -37,7 +37,11 @@ def leaves(value):
     """A message's values, in the order of the wire."""
     if isinstance(value, coslsp.Update):
         *ipv4, extension = coslsp._ON_THE_WIRE.decode(value.body)
-        rest = [*extension[:-1], extension.silent or ()] if extension != coslsp._Extension() else ()
+        rest = (
+            [each for each in extension if each not in (None, "")]
+            if extension != coslsp._Extension()
+            else ()
+        )
         return leaves([value.sequence, value.lifetime_s, ipv4, rest])
     if isinstance(value, Link):
         more = leaves(pairs_of(value))

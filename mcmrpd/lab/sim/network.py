@@ -71,11 +71,15 @@ class SimulatedNetwork:
             parsed = requests.parse(request)
             if parsed.command in requests.QUESTIONS:
                 return list(self._rows(node, requests.answer(node.router, node, parsed)))
-            requests.change_membership(node.router, parsed)
+            rows = []
+            if parsed.command == "clear":
+                rows = requests.clear(node.router, parsed)
+            else:
+                requests.change_membership(node.router, parsed)
         except RequestError as error:
             raise ControlError(str(error)) from None
         node.wake()
-        return []
+        return rows
 
     def send(self, flow: Flow, start: float, count: int) -> None:
         port, source = self._plan.host(flow.source), self._plan.source_of(flow)

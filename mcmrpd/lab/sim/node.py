@@ -142,6 +142,9 @@ class Node:
     def drops(self) -> list[Drop]:
         return [d for d, at in self.plane.drops.items() if at > self._clock.now - DROP_MEMORY]
 
+    def plane_name(self) -> str:
+        return "simulated"
+
     def queueing(self, index: int) -> str:
         return "per class" if self._ports[index] in self._wires.shapers else "none"
 

@@ -204,6 +204,7 @@ class Plan:
         if "aggregation" in data:
             data["aggregation"] = self._with_address(data["aggregation"], "manager")
         self._place_key_file(data)
+        data.setdefault("name", router)
         data["router_id"] = str(self.router_ids[router])
         if self.lab.families != (IPV4,):
             data.setdefault("families", [str(family) for family in self.lab.families])

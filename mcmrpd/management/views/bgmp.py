@@ -76,7 +76,7 @@ def bidirectional(router: Router, tree: Tree) -> Iterator[Row]:
 )
 @_for_each_tree
 def targets(router: Router, tree: Tree) -> Iterator[Row]:
-    """Show their parents and children, and what lies behind each.
+    """Show the parents and children on bidirectional trees.
 
     The rest of the domain is one target, as BGMP has it.
     """
@@ -101,7 +101,7 @@ def targets(router: Router, tree: Tree) -> Iterator[Row]:
 @view("group role source rate_bps state reason", "class source group")
 @_for_each_tree
 def admissions(router: Router, tree: Tree) -> Iterator[Row]:
-    """Show this router's members and senders on those trees.
+    """Show this router's members and senders on bidirectional trees.
 
     One that is admitted has a reason if the tree has become too poor, or is out of reach.
     """
@@ -125,7 +125,7 @@ def admissions(router: Router, tree: Tree) -> Iterator[Row]:
 )
 @_for_each_tree
 def senders(router: Router, tree: Tree) -> Iterator[Row]:
-    """Show their senders, each with the values of its way here."""
+    """Show the senders on bidirectional trees, and their ways here."""
     reading = router.exterior.bgmp.qos.read(tree)
     for each in (
         merge([reading.hosts, reading.others]).senders if tree.parties or tree.targets else ()
@@ -146,7 +146,7 @@ def senders(router: Router, tree: Tree) -> Iterator[Row]:
 )
 @_for_each_tree
 def offers(router: Router, tree: Tree) -> Iterator[Row]:
-    """Show the places on those trees that this router was offered."""
+    """Show the places on bidirectional trees that this router was offered."""
     return offer_rows(router, tree)
 
 

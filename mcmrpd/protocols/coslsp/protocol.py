@@ -101,7 +101,9 @@ class Coslsp:
     def withdraw(self) -> None:
         """Leave the domain: an empty advertisement, then the end of every session."""
         context = self._context
-        empty = Advertisement(context.router_id, context.epoch, self._class_digest())
+        empty = Advertisement(
+            context.router_id, context.epoch, self._class_digest(), name=context.name
+        )
         self.database.originate(empty, self.adjacencies.settings.hold_time + 1)
         self.neighborhood.say_goodbye()
 
@@ -268,6 +270,7 @@ class Coslsp:
                 unnumbered=tuple(sorted(unnumbered)),
                 ipv6_rps=announcer.digest(configured.rps, IPV6),
                 silent=tuple(sorted(silent)),
+                name=context.name,
             )
             if len(wire.ADVERTISEMENT.write(advertisement)) <= _MAX_ADVERTISEMENT:
                 return advertisement

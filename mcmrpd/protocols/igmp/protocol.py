@@ -81,6 +81,17 @@ class Link:
                 MembershipChanged(self._index, group, wanted, group in self.local)
             )
 
+    def clear(self, group: Address | None) -> int:
+        """Forget that group, or all, and ask the hosts again. Say how many were forgotten."""
+        forgotten = [each for each in self.groups if group in (None, each)]
+        for each in forgotten:
+            before = self.groups[each]
+            self._store(each, Group(), before.due, len(before.sources))
+            self._changed[each] = None
+        if forgotten:
+            self.querier.ask_everybody()
+        return len(forgotten)
+
     def filters_changed(self) -> None:
         self._changed.update(dict.fromkeys(self.groups))
 

@@ -45,6 +45,8 @@ class Querier:
         self.other: Address | None = None  # the querier, if it is not us
         self._startup_queries = settings.robustness
         self._inquiries: dict[Address, _Inquiry] = {}
+        self._extra_queries = 0
+        self._next_extra = context.alarm(self._send_extra_query)
         self._alarm = context.after(0, self._send_general_query)
 
     def configure(self, settings: IgmpSettings) -> None:
@@ -55,6 +57,7 @@ class Querier:
 
     def stop(self) -> None:
         self._alarm.cancel()
+        self._next_extra.cancel()
         self._inquiries.clear()
 
     def hear(self, sender: Address, query: igmp.Query) -> None:
@@ -100,6 +103,17 @@ class Querier:
         self._send_specific(group, about_group, sources)
         if is_new:
             self._repeat_later(group)
+
+    def ask_everybody(self) -> None:
+        """A General Query out of turn, to be answered soon. It is repeated in case it is lost."""
+        self._extra_queries = self.settings.robustness
+        self._send_extra_query()
+
+    def _send_extra_query(self) -> None:
+        self._send(None, self.settings.last_member_interval)
+        self._extra_queries -= 1
+        if self._extra_queries:
+            self._next_extra.set(self._context.now + self.settings.last_member_interval)
 
     def _repeat_later(self, group: Address) -> None:
         self._context.after(self.settings.last_member_interval, lambda: self._repeat(group))

@@ -66,6 +66,10 @@ class Adjacencies:
             self._close(session, why)
         self.sessions.pop(index, None)
 
+    def reset(self, neighbor: Neighbor) -> None:
+        """End its session. The next hellos open another."""
+        self._close(neighbor.session, "the operator has cleared it")
+
     def say_goodbye(self, index: int) -> None:
         """A hello that lists nobody ends every session on the link at once."""
         if index in self.sessions:
