@@ -1,4 +1,4 @@
-"""The keys under `[aggregation]`. docs/aggregation.md describes each."""
+"""The keys under `[aggregation]`. docs/configuration.md describes each."""
 
 from pydantic import Field
 

@@ -1,4 +1,4 @@
-"""The keys under `[bidirectional]`. docs/bidirectional.md describes each."""
+"""The keys under `[bidirectional]`. docs/configuration.md describes each."""
 
 from typing import Annotated, Self
 

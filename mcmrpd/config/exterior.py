@@ -1,4 +1,4 @@
-"""The keys about other domains. docs/domains.md describes each."""
+"""The keys about other domains. docs/configuration.md describes each."""
 
 from typing import Annotated, Literal, Self
 
