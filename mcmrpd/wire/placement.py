@@ -1,4 +1,4 @@
-"""The opaque LSAs by which streams are placed. docs/placement.md specifies them."""
+"""The opaque LSAs by which streams are placed. docs/protocol.md specifies them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

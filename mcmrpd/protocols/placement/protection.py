@@ -1,4 +1,4 @@
-"""A root chooses the links on which one of its streams is protected. docs/protection.md has why.
+"""A root chooses the links on which one of its streams is protected. docs/protocol.md has why.
 
 Each member gets two paths that share as little as they can. The stream flows on the links of all
 those paths, once on each, and every router on them forwards the first copy of a packet.
