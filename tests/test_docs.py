@@ -1,6 +1,7 @@
 """The manual's examples work, and its tables leave nothing out."""
 
 import re
+import signal
 
 import pytest
 
@@ -10,9 +11,17 @@ from mcmrpd.config.values import Table
 from mcmrpd.lab.run.runner import Runner
 from mcmrpd.lab.sim.network import SimulatedNetwork
 from mcmrpd.lab.spec.plan import parse
+from mcmrpd.management import catalog
 from mcmrpd.renamed import KEY_NAMES
 from mcmrpd.wire import records
 from tests.support.labs import ROOT
+
+# Names and numerals that only look like abbreviations.
+NOT_ABBREVIATIONS = {"AMD", "DOT", "EPYC", "II", "III", "IV", "README", "UPDATE"}
+
+every_page = pytest.mark.parametrize(
+    "file", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda f: f.name
+)
 
 
 def page(name):
@@ -62,16 +71,8 @@ def test_the_example_scripts_print_what_they_say(name, capsys):
     assert script.endswith(f"# {capsys.readouterr().out}")
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        (schema, "configuration.md"),
-        (exterior, "domains.md"),
-        (aggregation, "aggregation.md"),
-        (bidirectional, "bidirectional.md"),
-    ],
-)
-def test_every_configuration_key_is_described(module, name):
+@pytest.mark.parametrize("module", [schema, exterior, aggregation, bidirectional])
+def test_every_configuration_key_is_described(module):
     tables = [each for each in Table.__subclasses__() if each.__module__ == module.__name__]
     tables += [child for each in tables for child in each.__subclasses__()]
     tables = [each for each in tables if each.__module__ == module.__name__]
@@ -80,13 +81,12 @@ def test_every_configuration_key_is_described(module, name):
         for each in tables
         for key, field in each.model_fields.items()
     }
-    quoted = " ".join(re.findall("`(.+?)`", page(name)))
+    quoted = " ".join(re.findall("`(.+?)`", page("configuration.md")))
     assert keys and keys - set(re.findall(r"\w+", quoted)) == set()
 
 
 def test_every_record_is_specified_under_its_number():
     text = page("protocol.md") + page("paqosidmr.md") + page("mqma.md") + page("bgmp.md")
-    text += page("placement.md") + page("edges.md") + page("ipv6.md")
     rows = dict(
         re.findall(r"^\| (\d+) \| ([\w-]+) \| (?:one hop|stream|routed|border|both)", text, re.M)
     )
@@ -95,9 +95,22 @@ def test_every_record_is_specified_under_its_number():
     }
 
 
-@pytest.mark.parametrize(
-    "file", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda f: f.name
-)
+def test_every_view_is_described():
+    described = set(re.findall(r"`([\w-]+)`", page("views.md")))
+    assert set(catalog.declared()) - described == set()
+
+
+@every_page
+def test_the_glossary_spells_out_every_abbreviation(file):
+    terms = re.findall(r"\w+", " ".join(re.findall(r"\*\*(.+?)\*\*", page("glossary.md"))))
+    known = {*terms, *NOT_ABBREVIATIONS, *signal.Signals.__members__}
+    prose = re.sub(r"```.*?```|`.*?`|\]\(.*?\)", " ", file.read_text(), flags=re.DOTALL)
+    words = re.findall(r"\b[a-z]?[A-Z][a-z]?[A-Z]\w*", prose)
+    # A plural, a version or a size belongs to its abbreviation: LANs, IGMPv3, SHA256.
+    assert {w for w in words if not known & {w, re.sub(r"(e?s|[vx]?\d+|xy)$", "", w)}} == set()
+
+
+@every_page
 def test_every_link_leads_to_a_file_and_a_heading(file):
     for path, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", file.read_text()):
         target = file.parent / path if path else file
