@@ -159,7 +159,7 @@ class Topology:
         if (root, route) not in self._intact:
             senders = (root, *(hop.router for hop in route))
             self._intact[root, route] = all(
-                self._lists(sender, hop.router, hop.link) and self._lists(hop.router, sender)
+                self._is_two_way(LinkEnd(sender, hop.link), hop.router)
                 for sender, hop in zip(senders, route, strict=False)
             )
         return self._intact[root, route]
@@ -317,10 +317,11 @@ class Topology:
         feasible = self.classes[klass].bounds.admit(metrics)
         return Branch(tuple(route), upstream, path.cost, metrics, feasible)
 
-    def _lists(self, router: Address, neighbor: Address, link: int | None = None) -> bool:
-        links = self.routers[router].links if router in self.routers else ()
-        ends = (end for each in links if link in (None, each.link) for end in each.neighbors)
-        return any(end.router == neighbor for end in ends)
+    def _is_two_way(self, near: LinkEnd, router: Address) -> bool:
+        """Whether both ends list each other. A parallel link does not count."""
+        link = self.link(near)
+        ends = [end for end in link.neighbors if end.router == router] if link else []
+        return any((far := self.link(end)) and near in far.neighbors for end in ends)
 
     @property
     def source_routes(self) -> SourceRoutes:

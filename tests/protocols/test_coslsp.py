@@ -1,10 +1,13 @@
 """Adjacencies, flooding and authentication, between simulated routers."""
 
+from dataclasses import replace
+
 import pytest
 
 from mcmrpd.lab.sim.wires import Impairment, Kind
 from mcmrpd.model.events import ControlReceived
 from mcmrpd.model.network import Advertisement
+from mcmrpd.paths.topology import Topology
 from mcmrpd.wire.coslsp import ADVERTISEMENT, Summary, Update
 from tests.support.labs import CHANNEL, diamond, line, link, plan, simulate
 
@@ -286,3 +289,15 @@ def test_a_large_domain_computes_less_often_in_a_storm_and_at_once_after_it():
         len(coslsp.topology.graph.edges[coslsp.topology.graph.nodes[rig.plan.router_ids["r20"]]])
         == 1
     )
+
+
+def test_a_route_is_broken_once_one_end_withdraws_its_link_though_a_parallel_link_works():
+    rig = simulate(plan([link("a b", name="one"), link("a b", name="two")], hosts=""))
+    a, b = (rig.plan.router_ids[name] for name in "ab")
+    topology = rig.network.nodes["b"].router.topology
+    branch = topology.branch(a, 0, b)
+    links = tuple(e for e in topology.routers[b].links if e.link != branch.upstream.interface)
+    routers = topology.routers | {b: replace(topology.routers[b], links=links)}
+
+    assert topology.is_intact(a, branch.route)
+    assert not Topology(b, routers, topology.classes, 8).is_intact(a, branch.route)
