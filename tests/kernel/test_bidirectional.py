@@ -36,7 +36,7 @@ def test_the_papers_four_nodes_have_its_feasible_bandwidths_and_an_operator_sees
     too_much = rig.send("hb", MEETING, rate=50)
     rig.wait(lambda: rig.metric("b", "bidirectional_parties", role="sender", state="refused"))
     told = rig.ctl("b", "explain", MEETING, "--source", rig.address("hb")).stdout
-    assert "the link from 10.255.0.2 in AS 2 to AS 3 would lack 100kbit" in " ".join(told.split())
+    assert "the link from b in AS 2 to AS 3 would lack 100kbit" in " ".join(told.split())
     assert rig.metric("b", "bidirectional_declared_bytes_per_second", interface="to-c") == 50_000
     for view in views_in("bgmp"):
         rows = json.loads(rig.ctl("c", "show", view, "--json").stdout)

@@ -50,7 +50,7 @@ def test_an_operator_sees_a_keyed_border_that_maps_dscps_and_its_restart_loses_n
 
     assert {arrival.dscp for arrival in rig.arrivals(flow)} == {EF}
     assert (
-        "It enters this domain at 10.255.0.2, from AS 1."
+        "It enters this domain at y, from AS 1."
         in rig.ctl("z", "explain", "239.1.1.1").stdout
     )
     hops = json.loads(

@@ -23,7 +23,7 @@ def test_a_stream_is_explained_traced_and_drawn_and_so_is_one_that_stops_on_the_
 
     said = " ".join(rig.ctl("c", "explain", CHANNEL).stdout.split())
     assert said.startswith(f"(10.0.1.101, {CHANNEL}), gold: forwarded. Members on to-rcv want it.")
-    assert "The link from 10.255.0.1 to 10.255.0.2 breaks them by itself: loss 3% > 1%." in said
+    assert "The link from a to b breaks them by itself: loss 3% > 1%." in said
     assert "`- to-rcv: members" in rig.ctl("a", "show", "tree", CHANNEL).stdout
     assert rig.ctl("a", "show", "tree", CHANNEL, "--dot").stdout.count("->") == 6
     hops = rig.asked("c", "trace", CHANNEL, "--class", "gold")

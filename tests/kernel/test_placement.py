@@ -160,7 +160,7 @@ def test_with_admission_five_channels_lose_nothing_to_three_that_wait_for_room(s
 
     rig.wait(lambda: len(waiting(rig)) == 3)
     rig.settle()
-    said = rig.ctl("z", "explain", str(late[0].group)).stdout
+    said = rig.ctl("z", "explain", str(late[0].group), "--numeric").stdout
     assert "the link from 10.255.0.2 to 10.255.0.3 lacks" in " ".join(said.split())
     assert rig.metric("a", "members_not_admitted", class_="gold") == 3
     assert [rig.arrivals(flow) for flow in late] == [[]] * 3

@@ -230,7 +230,7 @@ def test_a_stream_from_another_domain_is_protected_from_its_ingress_on(start):
 
 def test_the_operator_sees_both_branches_and_one_that_has_silently_died(start):
     protected_stream(rig := start(ways("bc")))
-    first, second = "10.255.0.1 > 10.255.0.2 > 10.255.0.3", "10.255.0.1 > 10.255.0.4 > 10.255.0.3"
+    first, second = "a > b > d", "a > c > d"
     for words in (["show", "mroute"], ["explain", CHANNEL]):
         said = " ".join(rig.ctl("d", *words).stdout.split())
         assert first in said and second in said
