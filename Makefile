@@ -9,15 +9,21 @@ GUEST := $(if $(wildcard /proc/net/ip_mr_cache),,qemu-system-x86 busybox-static)
 REAL := tests/deploy tests/kernel
 export PYTHON
 
-.PHONY: demo lab check test test-quick test-tools test-simulated test-real test-packaging lint bench reproduce soak fuzz clean
+.PHONY: demo web lab deb check test test-quick test-tools test-simulated test-real test-packaging lint bench reproduce soak fuzz clean
 
 demo: $(VENV)/installed
 	@$(BIN)/mcmrp-lab compare labs/placement.toml
+
+web: $(VENV)/installed
+	@$(BIN)/mcmrp-lab web $(if $(LAB),"$(LAB)") $(if $(MINUTES),--minutes $(MINUTES))
 
 lab: $(VENV)/installed
 	@test -n "$(LAB)" || { echo "usage: make lab LAB=labs/NAME.toml" >&2; exit 2; }
 	@if grep -qs '^ *stock *=' "$(LAB)"; then tools/need $(GUEST); fi
 	@$(BIN)/mcmrp-lab run "$(LAB)"
+
+deb: $(VENV)/deb-installed
+	@$(BIN)/python packaging/build_deb.py dist
 
 check: $(VENV)/dev-installed
 	@$(MAKE) --no-print-directory --output-sync -j2 lint test-quick
@@ -32,7 +38,7 @@ test: $(BIN)/pip
 	@$(MAKE) --no-print-directory --keep-going --output-sync -j2 test-real test-simulated
 
 test-tools:
-	@tools/need nftables git graphviz tshark systemd-container $(GUEST)
+	@tools/need nftables iputils-ping git graphviz groff tshark chromium systemd-container $(GUEST)
 
 test-simulated: test-tools $(VENV)/dev-installed
 	nice -n 19 $(MAKE) --no-print-directory lint
@@ -44,7 +50,7 @@ test-real: test-tools $(VENV)/dev-installed
 	$(BIN)/pytest --numprocesses 5 --dist worksteal --ignore=tests/kernel/test_guest.py $(REAL)
 
 test-packaging: $(VENV)/dev-installed
-	@tools/need git buildah debootstrap
+	@tools/need git nftables systemd-container buildah debootstrap mmdebstrap
 	$(BIN)/pytest -m packaging
 
 lint: $(VENV)/dev-installed
@@ -88,6 +94,10 @@ $(VENV)/lab-installed: $(BUILD_INPUTS) | $(BIN)/pip
 	$(PIP) --editable '.[lab]'
 	@touch $@ $(VENV)/installed
 
+$(VENV)/deb-installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(PIP) --editable '.[deb]'
+	@touch $@ $(VENV)/installed
+
 $(VENV)/dev-installed: $(BUILD_INPUTS) | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
-	@touch $@ $(VENV)/installed $(VENV)/lab-installed
+	@touch $@ $(VENV)/installed $(VENV)/lab-installed $(VENV)/deb-installed

@@ -1,19 +1,16 @@
 """The unit, under a real systemd in a container that has a lab router's network."""
 
-import os
 import re
 import signal
 import subprocess
 import sys
 import sysconfig
-from contextlib import suppress
-from pathlib import Path
 
 import pytest
 import tomli_w
 
-from mcmrpd.lab.netns.namespaces import NETNS
 from mcmrpd.management.diagnosis.doctor import CHECKS
+from tests.deploy.container import Container
 from tests.support.labs import CHANNEL, ROOT, link, plan
 
 UNIT = ROOT / "systemd/mcmrpd.service"
@@ -24,11 +21,11 @@ exec /opt/python/bin/python{0.major}.{0.minor} -m mcmrpd.{1} "$@"
 """
 
 
-class Container:
+class CheckoutContainer(Container):
     """It sees this machine's /usr read-only. The rest of its files are in memory, or the test's."""
 
     def __init__(self, rig, router, directory):
-        self.rig, self.config = rig, directory / "etc/mcmrpd.toml"
+        self.config = directory / "etc/mcmrpd.toml"
         self.config.parent.mkdir()
         self.config.write_text(tomli_w.dumps(rig.plan.config_data(router)))
         (directory / "bin").mkdir()
@@ -44,56 +41,7 @@ class Container:
             UNIT: "/etc/systemd/system/mcmrpd.service",
             ROOT / "systemd/mcmrpd.sysusers": "/etc/sysusers.d/mcmrpd.conf",
         }
-        name = directory.name.replace("_", "-")[-20:].strip("-") + str(os.getpid())
-        self._cgroups = [
-            Path(fields[1], name)
-            for fields in map(str.split, Path("/proc/mounts").read_text().splitlines())
-            if fields[2] == "cgroup2" or "name=systemd" in fields[3]
-        ]
-        for cgroup in self._cgroups:
-            cgroup.mkdir()
-        enter = "".join(f"echo $$ > {cgroup}/cgroup.procs; " for cgroup in self._cgroups)
-        command = [
-            *("sh", "-c", enter + 'exec "$@"', "sh", "systemd-nspawn", "--directory=/"),
-            *("--volatile=yes", "--register=no", "--keep-unit", f"--machine={name}"),
-            *("--capability=CAP_NET_ADMIN,CAP_BPF,CAP_PERFMON", "--system-call-filter=bpf"),
-            f"--network-namespace-path={NETNS / rig.namespace(router)}",
-            *(f"--bind-ro={outside}:{inside}" for outside, inside in binds.items()),
-            *(
-                "--console=read-only",
-                "--boot",
-                "--",
-                "--unit=basic.target",
-                "systemd.firstboot=off",
-                "systemd.mask=nftables.service",
-                "systemd.show_status=no",
-            ),
-        ]
-        self._nspawn = subprocess.Popen(command, stdin=subprocess.DEVNULL)
-
-    def run(self, *command):
-        assert self._nspawn.poll() is None
-        leader = Path(f"/proc/{self._nspawn.pid}/task/{self._nspawn.pid}/children").read_text()
-        enter = ["nsenter", "--all", "--target", (leader.split() or ["0"])[-1]]
-        return subprocess.run([*enter, *command], capture_output=True, text=True, timeout=300)
-
-    def systemctl(self, verb, *more):
-        return self.run("systemctl", verb, *more, "mcmrpd")
-
-    def property(self, name):
-        return self.systemctl("show", "--value", "-p", name).stdout.strip()
-
-    def log(self):
-        return self.run("journalctl", "-u", "mcmrpd", "--no-pager").stdout
-
-    def close(self):
-        print(self.log() if self._nspawn.poll() is None else "")
-        self._nspawn.terminate()
-        self._nspawn.wait()
-        for cgroup in self._cgroups:
-            for folder, _, _ in os.walk(cgroup, topdown=False):
-                with suppress(OSError):
-                    os.rmdir(folder)
+        super().__init__(rig, router, directory, ("--directory=/", "--volatile=yes"), binds)
 
 
 def test_systemd_scores_the_unit_3_or_lower():
@@ -110,9 +58,9 @@ def test_the_service_forwards_through_reloads_restarts_and_a_hang(build, tmp_pat
     rig = build(plan(links, overrides=overrides, coslsp={"restart_grace": "5min"}))
     found = rig.steady_state("a")
     rig.do("start", "b")
-    box = Container(rig, "a", tmp_path)
+    box = CheckoutContainer(rig, "a", tmp_path)
     try:
-        rig.wait(lambda: box.run("systemctl", "is-active", "basic.target").returncode == 0)
+        rig.wait(box.has_booted)
         good = box.config.read_text()
         box.config.write_text("colour = 1\n" + good)
         assert box.systemctl("start").returncode != 0
