@@ -15,8 +15,10 @@ from mcmrpd.config.files import MAX_FILE_SIZE, ConfigError, Document, read_text
 from mcmrpd.config.values import nearest, parse_group, parse_unicast
 from mcmrpd.ctl.client import ControlError
 from mcmrpd.ctl.tables import print_any_text
+from mcmrpd.ctl.web.hosts import DEFAULT_LISTEN, parse_listen
 from mcmrpd.lab.bench.main import BENCHMARKS, run_benchmarks
 from mcmrpd.lab.experiments.main import EXPERIMENTS, SIMULATED, reproduce
+from mcmrpd.lab.live import show
 from mcmrpd.lab.netns import guest, namespaces, programs
 from mcmrpd.lab.netns.daemons import Daemon
 from mcmrpd.lab.netns.network import HOME, RealNetwork, prefix_of, require_root, running, take_down
@@ -181,6 +183,18 @@ def _up(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _web(arguments: argparse.Namespace) -> int:
+    plan, file = load(arguments.file), arguments.file
+    if _needs_guest(plan):
+        raise LabError(f"{_NO_MROUTE}; `mcmrp-lab run` plays this lab in a guest")
+    (router,) = _chosen([arguments.router or show.members_router(plan)], plan.daemons, "router")
+    parse_listen(arguments.listen)
+    with running(RealNetwork(plan, f"{slug(file.stem)}-{os.getpid()}")) as network:
+        _announce(plan, "in network namespaces with real daemons")
+        show.show(plan, network, router, arguments.listen, 60 * arguments.minutes)
+    return 0
+
+
 def _down(arguments: argparse.Namespace) -> int:
     require_root()
     name = slug(arguments.file.stem)
@@ -313,6 +327,12 @@ def _parser() -> argparse.ArgumentParser:
     add = command("exec", _execute, "run a command, or a shell, on a node of a lab that is up")
     add("node", metavar="NODE")
     add("command", nargs=argparse.REMAINDER, metavar="COMMAND")
+    add = command("web", _web, "keep a lab playing, and show it in a browser", takes_file=False)
+    text = "a lab file (default: a demo with three classes and failures)"
+    add("file", type=Path, nargs="?", default=show.DEMO, metavar="FILE", help=text)
+    add("--router", metavar="NAME", help="whose view to show (default: the first member's)")
+    add("--listen", default=DEFAULT_LISTEN, metavar="ADDRESS:PORT", help="default: %(default)s")
+    add("--minutes", type=_up_to(1440), default=15, help="how long it runs (default: 15)")
     command("down", _down, "end the daemons, and remove the namespaces")
     add = command("export", _export, "write the network for another tool", takes_file=False)
     add("tool", choices=["containerlab"])

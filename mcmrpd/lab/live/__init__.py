@@ -1,0 +1,1 @@
+"""A lab that goes on running, to be watched with `mcmrpctl web`."""
