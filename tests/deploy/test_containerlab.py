@@ -1,25 +1,47 @@
 """What `mcmrp-lab export containerlab` writes. containerlab itself is not run."""
 
 import json
+import os
 import shlex
 import subprocess
 import tomllib
+from contextlib import ExitStack
+from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
 
+from mcmrpd.lab.netns import programs
 from mcmrpd.lab.netns.namespaces import run
 from mcmrpd.lab.output import containerlab
-from mcmrpd.lab.spec.plan import load
-from tests.support.labs import BIN, CHANNEL, IPV6_CHANNEL, ROOT, link, plan
+from mcmrpd.lab.spec.plan import LabError, load
+from tests.support.labs import BIN, CHANNEL, DUAL_STACK, IPV6_CHANNEL, ROOT, domains, link, plan
 
 KEPT = ROOT / "labs/containerlab"
 ODD = "-a: $(b) é"
+# What the image has of BIRD and FRR, in a mount namespace: their programs, and FRR's user.
+AS_IN_THE_IMAGE = """
+mount -t overlay overlay -o "lowerdir=$1/usr:$2/usr:/usr" /usr
+mount -t tmpfs tmpfs /run
+mount -t tmpfs tmpfs /var/tmp
+mkdir /run/.etc /run/.work
+mount -t overlay overlay -o lowerdir=/etc,upperdir=/run/.etc,workdir=/run/.work /etc
+mkdir -p /etc/mcmrpd /etc/bird /etc/frr
+printf 'u frr -\\nm frr frrvty\\n' | systemd-sysusers - 2>/dev/null
+"""
 
 
 def odd_lab():
     return plan([link("src a"), {"nodes": ["a", ODD]}, {"nodes": [ODD, "rcv", "b"], "mtu": 1400}])
+
+
+def bordered_lab(keys, families=DUAL_STACK):
+    """BIRD, then a transit domain with two FRRs, then BIRD. The first border has a key."""
+    keys.write_text("a secret that is long enough\n")
+    links = [link("src a"), link("a b", border={"key_file": str(keys)})]
+    links += [link("b c"), link("c d"), link("d rcv")]
+    return domains(links, "a", {"routers": "b c", "bgp": "frr"}, "d", families=families)
 
 
 def export(*words):
@@ -47,7 +69,10 @@ def test_exports_meet_containerlabs_schema(outside_data, tmp_path):
     schema = json.loads(text.replace(r"\\p{L}", "a-zA-Z").replace(r"\\p{N}", "0-9"))  # for `re`
     odd = containerlab.export(odd_lab(), "(my lab)", "mcmrpd:1", tmp_path, force=False)[0]
 
-    for file in (KEPT / "demo.clab.yml", odd):
+    labs = {"six": load(ROOT / "labs/interdomain.toml"), "mixed": bordered_lab(tmp_path / "keys")}
+    bordered = [containerlab.export(e, n, "m", tmp_path / n, False)[0] for n, e in labs.items()]
+
+    for file in (KEPT / "demo.clab.yml", odd, *bordered):
         jsonschema.validate(data := yaml.safe_load(file.read_text()), schema)
 
     data["topology"]["links"][0]["mtu"] = "large"
@@ -55,22 +80,56 @@ def test_exports_meet_containerlabs_schema(outside_data, tmp_path):
         jsonschema.validate(data, schema)
 
 
-def replay(rig, file):
-    """As containerlab would: empty nodes and their daemons, then the links, then the commands."""
+def test_a_domain_of_stock_routers_is_refused_by_name(tmp_path):
+    with pytest.raises(LabError, match="AS 65002 has `stock = true`"):
+        containerlab.export(load(ROOT / "labs/pim-border.toml"), "x", "m", tmp_path, force=False)
+
+    assert contents(tmp_path) == {}
+
+
+def mounts(file, node):
+    """By their paths in the container."""
+    binds = (each.split(":") for each in node.get("binds", ()))
+    return {Path(inside): file.parent / outside for outside, inside, _ in binds}
+
+
+def run_as_in_the_image(namespace, files, commands, stack):
+    """What the commands leave running ends with `stack`."""
+    script = AS_IN_THE_IMAGE
+    for inside, outside in files.items():
+        script += f"touch {inside}; mount --bind -r {shlex.quote(str(outside))} {inside}\n"
+    script += "".join(f"{shlex.join(shlex.split(each))} >&2\n" for each in commands)
+    command = ["ip", "netns", "exec", namespace, "unshare", "--mount", "--pid", "--fork", "sh"]
+    command += ["-ec", script + "echo done; read _", "sh", *map(programs.unpacked, ("bird", "frr"))]
+    environment = os.environ | {"PATH": "/usr/sbin:/usr/bin"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    shell = stack.enter_context(subprocess.Popen(command, env=environment, **pipes))
+    assert shell.stdout.readline() == b"done\n"
+
+
+def replay(rig, file, stack=None):
+    """As containerlab would: empty nodes and their daemons, then the links, then the commands.
+
+    A lab with borders needs a `stack`, for its BGP daemons.
+    """
     topology, prefix = yaml.safe_load(file.read_text())["topology"], rig.network.namespaces.bridges
     addresses = {f"{a}/{net.length}": p.node for p in rig.plan.ports for a, net in p.attachments}
     where = {}
     for name, node in topology["nodes"].items():
         ours = [addresses[word] for word in " ".join(node["exec"]).split() if word in addresses]
         where[name] = rig.namespace(ours[0]) if ours else prefix
-        for bind in node.get("binds", ()):
-            config = tomllib.loads((file.parent / bind.split(":")[0]).read_text())
+        if files := mounts(file, node):
+            config = tomllib.loads(files[Path("/etc/mcmrpd/mcmrpd.toml")].read_text())
+            for table in (config, *config.get("border", ())):
+                if "key_file" in table:
+                    table["key_file"] = str(files[Path("/etc/mcmrpd", table["key_file"])])
             rig.network.daemons[ours[0]].write_config(config)
     for namespace in (*rig.network.namespaces.of.values(), prefix):
         run("ip", "-batch", "-", script=f"netns del {namespace}\nnetns add {namespace}\n")
         run("ip", "-n", namespace, "link", "set", "dev", "lo", "up")
 
-    rig.network.start()
+    for router in rig.plan.lab.routers:
+        rig.network.control(router, "start")
     for router in rig.plan.lab.routers:
         rig.wait(lambda router=router: "waiting for" in rig.log(router))
     for each in topology["links"]:
@@ -79,9 +138,15 @@ def replay(rig, file):
         run("ip", "-n", prefix, "link", "add", *f"{one} type veth peer {other}".split())
         for there, name in ends:
             run("ip", "-n", there, "link", "set", "dev", name, "up")
+    for port in rig.plan.borders:  # BIRD sends a link-local next hop only once it has one
+        shown = f"ip -6 address show dev {port.name} -tentative"
+        rig.wait(lambda port=port, shown=shown: "fe80" in rig.run(port.node, shown))
     for name, node in topology["nodes"].items():
-        for command in node["exec"]:
-            run("ip", "netns", "exec", where[name], *shlex.split(command))
+        if any(path.suffix == ".conf" for path in mounts(file, node)):
+            run_as_in_the_image(where[name], mounts(file, node), node["exec"], stack)
+        else:
+            for command in node["exec"]:
+                run("ip", "netns", "exec", where[name], *shlex.split(command))
     rig.settle()
 
 
@@ -114,3 +179,19 @@ def test_so_does_the_ipv6_lab_with_the_kernels_own_link_local_addresses(build, t
     flow = rig.send(group=IPV6_CHANNEL, dscp="EF")
     rig.wait(lambda: rig.path(flow) == "a e d")
     assert rig.is_clean(flow)
+
+
+@pytest.mark.parametrize("families", [["ipv4"], DUAL_STACK], ids="+".join)
+def test_so_does_one_whose_borders_run_the_exported_bird_and_frr(build, tmp_path, families):
+    rig = build(bordered_lab(tmp_path / "keys", families))
+    file = containerlab.export(rig.plan, "domains", "mcmrpd", tmp_path / "lab", force=False)[0]
+    assert not any("a secret" in text for text in contents(file.parent).values())
+
+    with ExitStack() as stack:
+        replay(rig, file, stack)
+        assert rig.network.others.programs == {}
+
+        for group in (CHANNEL, IPV6_CHANNEL)[: len(families)]:
+            flow = rig.channel(group=group, dscp="EF")
+            assert rig.is_clean(flow)
+            assert rig.path(flow) == "a b c d"

@@ -7,8 +7,10 @@ import subprocess
 
 import pytest
 import tomli_w
+import yaml
 
-from tests.support.labs import CHANNEL, ROOT, link, plan
+from mcmrpd.lab.output import containerlab
+from tests.support.labs import CHANNEL, ROOT, domains, link, plan
 
 CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 
@@ -56,4 +58,15 @@ def test_the_image_builds_on_a_debootstrapped_base_and_its_daemon_forwards(build
     finally:
         daemon.kill()
         daemon.wait()
+
+    lab = domains([link("src a"), link("a b"), link("b rcv")], "a", {"routers": "b", "bgp": "frr"})
+    file = containerlab.export(lab, "x", "mcmrpd", tmp_path / "lab", force=False)[0]
+    nodes = yaml.safe_load(file.read_text())["topology"]["nodes"]
+    for router, question in (("a", "birdc show protocols"), ("b", "vtysh -c 'show bgp neighbors'")):
+        volumes = [f"--volume={file.parent}/{each}" for each in nodes[router]["binds"]]
+        starts = [each for each in nodes[router]["exec"] if not each.startswith("ip ")]
+        script = "\n".join([*starts, f"until {question} | grep BGP; do sleep 0.2; done"])
+        command = [*buildah, "run", "--cap-add=ALL", *volumes, container, "sh", "-ec", script]
+        with rig.inside(router):
+            subprocess.run([*apart, *command], env=environment, check=True, timeout=120)
     shutil.rmtree(tmp_path / "storage")  # gigabytes

@@ -11,6 +11,7 @@ from typing import Any
 import tomli_w
 import yaml
 
+from mcmrpd.lab.output.containerlab_bgp import Speakers
 from mcmrpd.lab.spec.plan import LabError, Plan, Port, slug
 from mcmrpd.model.address import IPV4, IPV6, Prefix
 
@@ -22,8 +23,12 @@ _HEADING = "# Written by `mcmrp-lab export containerlab`.\n"
 
 def export(plan: Plan, name: str, image: str, directory: Path, force: bool) -> list[Path]:
     """Gives the files written, the topology first. Writes none if one is in the way."""
-    if plan.lab.domains:
-        raise LabError("a lab with domains cannot be exported: the image has no BGP daemon")
+    for domain in plan.lab.domains:
+        if domain.stock:
+            raise LabError(
+                f"AS {domain.asn} has `stock = true`, and an export runs mcmrpd on every router; "
+                "remove that key, or use `mcmrp-lab run`"
+            )
     files = {directory / f: text for f, text in _Topology(plan, image).files(_plain(name)).items()}
     for path, text in files.items():
         if not force and path.exists() and path.read_bytes() != text.encode():
@@ -39,6 +44,18 @@ def _plain(name: str) -> str:
     return slug(name).strip("_-") or "x"
 
 
+def _bind_keys(data: dict[str, Any]) -> list[str]:
+    """Secrets are mounted and not copied. Points `data` at their places in the container."""
+    names: dict[str, str] = {}
+    if "border" in data:
+        data["border"] = [dict(each) for each in data["border"]]  # they may be the lab's own
+    for number, table in enumerate([data, *data.get("border", ())]):
+        if "key_file" in table:
+            name = f"border{number}.keys" if number else "keys"
+            table["key_file"] = names.setdefault(os.path.abspath(table["key_file"]), name)
+    return [f"{path}:{_ETC}/{name}:ro" for path, name in names.items()]
+
+
 class _Topology:
     def __init__(self, plan: Plan, image: str) -> None:
         self._plan = plan
@@ -48,22 +65,11 @@ class _Topology:
             self._names[node] = self._fresh_name(node)
 
     def files(self, name: str) -> dict[str, str]:
-        plan, configurations = self._plan, {}
+        plan = self._plan
+        configurations: dict[str, str] = {}
         nodes = {self._names[host]: self._host(plan.host(host)) for host in plan.lab.hosts}
         for router in plan.lab.routers:
-            file, data = f"{self._names[router]}.toml", plan.config_data(router)
-            binds = [f"{file}:{_ETC}/mcmrpd.toml:ro"]
-            if "key_file" in data:
-                binds.append(f"{os.path.abspath(data['key_file'])}:{_ETC}/keys:ro")
-                data["key_file"] = "keys"
-            data["metrics"] = {"listen": "0.0.0.0:19253", **data.get("metrics", {})}
-            configurations[file] = _HEADING + tomli_w.dumps(data)
-            commands = [
-                f"ip address add {Prefix.of(each)} dev lo"
-                for each in plan.loopbacks[router].values()
-            ]
-            commands += [each for port in plan.ports_of[router] for each in self._addresses(port)]
-            nodes[self._names[router]] = {"binds": binds, "exec": commands}
+            nodes[self._names[router]] = self._router(router, configurations)
         links = [link for ports in plan.ports_on.values() for link in self._links(ports, nodes)]
         defaults: dict[str, Any] = {"kind": "linux", "image": self._image}
         if IPV6 in plan.lab.families:  # Docker turns it off where its own network has none
@@ -74,6 +80,24 @@ class _Topology:
         return {
             f"{name}.clab.yml": _HEADING + yaml.safe_dump(data, sort_keys=False)
         } | configurations
+
+    def _router(self, router: str, configurations: dict[str, str]) -> dict[str, Any]:
+        """Adds its files to `configurations`."""
+        plan, name = self._plan, self._names[router]
+        data = plan.config_data(router)
+        binds = [f"{name}.toml:{_ETC}/mcmrpd.toml:ro", *_bind_keys(data)]
+        data["metrics"] = {"listen": "0.0.0.0:19253", **data.get("metrics", {})}
+        configurations[f"{name}.toml"] = _HEADING + tomli_w.dumps(data)
+        loopbacks = plan.loopbacks[router].values()
+        commands = [f"ip address add {Prefix.of(each)} dev lo" for each in loopbacks]
+        commands += [each for port in plan.ports_of[router] for each in self._addresses(port)]
+        if plan.borders_of(router):
+            speaker = Speakers(plan).of(router)
+            file = f"{name}.{os.path.basename(speaker.path)}"
+            configurations[file] = _HEADING + speaker.configuration
+            binds.append(f"{file}:{speaker.path}:ro")
+            commands += speaker.commands
+        return {"binds": binds, "exec": commands}
 
     def _fresh_name(self, wanted: str) -> str:
         return slug(_plain(wanted), self._names.values())
