@@ -161,3 +161,29 @@ groups:
         annotations:
           summary: "Other software on {{ $labels.instance }} keeps changing a {{ $labels.kind }} of mcmrpd's."
           description: "Each time traffic may be lost for a second. The log names what was put back."
+
+      - alert: McmrpdLinkOverloaded
+        expr: >-
+          sum without (class) (mcmrpd_link_load_bytes_per_second)
+          / mcmrpd_link_capacity_bytes_per_second > 0.95
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.interface }} of {{ $labels.instance }} is loaded to {{ $value | humanizePercentage }} of its capacity."
+          description: "Placement has not relieved the link. `mcmrpctl show load` lists the streams on it."
+
+      - alert: McmrpdMembersNotAdmitted
+        expr: mcmrpd_members_not_admitted > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has no room to send a {{ $labels.class }} stream to some routers."
+          description: "Their members get nothing. `mcmrpctl show streams` lists them, and `mcmrpctl explain GROUP` names the full link."
+
+      - alert: McmrpdSenderPoliced
+        expr: rate(mcmrpd_dropped_packets_total{reason="policed"}[2m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} drops {{ $labels.class }} packets of a sender that exceeds its declared rate."
+          description: "`mcmrpctl explain GROUP` names the sender. Slow it down, or raise its `rate`."

@@ -270,3 +270,48 @@ tests:
             exp_annotations:
               summary: "Other software on bad keeps changing a route of mcmrpd's."
               description: "Each time traffic may be lost for a second. The log names what was put back."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_link_capacity_bytes_per_second{instance="bad", interface="eth1"}', values: 100x30 }
+      - { series: 'mcmrpd_link_load_bytes_per_second{instance="bad", interface="eth1", class="gold"}', values: 60x30 }
+      - { series: 'mcmrpd_link_load_bytes_per_second{instance="bad", interface="eth1", class="silver"}', values: 38x30 }
+      - { series: 'mcmrpd_link_capacity_bytes_per_second{instance="good", interface="eth1"}', values: 100x30 }
+      - { series: 'mcmrpd_link_load_bytes_per_second{instance="good", interface="eth1", class="gold"}', values: 94x27 120 120 120 }
+      - { series: 'mcmrpd_link_capacity_bytes_per_second{instance="good", interface="eth2"}', values: 1000x30 }
+      - { series: 'mcmrpd_link_load_bytes_per_second{instance="good", interface="eth2", class="gold"}', values: 900x30 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdLinkOverloaded
+        exp_alerts:
+          - exp_labels: { instance: bad, interface: eth1, severity: warning }
+            exp_annotations:
+              summary: "eth1 of bad is loaded to 98% of its capacity."
+              description: "Placement has not relieved the link. `mcmrpctl show load` lists the streams on it."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_members_not_admitted{instance="bad", class="gold"}', values: 2x30 }
+      - { series: 'mcmrpd_members_not_admitted{instance="good", class="gold"}', values: 0x27 1 1 1 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdMembersNotAdmitted
+        exp_alerts:
+          - exp_labels: { instance: bad, class: gold, severity: warning }
+            exp_annotations:
+              summary: "bad has no room to send a gold stream to some routers."
+              description: "Their members get nothing. `mcmrpctl show streams` lists them, and `mcmrpctl explain GROUP` names the full link."
+
+  - interval: 1m
+    input_series:
+      - { series: 'mcmrpd_dropped_packets_total{instance="bad", class="gold", reason="policed"}', values: 0+10x30 }
+      - { series: 'mcmrpd_dropped_packets_total{instance="good", class="gold", reason="policed"}', values: 0x27 50 50 50 }
+      - { series: 'mcmrpd_dropped_packets_total{instance="good", class="gold", reason="duplicate"}', values: 0+10x30 }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: McmrpdSenderPoliced
+        exp_alerts:
+          - exp_labels: { instance: bad, class: gold, reason: policed, severity: warning }
+            exp_annotations:
+              summary: "bad drops gold packets of a sender that exceeds its declared rate."
+              description: "`mcmrpctl explain GROUP` names the sender. Slow it down, or raise its `rate`."

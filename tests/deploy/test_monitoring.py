@@ -5,16 +5,18 @@ import json
 import re
 import subprocess
 from contextlib import contextmanager, suppress
+from functools import partial
 from urllib.parse import urlencode
 
 import pytest
 import yaml
 
 from mcmrpd.lab.netns import packages
-from tests.support.labs import CHANNEL, CLASSES, ROOT, link, plan
+from tests.support.labs import CHANNEL, CLASSES, ROOT, diamond, link, plan
 
 RULES, CASES = ROOT / "etc/mcmrpd.rules.yml", ROOT / "tests/deploy/alert_cases.yml"
 ALERTS = yaml.safe_load(RULES.read_text())["groups"][0]["rules"]
+DASHBOARD = json.loads((ROOT / "etc/grafana-dashboard.json").read_text())
 ODD = 'gold "plus"\\ {x}'
 
 
@@ -65,6 +67,12 @@ def prometheus(rig, programs, directory):
         server.wait()
 
 
+def answers(api, query):
+    query = re.sub(r"\$instance|\$class", ".*", query).replace("$__rate_interval", "1m")
+    found = (api("query", query=query) or {"result": []})["result"]
+    return [float(each["value"][1]) for each in found if each["value"][1] != "NaN"]
+
+
 def test_every_alert_fires_when_it_should_and_only_then(programs):
     promtool(programs, "test", "rules", CASES)
 
@@ -80,21 +88,15 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query_that_we_ship(start, pr
     rig = start(plan(links, rp="a", metrics=metrics, msdp=msdp, **classes))
     rig.join(group=CHANNEL, source="src")
     rig.receive(rig.send(group=CHANNEL, dscp="EF"), 10)
-    dashboard = json.loads((ROOT / "etc/grafana-dashboard.json").read_text())
-    queries = [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
+    queries = [target["expr"] for panel in DASHBOARD["panels"] for target in panel["targets"]]
 
     with prometheus(rig, programs, tmp_path) as api:
-
-        def values(query):
-            query = re.sub(r"\$instance|\$class", ".*", query).replace("$__rate_interval", "1m")
-            found = (api("query", query=query) or {"result": []})["result"]
-            return [float(each["value"][1]) for each in found if each["value"][1] != "NaN"]
-
+        values = partial(answers, api)
         rig.wait(lambda: values("up") == [1, 1])
         rig.join(group="232.2.2.2", source="src")  # a latency, between two scrapes
         rig.wait(lambda: all(map(values, queries)))
 
-        for variable in dashboard["templating"]["list"][1:]:
+        for variable in DASHBOARD["templating"]["list"][1:]:
             metric, label = re.fullmatch(
                 r"label_values\((\w+), (\w+)\)", variable["query"]
             ).groups()
@@ -113,3 +115,42 @@ def test_prometheus_scrapes_a_lab_and_answers_every_query_that_we_ship(start, pr
     promtool(programs, "check", "metrics", text=page)
     described = (ROOT / "docs/monitoring.md").read_text()
     assert [n for n in re.findall(r"# TYPE mcmrpd_(\w+)", page) if f"`{n}`" not in described] == []
+
+
+def test_load_admission_and_protection_show_in_the_panels_and_the_alerts(start, programs, tmp_path):
+    classes = [{"name": "gold", "dscp": "EF", "protect": True}]
+    classes += [{"name": "silver", "dscp": "AF41", "admission": True}]
+    streams = {  # the declared rates count, so little need be sent
+        "232.1.0.1": ("EF", {"rate": "1Mbit"}),
+        "232.1.0.2": ("AF41", {"rate": "20Mbit"}),
+        "232.1.0.3": ("BE", {"rate": "14Mbit"}),
+        "232.1.0.4": ("BE", {"rate": "8kbit", "police": True}),
+    }
+    keys = {"class": classes, "metrics": {"listen": "0.0.0.0:19253"}}
+    keys["stream"] = [{"groups": f"{group}/32", **table} for group, (_, table) in streams.items()]
+    thin = {"capacity": "10Mbit"}
+    rig = start(diamond(cheap=thin | {"jitter": "900ms"}, dear=thin, **keys))
+    for group, (dscp, _) in streams.items():
+        rig.join(group=group, source="src")
+        rig.send(group=group, dscp=dscp, rate=50)
+    queries = {panel["title"]: panel["targets"][0]["expr"] for panel in DASHBOARD["panels"]}
+
+    with prometheus(rig, programs, tmp_path) as api:
+
+        def highest(title):
+            return max(answers(api, queries[title]), default=0)
+
+        def is_pending(*names):
+            return {*names} <= {each["labels"]["alertname"] for each in api("alerts")["alerts"]}
+
+        rig.wait(lambda: highest("Protected streams") == highest("Not admitted") == 1)
+        rig.wait(lambda: 1.5 <= highest("Link utilisation") < 1.7)
+        rig.wait(lambda: 14e6 <= highest("Link load by class") < 16e6)
+        rig.wait(lambda: highest("Packets dropped by policing") > 0)
+        rig.wait(lambda: highest("Link jitter") == 0.9 and highest("Unprotected streams") == 0)
+        names = "McmrpdLinkOverloaded", "McmrpdMembersNotAdmitted", "McmrpdSenderPoliced"
+        rig.wait(lambda: is_pending(*names))
+
+        rig.ip("a", "link set dev to-c down")
+        rig.wait(lambda: highest("Unprotected streams") == 1)
+        rig.wait(lambda: is_pending("McmrpdStreamUnprotected"))
