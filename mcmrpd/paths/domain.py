@@ -39,7 +39,8 @@ class Domain:
         self._candidates = candidates
         self.graph = Graph(advertisements.values(), len(classes))
         self.routers = {router: advertisements[router] for router in self.reachable(member)}
-        self.silence = silence.find(self.routers)
+        self.is_watched = silence.is_watched(self.routers)
+        self.lists_any_silent = any(each.silent for each in self.routers.values())
         self._trees = [self._trees_of(klass) for klass in classes.numbers]
         self._lacking: dict[Family, frozenset[LinkEnd]] = {}
 

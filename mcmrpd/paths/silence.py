@@ -21,24 +21,35 @@ class Silence(NamedTuple):
     unavailable: frozenset[Address] = frozenset()  # those, and those that were and still relearn
 
 
-def find(routers: Mapping[Address, Advertisement]) -> Silence:
-    """A router counts if all its neighbours say so, apart from those that are silent themselves.
+def is_watched(routers: Mapping[Address, Advertisement]) -> bool:
+    """Whether no router is of the first release, which knows nothing of all this."""
+    return all(each.silent is not None or not each.links for each in routers.values())
 
-    All routers must pick the same RP. So none counts while some router knows nothing of this.
-    """
-    named = {each.router for router in routers.values() for each in router.silent or ()}
-    if not named or any(each.silent is None and each.links for each in routers.values()):
-        return Silence()
-    silent, unavailable = set(), set()
+
+def find(routers: Mapping[Address, Advertisement], us: Address) -> Silence:
+    """A router counts if all its neighbours that we can still hear from say so."""
+    heard, silent, unavailable = _heard_from(routers, us), set(), set()
+    named = {each.router for router in heard for each in routers[router].silent or ()}
     for router in named & routers.keys():
-        ends = {end.router for link in routers[router].links for end in link.neighbors}
-        witnesses = [routers[each] for each in ends - named if each in routers]
-        epochs = [dict(each.silent or ()).get(router) for each in witnesses if _lists(each, router)]
+        witnesses = [routers[each] for each in heard if router in _neighbors(routers[each])]
+        epochs = [dict(each.silent or ()).get(router) for each in witnesses]
         if epochs and None not in epochs:
             unavailable.add(router)
             if routers[router].epoch in epochs:
                 silent.add(router)
     return Silence(frozenset(silent), frozenset(unavailable))
+
+
+def _heard_from(routers: Mapping[Address, Advertisement], us: Address) -> set[Address]:
+    """No advertisement is flooded through a silent daemon, so those behind one are stale."""
+    heard, pending = {us}, [us]
+    while pending:
+        advertisement = routers[pending.pop()]
+        for router in (_neighbors(advertisement) - heard) & routers.keys():
+            if (router, routers[router].epoch) not in (advertisement.silent or ()):
+                heard.add(router)
+                pending.append(router)
+    return heard
 
 
 def avoiding(
@@ -53,5 +64,5 @@ def _as_worst(advertisement: Advertisement) -> Advertisement:
     return replace(advertisement, links=tuple(links))
 
 
-def _lists(advertisement: Advertisement, router: Address) -> bool:
-    return any(end.router == router for link in advertisement.links for end in link.neighbors)
+def _neighbors(advertisement: Advertisement) -> set[Address]:
+    return {end.router for link in advertisement.links for end in link.neighbors}

@@ -61,7 +61,10 @@ class Topology:
         everyone = {router_id: Advertisement(router_id, 0, 0), **advertisements}
         self._domain = domain_of(router_id, everyone, classes, candidates)
         self.graph, self.routers = self._domain.graph, self._domain.routers
-        self.silent, self.unavailable = self._domain.silence
+        self.is_watched = self._domain.is_watched
+        self.silent, self.unavailable = silence.Silence()
+        if self._domain.lists_any_silent and self.is_watched:  # all must agree on the RP
+            self.silent, self.unavailable = silence.find(self.routers, router_id)
         self._intact: dict[tuple[Address, Route], bool] = {}
         self._branches: dict[tuple[Address, int, Address], Branch] = {}
         self._placed: dict[tuple[Address, int, TreeLinks, Address], Branch | None] = {}
@@ -82,10 +85,6 @@ class Topology:
     def detour(self, root: Address, klass: int, router: Address) -> Branch | None:
         """Where `router` hangs on a tree that avoids the unavailable routers, if there are any."""
         return self._detours.branch(root, klass, router) if self.unavailable else None
-
-    def is_blocked(self, route: Route) -> bool:
-        """Whether a Join-Ack would have to pass an unavailable router."""
-        return any(hop.router in self.unavailable for hop in route[:-1])
 
     @cached_property
     def _detours(self) -> "Topology":

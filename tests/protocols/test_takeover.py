@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.borders import MEETING, lab
+from tests.support.borders import MEETING, bidir, lab
 from tests.support.labs import CHANNEL, GROUP, Rig, link, plan, simulate
 from tests.support.release import MixedNetwork
 from tests.support.takeover import HOSTS, damages, is_rp, meet, reshape, ring, two_borders, two_rps
@@ -13,10 +13,10 @@ OTHER = "239.2.2.2"
 def running(lab_plan, group=GROUP, **keys):
     rig = simulate(lab_plan)
     rig.join(group=group, **keys)
-    flow = rig.send(group=group, dscp="EF", rate=200)
+    flow = rig.send(group=group, dscp="EF", rate=100)
     rig.receive(flow, 1)
     rig.settle()
-    return rig, flow, rig.receive(flow, 200)
+    return rig, flow, rig.receive(flow, 100)
 
 
 def arrives_in_time(rig, flow, host="late"):
@@ -41,6 +41,59 @@ def test_the_backup_rp_serves_new_members_and_sources_and_hands_back(threshold, 
     rig.settle()
     assert rig.damage(flow, since=since) == (0, 0)
     assert rig.damage(flow, "late", marks[0]) == rig.damage(new, "late", marks[1]) == (0, 0)
+
+
+NEVER = {"mcmrp": {"spt_threshold": "never"}}
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        "src r, r y, r s, s y, y rcv",  # nobody can register the source with the backup
+        "src a, a r, r y, y s, y rcv",  # no Join-Ack and no advertisement gets past r
+        "src a, a r, r s, s rcv",
+        "src a, a s, s r, r y, y rcv",
+    ],
+)
+def test_a_stream_that_only_the_killed_rp_can_bring_goes_on(links):
+    rig, flow, since = running(plan(list(map(link, links.split(", "))), rp="r s", **NEVER))
+    rig.do("kill", "r")
+    rig.pause(8)
+    rig.do("start", "r")
+    rig.pause(16)
+    rig.settle()
+    assert rig.damage(flow, since=since) == (0, 0)
+
+
+def test_the_rp_hands_back_without_loss_just_as_the_sources_router_restarts():
+    rig, flow, since = running(two_rps(**NEVER))
+    rig.do("kill", "r")
+    rig.pause(5)
+    rig.do("start", "r")
+    rig.pause(14)
+    rig.do("kill", "a")
+    rig.pause(8)
+    rig.do("start", "a")
+    rig.pause(16)
+    rig.settle()
+    assert rig.damage(flow, since=since) == (0, 0)
+
+
+def test_a_router_that_is_behind_the_killed_one_alone_does_not_hold_up_the_takeover():
+    rig = simulate(two_rps(link("r q")))
+    rig.do("kill", "r")
+    rig.join("late")
+    assert arrives_in_time(rig, rig.send())
+
+
+def test_nor_does_what_the_killed_router_last_said_of_its_neighbour():
+    rig = simulate(plan([link("a s"), link("a r")], hosts="", rp="r s"))
+    rig.do("kill", "a")
+    rig.pause(5)
+    rig.do("start", "a")
+    rig.pause(5)
+    rig.do("kill", "r")
+    rig.wait(lambda: is_rp(rig, "a", "s"), patience=5)
 
 
 def test_a_quick_restart_moves_nothing():
@@ -140,6 +193,33 @@ def test_a_bidirectional_tree_takes_another_root_and_keeps_the_killed_ones_hosts
     rig.pause(20)
     rig.settle()
     assert damages(rig, pairs) == {(0, 0)}
+
+
+def test_with_a_router_behind_the_killed_root_a_bidirectional_tree_loses_nothing():
+    links = ["r a", "r b", "a b", "r c", "a ha", "b hb", "c hc"]
+    rig = simulate(lab(links, "r a b c", hosts="ha hb hc", **bidir("r")))
+    pairs = meet(rig, "ha", "hb", "hc")
+    rig.do("kill", "r")
+    rig.pause(8)
+    rig.do("start", "r")
+    rig.pause(16)
+    rig.settle()
+    assert damages(rig, pairs) == {(0, 0)}
+
+
+def test_beside_a_router_of_the_first_release_a_bidirectional_move_doubles_nothing():
+    links = ["r a", "r b", ("a c", {"loss": "0.5%"}), ("b c", {"cost": 50}), "r hr", "c hc"]
+    lab_plan = lab(links, "r a b c", hosts="hr hc", **bidir("r"))
+    rig = Rig(lab_plan, MixedNetwork(lab_plan, 0, None, {"r"}))
+    rig.settle()
+    pairs = meet(rig, "hr", "hc")
+    rig.pause(8)  # a kernel drops duplicates for a while after any change
+
+    rig.do("configure", config={"class": [{"name": "gold", "dscp": ["EF"], "max_loss": "0.1%"}]})
+
+    rig.pause(2)
+    assert rig.show("c", "mroute", class_="gold")[0]["iif"] == "to-b"
+    assert {doubled for _, doubled in damages(rig, pairs)} == {0}
 
 
 @pytest.mark.parametrize("seed", range(2))

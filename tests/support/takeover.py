@@ -6,12 +6,12 @@ from tests.support.labs import link, plan
 HOSTS = "src rcv late"
 
 
-def two_rps(**config):
+def two_rps(*more, **config):
     """The RP r is on the cheapest way from a to both y and z. Its backup s is on a dearer one."""
     cheap = [link(each, cost=1) for each in ("a r", "r y", "r z")]
     dear = [link(each, cost=5) for each in ("a s", "s y", "s z")]
     return plan(
-        [*cheap, *dear, link("src a"), link("y rcv"), link("z late")], HOSTS, "r s", **config
+        [*cheap, *dear, *more, link("src a"), link("y rcv"), link("z late")], HOSTS, "r s", **config
     )
 
 

@@ -33,10 +33,22 @@ class RootInfo:
     is_sought: bool = False  # the stream is not in the domain yet; `root` is who looks for it
     is_beyond_boundary: bool = False  # so it has no root for us
     detours: tuple[Branch, ...] = ()  # as `branches`, while some router is unavailable
+    unavailable: frozenset[Address] = frozenset()
+
+    def detour(self, klass: int) -> Branch | None:
+        """If a Join-Ack would have to pass an unavailable router, and there is a way round."""
+        if not self.detours or not self._is_blocked(self.branches[klass]):
+            return None
+        return None if self._is_blocked(self.detours[klass]) else self.detours[klass]
+
+    def _is_blocked(self, branch: Branch) -> bool:
+        return any(hop.router in self.unavailable for hop in branch.route[:-1])
 
     @property
     def outline(self) -> object:
-        upstreams = [each.upstream for each in (*self.branches, *self.detours)]
+        upstreams: list[object] = [each.upstream for each in self.branches]
+        for klass in range(len(self.detours)):
+            upstreams.append((detour := self.detour(klass)) and detour.upstream)
         return self.root, self.source_iif, self.kind, upstreams
 
     @property
@@ -285,6 +297,7 @@ class Roots:
         if topology.unavailable:
             detours = (topology.detour(root, klass, us) for klass in classes)
             info.detours = tuple(branch for branch in detours if branch)
+            info.unavailable = topology.unavailable
         return info
 
     def _at_border(self, family: Family, router: Address | None, is_sought: bool) -> RootInfo:
@@ -306,7 +319,8 @@ class Roots:
     def _refresh(self, info: RootInfo, now: RootInfo) -> None:
         if info.outline != now.outline:
             self._touch(info)
-        info.root, info.branches, info.detours = now.root, now.branches, now.detours
+        info.root, info.branches = now.root, now.branches
+        info.detours, info.unavailable = now.detours, now.unavailable
         info.source_iif, info.kind = now.source_iif, now.kind
 
     def _elect(self, family: Family) -> bool:

@@ -71,6 +71,7 @@ class Move(NamedTuple):
     old: Upstream | None  # none when we come from the shared tree
     both: bool = False
     awaits_flow: bool = False  # both are accepted until the root has seen the source's packets
+    not_before: float = 0.0  # the old way is kept until then
 
 
 @dataclass(slots=True, eq=False)

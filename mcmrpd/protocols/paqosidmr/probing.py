@@ -96,7 +96,8 @@ class Probing(Component):
         """Up the tree once it has met it, and else by a route. It passes no router twice."""
         us, tree = self._context.router_id, request.tree
         been_at = {step.router for step in request.trail[:-1] if step.asn == self._settings.asn}
-        if ingress := self.ingress_for(request):
+        ingress = self.ingress_for(request)
+        if ingress and self._database.answering_ingress(self._instance.key_of(tree)):
             router, border = ingress.router, self._upstreams.border_of(self._instance.key_of(tree))
         elif way := self._way_up(request, been_at):
             router, border = way.router, self._borders.border_to(way.peer.address)

@@ -25,6 +25,7 @@ from mcmrpd.wire.mcmrp import JoinAck, Purpose
 
 _REGISTERS_IN_FLIGHT = 0.5  # the shared tree's packets may have come through the RP's daemon
 _RECHECK_INTERVAL = 0.5
+_ROOT_CHANGE_TIME = 5.0  # a daemon that has just died is known to be silent by then
 
 
 def plan(mcmrp: Instance, entry: Entry, ack: JoinAck, upstream: Peer | None) -> Move | None:
@@ -41,9 +42,11 @@ def plan(mcmrp: Instance, entry: Entry, ack: JoinAck, upstream: Peer | None) -> 
     old = feed.joined
     if feed is not entry and feed.move and feed.move.old:
         old = feed.move.old  # the shared tree is itself moving, and has not left that way yet
+    is_bidirectional = mcmrp.roots.settings.is_bidirectional(entry.channel.group)
+    if is_bidirectional and not mcmrp.roots.topology.is_watched:
+        return None  # a router of the first release would not drop what comes round the loop
     if old.neighbor is None:
         # The last root of a bidirectional tree waits, as others do, before it closes the loop.
-        is_bidirectional = mcmrp.roots.settings.is_bidirectional(entry.channel.group)
         return Move(NOWHERE, entry.joined) if is_bidirectional else None
     topology = mcmrp.roots.topology.of(entry.channel.group.family)
     if (
@@ -53,6 +56,8 @@ def plan(mcmrp: Instance, entry: Entry, ack: JoinAck, upstream: Peer | None) -> 
         or not topology.is_intact(old.root, old.route)
     ):
         return None
+    if entry.joined and entry.channel.source is None and old.root != ack.root:
+        return Move(old.neighbor.interface, old, not_before=mcmrp.context.now + _ROOT_CHANGE_TIME)
     return Move(old.neighbor.interface, entry.joined)
 
 
@@ -98,12 +103,18 @@ def _advance(mcmrp: Instance, moves: Sequence[tuple[Entry, Move | None]]) -> Non
 
 
 def _must_keep_old_link(mcmrp: Instance, entry: Entry, move: Move) -> bool:
-    """A router without a daemon cannot follow a bidirectional tree to a new root. It and whatever
-    is behind it stay on the tree by their old links."""
-    old = move.old
-    if old is None or not mcmrp.roots.settings.is_bidirectional(entry.channel.group):
+    """A router without a daemon cannot follow a shared tree to a new root.
+
+    It registers no source with the new RP, so its sources' packets come by the old tree alone. On
+    a bidirectional tree, it and whatever is behind it stay on by their old links.
+    """
+    old, unavailable = move.old, mcmrp.roots.topology.unavailable
+    if old is None or old.neighbor is None or entry.joined is None or entry.channel.source:
         return False
-    return old.neighbor is not None and old.neighbor.router in mcmrp.roots.topology.unavailable
+    if mcmrp.roots.settings.is_bidirectional(entry.channel.group):
+        return old.neighbor.router in unavailable
+    has_new_root = old.root != entry.joined.root
+    return has_new_root and (bool(unavailable) or mcmrp.context.now < move.not_before)
 
 
 def note_moves(mcmrp: Instance, entries: Sequence[Entry], new: Upstream) -> None:

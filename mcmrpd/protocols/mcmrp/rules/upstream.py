@@ -22,7 +22,7 @@ def is_misplaced(entry: Entry, info: RootInfo) -> bool:
         return True
     if joined.root != info.root:
         return True
-    if info.detours and joined.neighbor == info.detours[entry.klass].upstream:
+    if (detour := info.detour(entry.klass)) and joined.neighbor == detour.upstream:
         return False
     return joined.neighbor != info.branches[entry.klass].upstream
 
@@ -48,12 +48,10 @@ def ask(mcmrp: Instance, entries: list[Entry], info: RootInfo, purpose: Purpose)
     is_in_place = joined and (joined.root, joined.neighbor) == (info.root, usual.upstream)
     if info.root is None:
         return
-    if info.detours and not is_in_place and mcmrp.roots.topology.is_blocked(usual.route):
-        detour = info.detours[entries[0].klass]
-        if not mcmrp.roots.topology.is_blocked(detour.route):
-            mcmrp.requests.ask(entries, info.root, purpose, detour, is_detour=True)
-            return
-    mcmrp.requests.ask(entries, info.root, purpose, usual)
+    if not is_in_place and (detour := info.detour(entries[0].klass)):
+        mcmrp.requests.ask(entries, info.root, purpose, detour, is_detour=True)
+    else:
+        mcmrp.requests.ask(entries, info.root, purpose, usual)
 
 
 def is_refused(entry: Entry, purpose: Purpose) -> bool:
