@@ -25,8 +25,18 @@ export function button(action, value, attributes, ...children) {
 }
 
 export function table(headings, rows) {
-  const line = (tag, cells) => html("tr", {}, cells.map((cell) => html(tag, {}, cell)));
-  return html("table", {}, line("th", headings), rows.map((cells) => line("td", cells)));
+  const line = (tag, cells) =>
+    html(
+      "tr",
+      {},
+      cells.map((cell) => html(tag, {}, cell)),
+    );
+  return html(
+    "table",
+    {},
+    line("th", headings),
+    rows.map((cells) => line("td", cells)),
+  );
 }
 
 // Changes only what differs, so that the focus, a selection of text and a click outlive a poll.

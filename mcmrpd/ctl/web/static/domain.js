@@ -4,8 +4,18 @@ import { percent, share } from "./format.js";
 
 // For each measure: the least value of each level, and the legend's words for it.
 export const SCALES = {
-  load: [[0, "under 50%"], [0.5, "50–80%"], [0.8, "80–95%"], [0.95, "95% or more"]],
-  loss: [[0, "none"], [1, "under 0.1%"], [1e3, "0.1–1%"], [1e4, "1% or more"]],
+  load: [
+    [0, "under 50%"],
+    [0.5, "50–80%"],
+    [0.8, "80–95%"],
+    [0.95, "95% or more"],
+  ],
+  loss: [
+    [0, "none"],
+    [1, "under 0.1%"],
+    [1e3, "0.1–1%"],
+    [1e4, "1% or more"],
+  ],
 };
 
 export class Domain {

@@ -9,8 +9,12 @@ export const share = (fraction) => `${Math.round(100 * fraction)}%`;
 export const clock = (unixTime) => new Date(1000 * unixTime).toTimeString().slice(0, 8);
 
 export function rate(bps) {
-  const units = [[1e9, "Gbit/s"], [1e6, "Mbit/s"], [1e3, "kbit/s"]];
-  const [size, unit] = units.find(([least]) => bps >= least) ?? [1, "bit/s"];
+  const units = [
+    [1e9, "Gbit/s"],
+    [1e6, "Mbit/s"],
+    [1e3, "kbit/s"],
+  ];
+  const [size, unit] = units.find(([least]) => bps >= 0.9995 * least) ?? [1, "bit/s"];
   return `${short(bps / size)} ${unit}`;
 }
 

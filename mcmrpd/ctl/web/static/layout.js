@@ -74,7 +74,9 @@ function byLandmarks(hops, first) {
   const west = farthest((node) => hops[first][node]);
   const east = farthest((node) => hops[west][node]);
   const north = farthest((node) => Math.min(hops[west][node], hops[east][node]));
-  const south = farthest((node) => 2 * hops[north][node] - Math.abs(hops[west][node] - hops[east][node]));
+  const south = farthest(
+    (node) => 2 * hops[north][node] - Math.abs(hops[west][node] - hops[east][node]),
+  );
   return hops.map((row) => [(row[west] - row[east]) / 2, (row[north] - row[south]) / 2]);
 }
 
@@ -125,14 +127,16 @@ function cleared(points, lines) {
   const push = (point, from, least, pace) => {
     const gap = apart(point, from);
     if (gap >= least) return;
-    const [dx, dy] = gap > 1e-6 ? [(point[0] - from[0]) / gap, (point[1] - from[1]) / gap] : [0.6, 0.8];
+    const [dx, dy] =
+      gap > 1e-6 ? [(point[0] - from[0]) / gap, (point[1] - from[1]) / gap] : [0.6, 0.8];
     point[0] += dx * (least - gap) * pace;
     point[1] += dy * (least - gap) * pace;
   };
   for (let round = 0; round < rounds; round++) {
     points.forEach((point, node) => {
       for (const [a, b] of lines) {
-        if (a !== node && b !== node) push(point, nearestOn(points[a], points[b], point), 0.2, 0.25);
+        if (a !== node && b !== node)
+          push(point, nearestOn(points[a], points[b], point), 0.2, 0.25);
       }
       for (const other of points) if (other !== point) push(point, other, 0.45, 0.5);
     });
@@ -141,7 +145,8 @@ function cleared(points, lines) {
 }
 
 function nearestOn([ax, ay], [bx, by], [x, y]) {
-  const along = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / ((bx - ax) ** 2 + (by - ay) ** 2 || 1);
+  const along =
+    ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / ((bx - ax) ** 2 + (by - ay) ** 2 || 1);
   const within = Math.max(0, Math.min(1, along));
   return [ax + within * (bx - ax), ay + within * (by - ay)];
 }
@@ -167,7 +172,11 @@ function levelled(points) {
   const mean = (value) => points.reduce((sum, point) => sum + value(point), 0) / points.length;
   const [cx, cy] = [mean(([x]) => x), mean(([, y]) => y)];
   const xy = mean(([x, y]) => (x - cx) * (y - cy));
-  const angle = Math.atan2(2 * xy, mean(([x, y]) => (x - cx) ** 2 - (y - cy) ** 2)) / 2;
+  const angle =
+    Math.atan2(
+      2 * xy,
+      mean(([x, y]) => (x - cx) ** 2 - (y - cy) ** 2),
+    ) / 2;
   const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
   const turned = points.map(([x, y]) => [x * cos + y * sin, y * cos - x * sin]);
   const flip = turned[0][0] > cx * cos + cy * sin ? -1 : 1;

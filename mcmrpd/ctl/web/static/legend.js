@@ -23,11 +23,19 @@ export function legend(measure, klass) {
   };
   const levels =
     measure === "breach"
-      ? [["level0", "kept"], ["level3", "broken"]]
+      ? [
+          ["level0", "kept"],
+          ["level3", "broken"],
+        ]
       : SCALES[measure].map(([, text], level) => [`level${level}`, text]);
   if (measure === "load") levels.push(["none", "no capacity known"]);
   return [
-    html("div", {}, html("b", {}, titles[measure]), levels.map(([s, text]) => entry(sample(s), text))),
+    html(
+      "div",
+      {},
+      html("b", {}, titles[measure]),
+      levels.map(([s, text]) => entry(sample(s), text)),
+    ),
     html(
       "div",
       {},

@@ -13,38 +13,65 @@ import { overlay, streamDetails } from "./stream.js";
 const LATE_S = 8;
 
 const map = new DomainMap(byId("map"));
-const chosen = { measure: "load", klass: "", place: null, stream: null, member: null, via: null, page: 1 };
+const chosen = {
+  measure: "load",
+  klass: "",
+  place: null,
+  stream: null,
+  member: null,
+  via: null,
+  page: 1,
+};
 let domain = new Domain({ routers: [], edges: [], load: [], classes: [], changes: [], events: [] });
 let [list, stream] = [null, null];
 
-const domainPoll = new Poll("api/domain", 1000, () => ({}), (answer) => {
-  if (answer?.routers) domain = new Domain(answer);
-  showStatus(answer);
-  showDomain();
-  showChosen();
-});
+const domainPoll = new Poll(
+  "api/domain",
+  1000,
+  () => ({}),
+  (answer) => {
+    if (answer?.routers) domain = new Domain(answer);
+    showStatus(answer);
+    showDomain();
+    showChosen();
+  },
+);
 const listPoll = new Poll("api/streams", 1000, listQuery, (answer) => {
   if (answer?.streams) list = answer;
   showList();
 });
-const streamPoll = new Poll("api/stream", 700, () => chosen.stream && { ...chosen.stream, class: chosen.klass }, (answer) => {
-  stream = answer ?? stream;
-  showChosen();
-});
+const streamPoll = new Poll(
+  "api/stream",
+  700,
+  () => chosen.stream && { ...chosen.stream, class: chosen.klass },
+  (answer) => {
+    stream = answer ?? stream;
+    showChosen();
+  },
+);
 
 function listQuery() {
   const typed = typedSubject(byId("search").value);
   const search = typed ? `${typed.group} ${typed.source}` : byId("search").value;
-  return { search, order: byId("order").value, class: chosen.klass, via: chosen.via, page: chosen.page };
+  return {
+    search,
+    order: byId("order").value,
+    class: chosen.klass,
+    via: chosen.via,
+    page: chosen.page,
+  };
 }
 
 function statusOf(answer) {
   const last = domain.routers.length ? " This is the last picture." : "";
   if (!answer) return ["✕ No server", `mcmrpctl web does not answer.${last} Trying again.`];
-  if (answer.error) return ["✕ Daemon away", `The daemon is away.${last} Trying again. (${answer.error})`];
-  if (answer.relearning) return ["Restarting", `The daemon is back, and is learning the domain.${last}`];
+  if (answer.error)
+    return ["✕ Daemon away", `The daemon is away.${last} Trying again. (${answer.error})`];
+  if (answer.relearning)
+    return ["Restarting", `The daemon is back, and is learning the domain.${last}`];
   if (answer.age_s === null) return ["Connecting", "Waiting for the daemon's first answer."];
-  if (answer.age_s > LATE_S) return ["Late", `This picture is ${Math.round(answer.age_s)} s old. Waiting for the daemon.`];
+  if (answer.age_s > LATE_S)
+    return ["Late", `This picture is ${Math.round(answer.age_s)} s old. Waiting for the daemon.`];
   return ["● Live", ""];
 }
 
@@ -71,9 +98,17 @@ function showDomain() {
   );
   const classes = domain.classes.map(({ name }) => name);
   if (classes.length && chosen.klass && !classes.includes(chosen.klass)) chooseClass("");
-  show(byId("class"), option("", "all"), classes.map((name) => option(name, name)));
+  show(
+    byId("class"),
+    option("", "all"),
+    classes.map((name) => option(name, name)),
+  );
   if (byId("class").value !== chosen.klass) byId("class").value = chosen.klass;
-  show(byId("go"), option("", "Go to a router"), routers.map(([id, name]) => option(id, name)));
+  show(
+    byId("go"),
+    option("", "Go to a router"),
+    routers.map(([id, name]) => option(id, name)),
+  );
   show(byId("events"), eventRows(domain));
 }
 
@@ -95,14 +130,30 @@ function showList() {
   const edge = domain.edgesById.get(chosen.via);
   show(
     byId("narrowing"),
-    typed && button("stream", typed, {}, `Show all trees of ${typed.group}`),
-    chosen.via && button("via", null, {}, `✕ only via ${edge ? domain.edgeName(edge) : domain.name(chosen.via)}`),
+    typed &&
+      button("stream", typed, {}, `Show the trees of (${typed.source || "*"}, ${typed.group})`),
+    chosen.via &&
+      button(
+        "via",
+        null,
+        {},
+        `✕ only via ${edge ? domain.edgeName(edge) : domain.name(chosen.via)}`,
+      ),
   );
   if (!list) return;
   const age = list.age_s > LATE_S ? `, as of ${Math.round(list.age_s)} s ago` : "";
-  show(byId("found"), (list.found === list.known ? "" : `${count(list.found)} of `) + count(list.known) + age);
+  show(
+    byId("found"),
+    (list.found === list.known ? "" : `${count(list.found)} of `) + count(list.known) + age,
+  );
   show(byId("list"), streamRows(domain, list, chosen.stream));
-  show(byId("list-note"), list.is_cut ? "There are more than this list holds." : "Light streams that avoid this router are not listed.", " Type any group to see it.");
+  show(
+    byId("list-note"),
+    list.is_cut
+      ? "There are more than this list holds."
+      : "Light streams that avoid this router are not listed.",
+    " Type one to see it.",
+  );
   show(byId("page"), `${count(list.page)} of ${count(list.pages)}`);
   byId("previous").disabled = list.page === 1;
   byId("next").disabled = list.page === list.pages;
@@ -123,14 +174,24 @@ function chooseClass(name) {
 
 // The address holds what is chosen, so that it can be reloaded or passed on.
 function remember() {
-  const kept = { ...chosen.stream, colour: chosen.measure !== "load" && chosen.measure, class: chosen.klass, place: chosen.place };
-  history.replaceState(null, "", `#${new URLSearchParams(Object.entries(kept).filter(([, value]) => value))}`);
+  const kept = {
+    ...chosen.stream,
+    colour: chosen.measure !== "load" && chosen.measure,
+    class: chosen.klass,
+    place: chosen.place,
+  };
+  history.replaceState(
+    null,
+    "",
+    `#${new URLSearchParams(Object.entries(kept).filter(([, value]) => value))}`,
+  );
 }
 
 function recall() {
   const kept = new URLSearchParams(location.hash.slice(1));
   const [group, source, klass] = ["group", "source", "class"].map((key) => kept.get(key) ?? "");
-  chosen.measure = byId("measure").value = ["loss", "breach"].find((e) => e === kept.get("colour")) ?? "load";
+  chosen.measure = byId("measure").value =
+    ["loss", "breach"].find((e) => e === kept.get("colour")) ?? "load";
   chosen.place = kept.get("place");
   chosen.stream = group ? { group, source } : null;
   chooseClass(klass);
@@ -153,6 +214,12 @@ const ACTIONS = {
 };
 
 // Whatever the operator does is shown at once, and not only after the next poll.
+function act(action, value) {
+  ACTIONS[action](value);
+  remember();
+  showChosen();
+}
+
 function on(target, type, handle) {
   target.addEventListener(type, (event) => {
     handle(event);
@@ -171,9 +238,7 @@ function press(event) {
   } else if (step && (event.target === byId("search") || rows.includes(event.target))) {
     (rows[rows.indexOf(event.target) + step] ?? (step < 0 ? byId("search") : event.target)).focus();
   } else if (event.key === "Escape" && !(event.target === byId("search") && event.target.value)) {
-    ACTIONS[chosen.place ? "place" : "stream"](null);
-    remember();
-    showChosen();
+    act(chosen.place ? "place" : "stream", null);
   } else {
     return;
   }
@@ -181,9 +246,9 @@ function press(event) {
 }
 
 document.addEventListener("keydown", press);
-on(document, "click", ({ target }) => {
+document.addEventListener("click", ({ target }) => {
   const data = target.closest("[data-action]")?.dataset;
-  if (data) ACTIONS[data.action](JSON.parse(data.value));
+  if (data) act(data.action, JSON.parse(data.value));
 });
 on(byId("find"), "submit", (event) => {
   event.preventDefault();
@@ -201,7 +266,9 @@ on(byId("go"), "change", ({ target }) => {
 on(window, "hashchange", recall);
 byId("search").addEventListener("input", () => turnTo(1));
 byId("order").addEventListener("change", () => turnTo(1));
-byId("previous").addEventListener("click", () => turnTo(Math.max(1, Math.min(chosen.page, list?.pages ?? 1) - 1)));
+byId("previous").addEventListener("click", () =>
+  turnTo(Math.max(1, Math.min(chosen.page, list?.pages ?? 1) - 1)),
+);
 byId("next").addEventListener("click", () => turnTo(Math.min(chosen.page + 1, list?.pages ?? 1)));
 byId("zoom-in").addEventListener("click", () => map.viewport.zoom(1.4));
 byId("zoom-out").addEventListener("click", () => map.viewport.zoom(1 / 1.4));

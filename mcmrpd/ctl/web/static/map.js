@@ -31,10 +31,17 @@ function arrow({ at }, start, end, aside, size) {
 // Below, above, right and left of a node, the side that is farthest from its links first.
 function sidesOf([x, y], neighbours) {
   const crowding = ([dx, dy]) => {
-    const cosines = neighbours.map(([ox, oy]) => (dx * (ox - x) + dy * (oy - y)) / Math.hypot(ox - x, oy - y));
+    const cosines = neighbours.map(
+      ([ox, oy]) => (dx * (ox - x) + dy * (oy - y)) / Math.hypot(ox - x, oy - y),
+    );
     return Math.max(0.3, ...cosines);
   };
-  return [[0, 1], [0, -1], [1, 0], [-1, 0]].sort((a, b) => crowding(a) - crowding(b));
+  return [
+    [0, 1],
+    [0, -1],
+    [1, 0],
+    [-1, 0],
+  ].sort((a, b) => crowding(a) - crowding(b));
 }
 
 // Keeps labels from covering each other. The first to ask for a spot gets it.
@@ -65,7 +72,11 @@ export class DomainMap {
   draw(scene) {
     const { nodes, directions } = scene.domain;
     const lines = directions.filter((each) => each.edge.isLan || each.from < each.to);
-    const places = arrange(nodes, lines.map(({ from, to }) => [from, to]), this.#places);
+    const places = arrange(
+      nodes,
+      lines.map(({ from, to }) => [from, to]),
+      this.#places,
+    );
     this.#scene = scene;
     if (places !== this.#places) {
       this.#places = places;
@@ -93,9 +104,18 @@ export class DomainMap {
     const at = new Map(domain.nodes.map((id) => [id, this.viewport.project(this.#places.get(id))]));
     const neighbours = new Map(domain.nodes.map((id) => [id, []]));
     for (const { from, to } of domain.directions) neighbours.get(from).push(at.get(to));
-    const sheet = { at, across: this.viewport.size[0], neighbours, isDense, radius: isDense ? 5.5 : 10, spots: new Spots() };
-    for (const point of at.values()) sheet.spots.take(point, 2 * sheet.radius, 2 * sheet.radius, true);
-    const isNotable = (id) => id === domain.own || overlay.roles.has(id) || this.#scene.place === id;
+    const sheet = {
+      at,
+      across: this.viewport.size[0],
+      neighbours,
+      isDense,
+      radius: isDense ? 5.5 : 10,
+      spots: new Spots(),
+    };
+    for (const point of at.values())
+      sheet.spots.take(point, 2 * sheet.radius, 2 * sheet.radius, true);
+    const isNotable = (id) =>
+      id === domain.own || overlay.roles.has(id) || this.#scene.place === id;
     const nodes = new Map();
     for (const id of [...domain.nodes.filter(isNotable), ...domain.nodes]) {
       if (!nodes.has(id)) nodes.set(id, this.#node(id, sheet, isNotable(id)));
@@ -104,28 +124,47 @@ export class DomainMap {
     this.#element.classList.toggle("has-trees", overlay.lines.length > 0);
     show(
       this.#element,
-      svg("g", {}, domain.directions.map((each) => this.#half(each, sheet))),
-      svg("g", { class: "overlay" }, overlay.lines.map((each) => this.#overlaid(each, sheet))),
-      svg("g", {}, domain.nodes.map((id) => nodes.get(id))),
+      svg(
+        "g",
+        {},
+        domain.directions.map((each) => this.#half(each, sheet)),
+      ),
+      svg(
+        "g",
+        { class: "overlay" },
+        overlay.lines.map((each) => this.#overlaid(each, sheet)),
+      ),
+      svg(
+        "g",
+        {},
+        domain.nodes.map((id) => nodes.get(id)),
+      ),
     );
   }
 
   #half(direction, { at, isDense, radius, spots }) {
-    const { domain, measure, klass, place } = this.#scene;
+    const { domain, measure, klass, place, overlay } = this.#scene;
     const { edge, from, to } = direction;
     const line = ruler(at.get(from), at.get(to));
     const end = edge.isLan ? line.length - radius : line.length / 2;
     const { style, label, isUrgent } = look(direction, measure, klass);
     const size = (Number(style.match(/\d/)?.[0] ?? 0) + 4) * (isDense ? 0.9 : 1.5);
     const isDown = !direction.isUp;
-    const aside = (isDense ? 8 : 13) + 3.5 * label.length * line.steepness;
+    const lanes = overlay.lanes.get(`${to} ${from}`) ?? 0; // they run where the label would be
+    const aside = (isDense ? 8 + 4 * lanes : 13 + 9 * lanes) + 3.5 * label.length * line.steepness;
     const [x, y] = isDown && !edge.isLan ? line.at(end) : line.at((radius + end) / 2, -aside);
-    const hasLabel = label && (isUrgent || !isDense) && spots.take([x, y], 7 * label.length, 12, isUrgent);
+    const hasLabel =
+      label && (isUrgent || !isDense) && spots.take([x, y], 7 * label.length, 12, isUrgent);
     const whole = `M${line.at(radius)}L${line.at(end)}`;
     const attributes = { "data-action": "place", "data-value": JSON.stringify(edge.id) };
     return svg(
       "g",
-      { class: `half ${style}${place === edge.id ? " chosen" : ""}`, "data-from": from, "data-to": to, ...attributes },
+      {
+        class: `half ${style}${place === edge.id ? " chosen" : ""}`,
+        "data-from": from,
+        "data-to": to,
+        ...attributes,
+      },
       svg("title", {}, `${domain.directionName(direction)}: ${summary(direction, klass)}`),
       svg("path", { class: "target", d: whole }),
       isDown ? svg("path", { class: "wire", d: whole }) : arrow(line, radius, end, 0, size),
@@ -157,7 +196,12 @@ export class DomainMap {
     };
     if (!router) {
       const box = { class: "shape", x: -radius, y: -radius / 2, width: 2 * radius, height: radius };
-      return svg("g", attributes, svg("title", {}, domain.edgeName(domain.edgesById.get(id))), svg("rect", box));
+      return svg(
+        "g",
+        attributes,
+        svg("title", {}, domain.edgeName(domain.edgesById.get(id))),
+        svg("rect", box),
+      );
     }
     const name = shortened(domain.name(id), isDense ? 14 : 26);
     const role = STATES[router.state] ?? overlay.roles.get(id);
@@ -186,6 +230,9 @@ export class DomainMap {
 export function summary(direction, klass) {
   if (!direction.isUp) return "down";
   const { load, loss, breaches } = judge(direction, klass);
-  const figures = [load !== null && `load ${share(load)}`, loss !== null && `loss ${percent(loss)}`];
+  const figures = [
+    load !== null && `load ${share(load)}`,
+    loss !== null && `loss ${percent(loss)}`,
+  ];
   return [...figures, ...breaches.map((text) => `▲ ${text}`)].filter(Boolean).join(", ");
 }

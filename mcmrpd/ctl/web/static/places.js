@@ -33,18 +33,27 @@ function routerDetails(domain, router, klass) {
   const links = domain.directions.filter((each) => each.from === router.id);
   return [
     title(domain.name(router.id), "place"),
-    html("p", { class: router.state === "up" ? "faint" : "bad" }, `${router.id}, ${states[router.state]}`),
-    links.map((each) => item(each.edge.id, html("b", {}, `→ ${domain.name(each.to)}`), ` ${summary(each, klass)}`)),
+    html(
+      "p",
+      { class: router.state === "up" ? "faint" : "bad" },
+      `${router.id}, ${states[router.state]}`,
+    ),
+    links.map((each) =>
+      item(each.edge.id, html("b", {}, `→ ${domain.name(each.to)}`), ` ${summary(each, klass)}`),
+    ),
     html("p", {}, button("via", router.id, {}, "List the streams through this router")),
   ];
 }
 
 function directionDetails(domain, direction) {
   const heading = html("h3", {}, domain.directionName(direction));
-  if (!direction.isUp) return [heading, html("p", { class: "bad" }, "✕ Down, or out of this router's reach.")];
+  if (!direction.isUp)
+    return [heading, html("p", { class: "bad" }, "✕ Down, or out of this router's reach.")];
   const { figures, load } = direction;
   const links = figures.filter((row) => row.class === figures[0].class);
-  const where = links.map((row) => `cost ${row.cost}${row.interface ? ` on ${row.interface}` : ""}`);
+  const where = links.map(
+    (row) => `cost ${row.cost}${row.interface ? ` on ${row.interface}` : ""}`,
+  );
   const only = links.length === 1 ? load[0] : null;
   const rows = figures.map((row) => [
     row.class,
@@ -58,31 +67,59 @@ function directionDetails(domain, direction) {
   return [
     heading,
     links.length > 1 && html("p", {}, `${links.length} parallel links. The map shows the worst.`),
-    html("p", {}, load.map(used).join("; ") || "No capacity known", html("span", { class: "faint" }, `, ${where.join("; ")}`)),
+    html(
+      "p",
+      {},
+      load.map(used).join("; ") || "No capacity known",
+      html("span", { class: "faint" }, `, ${where.join("; ")}`),
+    ),
     table(["class", "load", "loss", "delay", "jitter"], rows),
     judge(direction, "").breaches.map((text) => html("p", { class: "bad" }, `▲ ${text}`)),
   ];
 }
 
 export function overview(domain, klass) {
-  const working = domain.directions.filter((e) => e.isUp).map((e) => ({ ...e, ...judge(e, klass), direction: e }));
+  const working = domain.directions
+    .filter((e) => e.isUp)
+    .map((e) => ({ ...e, ...judge(e, klass), direction: e }));
   const describe = ({ direction }) =>
-    item(direction.edge.id, html("b", {}, domain.directionName(direction)), ` ${summary(direction, klass)}`);
+    item(
+      direction.edge.id,
+      html("b", {}, domain.directionName(direction)),
+      ` ${summary(direction, klass)}`,
+    );
   const failed = (place, text) => item(place, html("span", { class: "bad" }, `✕ ${text}`));
   const isTroubled = (each) => each.breaches.length || each.load >= 0.95;
   const troubles = [
-    ...domain.routers.filter((e) => e.state !== "up").map((e) => failed(e.id, `${domain.name(e.id)} is ${e.state}`)),
-    ...domain.edges.filter((e) => !e.isUp).map((e) => failed(e.id, `${domain.edgeName(e)} is down`)),
+    ...domain.routers
+      .filter((e) => e.state !== "up")
+      .map((e) => failed(e.id, `${domain.name(e.id)} is ${e.state}`)),
+    ...domain.edges
+      .filter((e) => !e.isUp)
+      .map((e) => failed(e.id, `${domain.edgeName(e)} is down`)),
     ...working.filter(isTroubled).map(describe),
   ];
-  const fullest = working.filter((e) => e.load >= 0.005 && !isTroubled(e)).sort((a, b) => b.load - a.load);
+  const fullest = working
+    .filter((e) => e.load >= 0.005 && !isTroubled(e))
+    .sort((a, b) => b.load - a.load);
   return [
     html("h2", {}, "Needs attention"),
-    troubles.length ? troubles.slice(0, MOST_LISTED) : html("p", { class: "good" }, "✓ No link is down, full or out of bounds."),
-    troubles.length > MOST_LISTED && html("p", { class: "note" }, `and ${count(troubles.length - MOST_LISTED)} more`),
+    troubles.length
+      ? troubles.slice(0, MOST_LISTED)
+      : html("p", { class: "good" }, "✓ No link is down, full or out of bounds."),
+    troubles.length > MOST_LISTED &&
+      html("p", { class: "note" }, `and ${count(troubles.length - MOST_LISTED)} more`),
     fullest.length > 0 && [html("h3", {}, "Busiest links"), fullest.slice(0, 6).map(describe)],
     html("h3", {}, "Using this page"),
-    html("p", { class: "note" }, "Pick a stream to see its trees, or a link or a router to see its figures. Drag to move the map, and scroll to zoom."),
-    html("p", { class: "note" }, "Keys: / searches, ↑ ↓ go through the streams, Enter picks, Esc closes. On the map, arrows move, + and − zoom, 0 fits."),
+    html(
+      "p",
+      { class: "note" },
+      "Pick a stream to see its trees, or a link or a router to see its figures. Drag to move the map, and scroll to zoom.",
+    ),
+    html(
+      "p",
+      { class: "note" },
+      "Keys: / searches, ↑ ↓ go through the streams, Enter picks, Esc closes. On the map, arrows move, + and − zoom, 0 fits.",
+    ),
   ];
 }

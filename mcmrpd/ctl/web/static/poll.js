@@ -26,7 +26,9 @@ export class Poll {
     const [turn, query] = [++this.#turn, this.#query()];
     if (query === null || document.hidden) return;
     const parameters = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
-    const answer = await fetch(`${this.#path}?${parameters}`, { signal: AbortSignal.timeout(PATIENCE_MS) })
+    const answer = await fetch(`${this.#path}?${parameters}`, {
+      signal: AbortSignal.timeout(PATIENCE_MS),
+    })
       .then((response) => response.json())
       .catch(() => null);
     if (turn !== this.#turn) return;
