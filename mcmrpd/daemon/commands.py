@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,7 @@ class Commands:
     async def execute(self, data: Any) -> AsyncIterator[Row]:
         router, kernel, request = self._driver.router, self._kernel, requests.parse(data)
         router.context.now = asyncio.get_running_loop().time()
+        router.context.events.unix_offset = time.time() - router.context.now
         if request.command in requests.QUESTIONS:
             answer = requests.answer(router, self._driver.counted, request)
         elif request.command == "clear" and request.what == "counters":

@@ -42,6 +42,7 @@ class Events:
         self.recent: deque[LoggedEvent] = deque(maxlen=_MOST_EVENTS)
         self._limit = LogLimit(BURST, PER_SECOND)
         self._number = 0
+        self.unix_offset = 0.0  # from the router's clock to Unix time
 
     def add(self, now: float, level: int, topic: str, text: str) -> None:
         if self._limit.allow(topic, now):

@@ -102,6 +102,10 @@ class MixedNetwork(SimulatedNetwork):
             return node
         return super()._node(name, *arguments)
 
+    def configure(self, router, changes):
+        config = self._plan.config(router, changes)
+        self.nodes[router].configure(_as_released(config) if router in self.released else config)
+
     def ask(self, router, request):
         if router not in self.released or self.nodes[router].router is None:
             return super().ask(router, request)

@@ -1,7 +1,6 @@
 """Views of the router as a whole, and of the domain's routers by name."""
 
 import logging
-import time
 from collections import Counter
 from collections.abc import Iterator
 
@@ -72,11 +71,11 @@ def config(router: Router, kernel: KernelState, selection: Selection) -> Iterato
 @view("")
 def events(router: Router, kernel: KernelState, selection: Selection) -> Iterator[Row]:
     """Show recent changes of state."""
-    now, started = router.context.now, time.time() - router.context.now
+    now, offset = router.context.now, router.context.events.unix_offset
     for each in list(router.context.events.recent):
         yield {
             "number": each.number,
-            "time_s": round(started + each.at, 3),
+            "time_s": round(each.at + offset, 3),
             "age_s": max(0, round(now - each.at)),
             "level": logging.getLevelName(each.level).lower(),
             "topic": each.topic,
