@@ -66,7 +66,7 @@ def test_the_image_builds_on_a_debootstrapped_base_and_its_daemon_forwards(build
         volumes = [f"--volume={file.parent}/{each}" for each in nodes[router]["binds"]]
         starts = [each for each in nodes[router]["exec"] if not each.startswith("ip ")]
         script = "\n".join([*starts, f"until {question} | grep BGP; do sleep 0.2; done"])
-        command = [*buildah, "run", "--cap-add=ALL", *volumes, container, "sh", "-ec", script]
+        command = [*buildah, "run", capabilities, *volumes, container, "sh", "-ec", script]
         with rig.inside(router):
             subprocess.run([*apart, *command], env=environment, check=True, timeout=120)
     shutil.rmtree(tmp_path / "storage")  # gigabytes
