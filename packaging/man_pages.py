@@ -6,9 +6,7 @@ python packaging/man_pages.py FOLDER    writes them there
 import argparse
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
-from unittest.mock import patch
 
 from argparse_manpage.manpage import Manpage
 from markdown_to_man import Converter, escape, literal
@@ -30,21 +28,11 @@ _FILES = {
 
 
 def pages() -> dict[str, str]:
-    bodies = (_command(_daemon_parser()), _command(arguments.parser()), _configuration())
+    bodies = (_command(daemon.parser()), _command(arguments.parser()), _configuration())
     return {
         name: "\n".join([*body, *_ending(name), ""])
         for name, body in zip(_PAGES, bodies, strict=True)
     }
-
-
-def _daemon_parser() -> argparse.ArgumentParser:
-    """The daemon builds it inside `main`, so that is run as far as `parse_args`."""
-    with patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse_args:
-        parse_args.side_effect = InterruptedError
-        with suppress(InterruptedError):
-            daemon.main([])
-    parser: argparse.ArgumentParser = parse_args.call_args.args[0]
-    return parser
 
 
 def _command(parser: argparse.ArgumentParser) -> list[str]:

@@ -19,19 +19,23 @@ _SIGNALS = """signals:
   SIGUSR1  exit, and leave the kernel forwarding for the next daemon to adopt"""
 
 
-def main(words: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
+def parser() -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(
         prog="mcmrpd",
         description=__doc__,
         epilog=_SIGNALS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add = parser.add_argument
+    add = made.add_argument
     add("--config", type=Path, default=DEFAULT_PATH, metavar="FILE", help="default: %(default)s")
     add("--check", action="store_true", help="check the configuration and exit; needs no root")
     add("--log-level", choices=("debug", "info", "warning", "error"), default="info")
     add("--version", action="version", version=f"%(prog)s {__version__}")
-    arguments = parser.parse_args(words)
+    return made
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(words)
     logs.set_up(arguments.log_level)
 
     async def serve() -> None:

@@ -208,11 +208,11 @@ def test_with_a_router_behind_the_killed_root_a_bidirectional_tree_loses_nothing
 
 
 def test_beside_a_router_of_the_first_release_a_bidirectional_move_doubles_nothing():
-    links = ["r a", "r b", ("a c", {"loss": "0.5%"}), ("b c", {"cost": 50}), "r hr", "c hc"]
-    lab_plan = lab(links, "r a b c", hosts="hr hc", **bidir("r"))
+    links = ["r a", "r b", ("a c", {"loss": "0.5%"}), ("b c", {"cost": 50}), "r hr", "b hb", "c hc"]
+    lab_plan = lab(links, "r a b c", hosts="hr hb hc", **bidir("r"))
     rig = Rig(lab_plan, MixedNetwork(lab_plan, 0, None, {"r"}))
     rig.settle()
-    pairs = meet(rig, "hr", "hc")
+    pairs = meet(rig, "hr", "hb", "hc")
     rig.pause(8)  # a kernel drops duplicates for a while after any change
 
     rig.do("configure", config={"class": [{"name": "gold", "dscp": ["EF"], "max_loss": "0.1%"}]})
