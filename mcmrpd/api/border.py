@@ -11,7 +11,7 @@ from mcmrpd.model.qos import UNLIMITED, ClassTable, Metrics
 from mcmrpd.runtime.bus import ProtocolEvent
 from mcmrpd.runtime.filters import Filter, is_barred, passes
 from mcmrpd.wire.bgp import Update
-from mcmrpd.wire.paqosidmr import BorderPeer
+from mcmrpd.wire.paqosidmr import BorderLsa, BorderPeer
 from mcmrpd.wire.records import BorderMessage, Message
 
 
@@ -139,6 +139,12 @@ class BorderPeersChanged(ProtocolEvent):
 class IngressChanged(ProtocolEvent):
     key: Key
     ingress: Ingress | None
+
+
+class FormerLsaReceived(ProtocolEvent):
+    """A border LSA of our own, from before our daemon restarted."""
+
+    lsa: BorderLsa
 
 
 class PimNeighborChanged(ProtocolEvent):

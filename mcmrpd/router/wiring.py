@@ -80,6 +80,7 @@ def connect(
             embedded_rp.handle,
         ],
         border.PathsWanted: [exterior.ask_for_paths],
+        border.FormerLsaReceived: [paqosidmr.handle],
         border.IngressChanged: [mcmrp.handle, paqosidmr.handle],
         # From PAQoSIDMR and PIM
         transit.JoinRefused: [mcmrp.handle],

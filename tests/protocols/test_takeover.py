@@ -169,6 +169,22 @@ def test_another_border_router_brings_new_streams_and_those_of_the_killed_one():
     assert rig.damage(flow, since=since) == (0, 0)
 
 
+@pytest.mark.parametrize(("meanwhile", "seconds"), [("border down", 4.5), ("peer restarts", 10)])
+def test_a_restarted_border_router_withdraws_what_is_no_longer_so(meanwhile, seconds):
+    """The domain would otherwise believe it for 15 s."""
+    rig, flow, _ = running(two_borders(), CHANNEL, source="src")
+    rig.do("kill", "y")
+    if meanwhile == "border down":
+        rig.do("down", link="a-y")
+    else:
+        rig.do("stop", "a")
+        rig.do("start", "a")
+    rig.do("start", "y")
+    rig.join("late", CHANNEL, source="src")
+    rig.pause(seconds)
+    assert rig.arrivals(flow, "late") and rig.is_clean(flow, "late") and rig.is_clean(flow)
+
+
 def test_a_request_and_its_answers_go_round_a_killed_border_router_of_a_transit_domain():
     links = ["src a", "a b", "a c", "b c", "b m", "c n", "m n", "n z", "z late"]
     rig = simulate(lab(links, "a", "b c", "m n", "z", hosts="src late"))

@@ -14,6 +14,7 @@ stream enters. MCMRP takes it from there. docs/paqosidmr.md has the rules; here 
     answers        an answer's way, and the Ack's
     record_route   the route that a message records, and the replies that follow it
     state          the ends of branches at our borders; `upstream` and `downstream` keep them
+    former_run     what we advertised before a restart, and must withdraw
     askers         which domains a branch serves now
     history, tracing   for the operator
 """
@@ -29,6 +30,7 @@ from mcmrpd.model.network import NOWHERE
 from mcmrpd.protocols.paqosidmr.answers import Answers
 from mcmrpd.protocols.paqosidmr.askers import AskerReports
 from mcmrpd.protocols.paqosidmr.downstream import Downstreams
+from mcmrpd.protocols.paqosidmr.former_run import FormerRun
 from mcmrpd.protocols.paqosidmr.instance import Instance
 from mcmrpd.protocols.paqosidmr.probing import Probing
 from mcmrpd.protocols.paqosidmr.qos_violation import QosViolations
@@ -61,6 +63,7 @@ class Paqosidmr(Instance):
         self._answers = Answers(self, recorder, self.probing, self.upstreams, self.downstreams)
         self._violations = QosViolations(self)
         self._asker_reports = AskerReports(self)
+        self._former_run = FormerRun(self, self.upstreams)
         self.tracing = Tracing(self, recorder, self.upstreams, self.downstreams)
         self._pending_joins: list[transit.PendingJoin] = []
         self._interior_changes: dict[tuple[Address, Address], None] = {}
@@ -89,6 +92,8 @@ class Paqosidmr(Instance):
                 self.searches.review(key)
                 self._violations.review([key])
                 self._asker_reports.ingress_changed(key)
+            case api.FormerLsaReceived(lsa):
+                self._former_run.on_lsa(lsa)
             case api.BorderChanged(interface, border):
                 if border is None:
                     self._drop_branches(interface)

@@ -6,7 +6,7 @@ to find a foreign source's root, and no stream is brought in twice.
 
 from collections.abc import Callable, Iterable
 
-from mcmrpd.api.border import IngressChanged
+from mcmrpd.api.border import FormerLsaReceived, IngressChanged
 from mcmrpd.api.domain import Transport
 from mcmrpd.model.address import Address, Family
 from mcmrpd.model.exterior import Ingress
@@ -126,6 +126,9 @@ class BorderDatabase:
     def receive(self, peer: Peer, lsa: BorderLsa) -> None:
         if any(each.key.klass not in self._context.classes.numbers for each in lsa.postings):
             raise RejectedError(Reason.UNKNOWN_CLASS, "a border LSA names a class that we lack")
+        context = self._context
+        if lsa.origin == context.router_id and lsa.epoch != context.epoch:
+            context.publish(FormerLsaReceived(lsa))
         self.flood.receive(peer, lsa)
 
     def _index(
