@@ -14,6 +14,8 @@ from mcmrpd.renamed import KEY_NAMES
 
 T = TypeVar("T")
 Place = tuple[str | int, ...]
+# What other routing software calls our keys.
+_ELSEWHERE = {"igmp_proxy": "upstream", "mld_proxy": "upstream", "proxy": "upstream"}
 
 
 class MistakeError(ValueError):
@@ -47,6 +49,8 @@ class Table(pydantic.BaseModel):
         for key in data if isinstance(data, dict) else ():
             if key in renamed and renamed[key] in data:
                 raise MistakeError((key,), f"is the old name of {renamed[key]}; write only that")
+            if _ELSEWHERE.get(key) in known:
+                raise MistakeError((key,), f"unknown key; did you mean {_ELSEWHERE[key]!r}?")
             if key not in known and key not in renamed:
                 raise MistakeError((key,), f"unknown key; {nearest(key, known, 'keys here')}")
         return data

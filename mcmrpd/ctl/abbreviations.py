@@ -1,7 +1,9 @@
 """Commands as network engineers type them: any start of a word that no other word has."""
 
+from argparse import Namespace
 from collections.abc import Iterable, Sequence
 
+from mcmrpd.ctl.names import is_address
 from mcmrpd.ctl.tables import VIEWS
 from mcmrpd.renamed import VIEW_NAMES
 
@@ -22,6 +24,11 @@ def expand(words: Sequence[str]) -> list[str]:
     if not places:
         return expanded
     command = expanded[places[0]] = _one_of(COMMANDS, words[places[0]], "command")
+    if command in ("show", "clear") and len(places) > 2 and words[places[1]] in ("ip", "ipv6"):
+        return expand([*words[: places[1]], *words[places[1] + 1 :]])
+    is_show = command == "show" and len(places) > 1
+    if is_show and len(view := words[places[1]]) > 2 and "running-config".startswith(view):
+        return [*expanded[: places[1]], "config", *expanded[places[1] + 1 :]]
     wants_help = bool({"-h", "--help"} & set(words))
     if command == "show" and len(places) == 1 and not wants_help:
         raise UsageError(f"show needs a view. {_choices(VIEWS, 'view')}")
@@ -30,6 +37,17 @@ def expand(words: Sequence[str]) -> list[str]:
     if command == "clear" and len(places) > 1:
         expanded[places[1]] = _one_of(CLEARABLE, words[places[1]], "target")
     return expanded
+
+
+def left_over(words: Sequence[str], given: Namespace) -> str:
+    """What to say of words that the command does not take."""
+    command = " ".join(filter(None, (given.command, given.view)))
+    text = f"`{command}` does not take {' '.join(words)!r}"
+    if not any(map(is_address, words)) or "source" not in given:
+        return f"{text}; see `mcmrpctl {command} --help`"
+    if given.command == "show" and given.view != "tree":
+        return f"{text}; write --group GROUP or --source SOURCE"
+    return f"{text}; write `{command} GROUP --source SOURCE`"
 
 
 def _places(words: Sequence[str]) -> list[int]:

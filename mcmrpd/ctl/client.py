@@ -20,6 +20,10 @@ class UnreachableError(ControlError):
     """No daemon is there, or it is not answering for now."""
 
 
+class NotReadyError(UnreachableError):
+    """The daemon runs, and is starting, stopping or waiting for its router id."""
+
+
 def ask(path: str, request: dict[str, Any], timeout: float = 30.0) -> Iterator[Row]:
     """The rows of the answer. Nothing is sent until the first is asked for."""
     for old, new in VIEW_NAMES.items():
@@ -34,7 +38,7 @@ def ask(path: str, request: dict[str, Any], timeout: float = 30.0) -> Iterator[R
                 for line in lines:
                     answer = json.loads(line)
                     if "error" in answer:
-                        kind = UnreachableError if answer.get("retry") else ControlError
+                        kind = NotReadyError if answer.get("retry") else ControlError
                         raise kind(answer["error"])
                     if "row" not in answer:
                         return

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from mcmrpd.ctl import abbreviations, arguments, reports
-from mcmrpd.ctl.client import ControlError, Row, UnreachableError, ask
+from mcmrpd.ctl.client import ControlError, NotReadyError, Row, UnreachableError, ask
 from mcmrpd.ctl.names import Names, is_address
 from mcmrpd.ctl.tables import VIEWS, print_any_text, table
 from mcmrpd.renamed import VIEW_NAMES
@@ -46,7 +46,10 @@ def main() -> int:
         from argcomplete import autocomplete  # the usual run should not wait for this import
 
         autocomplete(parser)
-    given = parser.parse_args(words)
+    given, left_over = parser.parse_known_args(words)
+    if left_over:
+        print(f"mcmrpctl: {abbreviations.left_over(left_over, given)}", file=sys.stderr)
+        return 2
     print_any_text()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
@@ -79,9 +82,15 @@ def _run(given: argparse.Namespace) -> int:
         if given.command != "doctor":
             raise
         command = "mcmrpd --check && systemctl start mcmrpd; journalctl -u mcmrpd -n 20"
+        text = str(error)
+        if isinstance(error, NotReadyError) and "router id" in text:
+            text += "; set `router_id` to an address of this router, or give `lo` that address"
+            command = '"${EDITOR:-vi}" /etc/mcmrpd/mcmrpd.toml && systemctl restart mcmrpd'
         given.numeric = True  # nobody is there to give names
-        rows = [{"check": "daemon", "state": "problem", "text": str(error), "command": command}]
-    if (given.view or given.command) in _REPORTS and vars(given).get("what") != "counters":
+        rows = [{"check": "daemon", "state": "problem", "text": text, "command": command}]
+    if vars(given).get("what") == "counters":
+        print("The counters start from zero.")
+    elif (given.view or given.command) in _REPORTS:
         text = json.dumps(rows, indent=2) if given.json else _render(given, _named(given, rows))
         print(text, flush=True)
     return int(given.command == "doctor" and any(row["state"] == "problem" for row in rows))

@@ -17,6 +17,7 @@ _TROUBLES = {
     "interfaces_down": ("listed interfaces are down", "show interfaces"),
     "neighbors_not_up": ("neighbours are not up", "show neighbors"),
     "silent_routers": ("routers have a silent daemon", "show routers"),
+    "disagreeing_routers": ("routers have other classes or RPs", "doctor"),
     "links_out_of_bounds": ("links break a class's bounds", "show links"),
     "joining": ("entries wait for a branch", "show mroute"),
     "degraded": ("entries are out of their bounds", "show mroute"),

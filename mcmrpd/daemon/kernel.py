@@ -27,7 +27,7 @@ from mcmrpd.linux.tcp import Connections
 from mcmrpd.model.address import IPV4, IPV6, Address, Family
 from mcmrpd.model.events import Event, InterfacesChanged, QueuesRead
 from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key
-from mcmrpd.model.network import LOOPBACK, MAX_INTERFACES
+from mcmrpd.model.network import LOOPBACK, MAX_INTERFACES, Interface
 from mcmrpd.model.protection import InputCounters
 from mcmrpd.router import filters, settings
 from mcmrpd.router.interdomain_settings import markings
@@ -103,6 +103,11 @@ class Kernel:
 
     def plane_name(self) -> str:
         return self.dataplane.name
+
+    def dead_interfaces(self) -> list[Interface]:
+        """Those that are down or have no carrier."""
+        devices = self.links.devices.values()
+        return [each.interface for each in devices if not (each.works or each.master)]
 
     def queueing(self, index: int) -> str:
         return self._queues.describe(index)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mcmrpd.management.rows import Answer, KernelState, RequestError, Row, yield_point
 from mcmrpd.model.address import Address, Family
 from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key
+from mcmrpd.model.network import Interface
 from mcmrpd.model.protection import InputCounters
 from mcmrpd.router.core import Router
 from mcmrpd.services.adjacency.adjacency import Adjacencies
@@ -62,6 +63,9 @@ class CountedSinceClear:
 
     def plane_name(self) -> str:
         return self._kernel.plane_name()
+
+    def dead_interfaces(self) -> list[Interface]:
+        return self._kernel.dead_interfaces()
 
 
 def clear_neighbor(router: Router, neighbor: Address, interface: str | None) -> list[Row]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 from mcmrpd.model.address import Address
 from mcmrpd.model.forwarding import Counters, Drop, Forwarding, Key
-from mcmrpd.model.network import Route
+from mcmrpd.model.network import Interface, Route
 from mcmrpd.model.protection import InputCounters
 from mcmrpd.model.qos import UNLIMITED, Metrics
 from mcmrpd.router.core import Router
@@ -40,6 +40,7 @@ class KernelState(Protocol):
     def drops(self) -> list[Drop]: ...
     def queueing(self, index: int) -> str: ...
     def plane_name(self) -> str: ...
+    def dead_interfaces(self) -> list[Interface]: ...
 
 
 @dataclass(frozen=True, slots=True)

@@ -49,10 +49,7 @@ def test_an_operator_sees_a_keyed_border_that_maps_dscps_and_its_restart_loses_n
         wrpcap(str(tmp_path / "border.pcap"), tap.packets(253))
 
     assert {arrival.dscp for arrival in rig.arrivals(flow)} == {EF}
-    assert (
-        "It enters this domain at y, from AS 1."
-        in rig.ctl("z", "explain", "239.1.1.1").stdout
-    )
+    assert "It enters this domain at y, from AS 1." in rig.ctl("z", "explain", "239.1.1.1").stdout
     hops = json.loads(
         rig.ctl(
             "z", "trace", "239.1.1.1", "--source", rig.address("src"), "--class", "gold", "--json"

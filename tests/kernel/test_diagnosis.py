@@ -228,3 +228,16 @@ def test_watch_follows_a_restart_and_the_shell_completes_what_the_daemon_knows(s
     for typed, offered in (("sh", "show"), ("explain 2", CHANNEL), ("join 1 --class g", "gold")):
         shell = ["bash", "-c", f"COMP_LINE='mcmrpctl {typed}'; {script}"]
         assert subprocess.check_output(shell, env=environment, text=True).split() == [offered]
+
+
+def test_a_dead_link_is_shown_though_only_a_pattern_lists_it(start):
+    rig = start(line(rp="a"))
+    rig.configure("b", interface=[{"name": "to-*"}])
+
+    rig.ip("c", "link set dev to-b down")
+
+    def states():
+        return {row["name"]: row["state"] for row in rig.show("b", "interfaces")}
+
+    rig.wait(lambda: states() == {"to-a": "up", "to-c": "down"})
+    assert "interfaces" in [row["check"] for row in rig.findings("b", "warning")]

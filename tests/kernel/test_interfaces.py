@@ -34,6 +34,7 @@ def test_an_interface_may_appear_late_flap_be_made_again_and_change_its_address(
     rig.ip("a", "link del dev to-b", "address flush dev lo scope global")
     rig.network.start()
     rig.wait(lambda: "waiting for 10.255.0.1" in rig.ctl("a", "show", "neighbors").stderr)
+    assert "`router_id`" in rig.ctl("a", "doctor").stdout
 
     rig.ip("a", "address add 10.255.0.1/32 dev lo")
     wire(rig)

@@ -86,7 +86,7 @@ def test_an_engineer_types_short_words_sees_names_and_clears_things(start):
     def packets():
         return sum(row["packets"] for row in rig.show("c", "mroute"))
 
-    assert (packets(), said("clear", "counters"), packets()) == (30, "", 0)
+    assert (packets(), said("clear", "counters").split()[-1], packets()) == (30, "zero.", 0)
     rig.receive(rig.send(group=CHANNEL, count=7), 7)
     assert (packets(), rig.metric("c", "received_packets_total")) == (7, 37)
 

@@ -25,6 +25,8 @@ from tests.support.labs import CHANNEL, GROUP, ROOT, diamond, line, simulate
         ("sh rp", "show rp"),  # though `rp-joins` starts so too
         ("sh tr 239.1.1.1", "show tree 239.1.1.1"),
         ("ex 239.1.1.1 --class g", "explain 239.1.1.1 --class g"),
+        ("show ip mroute --json", "show mroute --json"),
+        ("sh run", "show config"),
         ("cl nei c", "clear neighbor c"),
         ("show wishes", "show wishes"),
     ],
@@ -139,3 +141,16 @@ def test_cleared_memberships_come_back_only_if_a_host_still_answers():
     assert rig.show("c", "igmp") == rig.show("b", "mroute") == []
     with pytest.raises(ControlError, match="no listed interface 'eth9' is up"):
         rig.network.ask("c", {"command": "clear", "what": "igmp", "interface": "eth9"})
+
+
+@pytest.mark.parametrize(
+    ("typed", "told"),
+    [
+        ("show mroute 239.1.1.1", "write --group GROUP or --source SOURCE"),
+        ("explain 10.0.0.1 239.1.1.1", "write `explain GROUP --source SOURCE`"),
+        ("show events --group 239.1.1.1", "see `mcmrpctl show events --help`"),
+    ],
+)
+def test_words_that_a_command_does_not_take_get_a_hint(typed, told):
+    given, words = arguments.parser().parse_known_args(typed.split())
+    assert abbreviations.left_over(words, given).endswith(told)

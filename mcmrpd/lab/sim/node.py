@@ -18,7 +18,7 @@ from mcmrpd.model import actions, events
 from mcmrpd.model.address import Prefix, PrefixMap
 from mcmrpd.model.edges import KernelRoute
 from mcmrpd.model.forwarding import DROP_MEMORY, GUARD_TIME, Counters, Drop, Forwarding, Key
-from mcmrpd.model.network import LOOPBACK, connected_subnets
+from mcmrpd.model.network import LOOPBACK, Interface, connected_subnets
 from mcmrpd.model.protection import InputCounters
 from mcmrpd.router.core import Router
 from mcmrpd.router.filters import of_interfaces
@@ -144,6 +144,9 @@ class Node:
 
     def plane_name(self) -> str:
         return "simulated"
+
+    def dead_interfaces(self) -> list[Interface]:
+        return [port.interface for port in self._ports.values() if port in self._wires.dead]
 
     def queueing(self, index: int) -> str:
         return "per class" if self._ports[index] in self._wires.shapers else "none"

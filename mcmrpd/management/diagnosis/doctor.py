@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from shlex import quote
 
-from mcmrpd.management.diagnosis import border_checks, edges, families
+from mcmrpd.management.diagnosis import border_checks, edges, families, protection
 from mcmrpd.management.diagnosis.findings import Finding
 from mcmrpd.management.rows import EVERYTHING, KernelState, Row
 from mcmrpd.management.views.coslsp import interfaces
@@ -60,6 +60,7 @@ def examine(router: Router, kernel: KernelState, config_file: Path) -> Iterator[
     yield from _mtus(router, kernel)
     yield from border_checks.examine(router, kernel, edit)
     yield from edges.examine(router, edit)
+    yield from protection.examine(router, edit)
     edge = router.mqma.edge
     is_reached = edge.session and edge.session.router in router.coslsp.topology.routers
     if edge.settings and not (is_reached and edge.session and edge.session.is_synchronized):
@@ -67,11 +68,12 @@ def examine(router: Router, kernel: KernelState, config_file: Path) -> Iterator[
         yield Finding("manager", "warning", f"{text}; on that router", "systemctl start mcmrpd")
     yield from _rejections(router, config_file, edit)
     for about, routers in router.coslsp.dissenters().items():
-        tables = "[[class]] tables or path_candidates"
+        tables = "[[class]] tables (name, dscp or bounds) or path_candidates"
         if about == "rps":
             tables = "[[rp]] tables, or ssm_range or bidirectional ranges"
         for other in routers:
-            yield Finding(about, "problem", f"{other} has other {tables}; make them alike", edit)
+            text = f"{other} has other {tables}; compare `mcmrpctl show config` on both, and edit"
+            yield Finding(about, "problem", text, edit)
     rps = list(rp(router, kernel, EVERYTHING))
     for dead in (each for each in rps if each["state"] == "unreachable"):
         has_backup = any(e["groups"] == dead["groups"] and e["state"] == "active" for e in rps)

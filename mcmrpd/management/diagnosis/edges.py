@@ -6,7 +6,7 @@ from shlex import quote
 from mcmrpd.management.diagnosis.findings import Finding
 from mcmrpd.management.diagnosis.subject import Verdict, listed
 from mcmrpd.model.address import IPV4, Address, Family
-from mcmrpd.model.edges import RouteKind
+from mcmrpd.model.edges import LOCAL_GROUPS, ORGANIZATION_GROUPS, RouteKind
 from mcmrpd.protocols.pim_sm.downstream import Tree
 from mcmrpd.router.core import Router
 from mcmrpd.wire.edges import Sender
@@ -33,12 +33,33 @@ def beyond_boundary(router: Router, source: Address | None, group: Address) -> V
     return Verdict("boundary", [text])
 
 
+def outside_sources(router: Router, source: Address | None, index: int | None) -> Verdict | None:
+    """For packets that came in on `index`, and belong to no tree."""
+    if source is None or not index or router.mcmrp.roots.topology.source_route(source):
+        return None
+    name = router.context.interface_name(index)
+    if (table := router.config.interface(name)) is None or not table.sources:
+        return None
+    text = f"{source} arrives on {name}, and is outside that interface's `sources`."
+    return Verdict("no_first_hop", [text, "Add its prefix there."])
+
+
+def local_group(group: Address) -> Iterator[str]:
+    """The built-in rule that may be why a stream is filtered."""
+    if any(each.covers(group) for each in (*LOCAL_GROUPS, *ORGANIZATION_GROUPS)):
+        yield (
+            f"{group} is a local group. It crosses a border or an `upstream` interface only "
+            "if a `filter` there allows it."
+        )
+
+
 def denied_joins(router: Router, source: Address | None, group: Address) -> Iterator[str]:
     context = router.context
     denying = [i for i, filters in context.filters.items() if not filters.lets_out(source, group)]
     if denying:
         names = listed(map(context.interface_name, denying))
         yield f"A boundary or a filter turns down joins on {names}."
+        yield from local_group(group)
 
 
 def served_by_pim_router(router: Router, source: Address | None, group: Address) -> Verdict | None:

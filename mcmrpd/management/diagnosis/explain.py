@@ -65,6 +65,9 @@ def explain(router: Router, kernel: rows.KernelState, subject: Subject) -> rows.
         # An idle shared tree is no news then.
         shown = [case for case in shown if case.is_live or case.key.source]
     verdicts = {case.key: case.judge() for case in shown}
+    if any(verdict.cause == "no_first_hop" for verdict in verdicts.values()):
+        # The RP's shared tree has counted that source's packets, and adds nothing.
+        verdicts = {k: v for k, v in verdicts.items() if k.source or v.cause != "wrong_iif"}
     silent = [key for key, verdict in verdicts.items() if verdict.cause == "no_traffic"]
     if silent:
         found = yield from upstream.causes(router, subject, silent)
@@ -202,7 +205,7 @@ class _Case:
         text = (
             f"The boundary or a filter of {self._name(index)} denies the packets of {self._source}."
         )
-        return Verdict("filtered", [text])
+        return Verdict("filtered", [text, *edges.local_group(self._group)])
 
     def _first_hop(self) -> Verdict | None:
         source = self._source
@@ -210,6 +213,9 @@ class _Case:
         if source and (verdict := edges.beyond_boundary(self._router, source, self._group)):
             return verdict
         if source and (verdict := families.cut_off(self._router, source)):
+            return verdict
+        came_by = self._drops.get("wrong_iif") or self._drops.get("no_entry")
+        if verdict := edges.outside_sources(self._router, source, came_by):
             return verdict
         has_borders = self._group.family in roots.designated_borders
         if source is None or roots.root(source, self._group) or has_borders:
@@ -221,7 +227,8 @@ class _Case:
         text = f"No reachable router is on a subnet with {source}, so its tree has no root."
         cure = "Its link must be a listed interface of a router, with an address in that subnet."
         other = "A source beyond a link needs `sources`, `upstream`, or `pim` and a unicast route."
-        return Verdict("no_first_hop", [text, cure, other])
+        down = "If that is so already, the link is down: see `show interfaces` on its router."
+        return Verdict("no_first_hop", [text, cure, other, down])
 
     def _interest(self) -> Verdict | None:
         if self._served or self._below or self._other_oifs or self._copies():

@@ -1,10 +1,12 @@
-"""What `explain` has to say of a stream in a protected class."""
+"""What `explain` and `doctor` have to say of protected classes."""
 
 from collections.abc import Iterator
 
+from mcmrpd.management.diagnosis.findings import Finding
 from mcmrpd.management.diagnosis.subject import Verdict, listed
 from mcmrpd.management.rows import KernelState
 from mcmrpd.management.views.protection import Branch, Protected, State, protected, root_protects
+from mcmrpd.model.address import Address
 from mcmrpd.model.units import format_duration
 from mcmrpd.protocols.mcmrp.state import Entry
 from mcmrpd.router.core import Router
@@ -33,8 +35,18 @@ def _at_member(router: Router, entry: Entry, found: Protected) -> Iterator[str]:
     if not found.branches:
         if root_protects(router, entry):
             yield "It is not protected: no path of routers that all have `protect` leads here yet."
+            yield from _bystanders(router, entry.klass)
         else:
             yield "It is not protected: its root has no `protect` in this class, or is not heard."
+        return
+    if len({branch.links for branch in found.branches}) == 1:
+        only = found.branches[0]
+        path = " > ".join(map(str, only.routers))
+        yield f"It has only one branch, {path}, which {_figures(router, only)}."
+        if only.breaches:
+            yield f"It breaks the class's bounds: {listed(only.breaches)}."
+        yield "There is no other way, so a failure on it is not covered."
+        yield from _bystanders(router, entry.klass)
         return
     for number, branch in enumerate(found.branches, start=1):
         path = " > ".join(map(str, branch.routers))
@@ -45,8 +57,26 @@ def _at_member(router: Router, entry: Entry, found: Protected) -> Iterator[str]:
         yield f"The branches' delays differ by {format_duration(difference)}."
     if found.shared:
         yield f"Both branches pass {listed(found.shared)}: a failure there is not covered."
-        if len(router.placement.database.mergers) < len(router.topology.routers):
-            yield "Routers without `protect` in this class carry no branch."
+        yield from _bystanders(router, entry.klass)
+
+
+def examine(router: Router, edit: str) -> Iterator[Finding]:
+    for number, klass in enumerate(router.context.classes.classes):
+        lacking = _without_protect(router, number)
+        if lacking and len(lacking) < len(router.topology.routers):
+            text = f"{klass.name} lacks `protect` on {listed(lacking)}, so no branch passes there"
+            yield Finding("classes", "warning", f"{text}; set it on every router", edit)
+
+
+def _without_protect(router: Router, klass: int) -> list[Address]:
+    mergers = router.placement.database.mergers
+    protecting = {each for each, lsa in mergers.items() if klass in lsa.protected}
+    return sorted(router.topology.routers.keys() - protecting)
+
+
+def _bystanders(router: Router, klass: int) -> Iterator[str]:
+    if lacking := _without_protect(router, klass):
+        yield f"This class lacks `protect` on {listed(lacking)}, so no branch passes there."
 
 
 def _figures(router: Router, branch: Branch) -> str:

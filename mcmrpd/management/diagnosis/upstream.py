@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator
 from itertools import pairwise
 
+from mcmrpd.management.diagnosis import edges
 from mcmrpd.management.diagnosis.subject import ATTEMPTS, PAUSES, Subject, Verdict
 from mcmrpd.management.diagnosis.trace import Survey
 from mcmrpd.management.rows import CAUSES, Pause, Row, identity
@@ -49,7 +50,8 @@ def causes(
     for key in keys:
         walk = [row for row in rows if identity(router, key).items() <= row.items()]
         found[key] = (
-            _dropped(router, key, walk, replies)
+            _without_root(router, key, replies)
+            or _dropped(router, key, walk, replies)
             or _refused(key, walk, replies)
             or _along(key, walk, replies)
         )
@@ -91,7 +93,22 @@ def _dropped(
                 is_harmless = reason in ("wrong_iif", "filtered") and rates.get(str(other)) != 0
                 if key.source in (None, source) and is_involved and not is_harmless:
                     text = f"{other} drops the packets of {source}: {words.format(interface)}"
-                    return Verdict(cause, [text])
+                    notes = edges.local_group(key.group) if reason == "filtered" else ()
+                    return Verdict(cause, [text, *notes])
+    return None
+
+
+def _without_root(router: Router, key: Key, replies: dict[Address, DropsReply]) -> Verdict | None:
+    """A source that sends to a shared tree from an address that no router leads to."""
+    roots = router.mcmrp.roots
+    if key.source or key.group.family in roots.designated_borders:
+        return None
+    for other, reply in replies.items():
+        for (klass, source, _), why, interface in reply.drops:
+            is_unclaimed = klass == key.klass and why in ("no_entry", "wrong_iif")
+            if is_unclaimed and source and not router.topology.source_route(source):
+                text = f"they arrive on {interface}, from outside its subnets and `sources`"
+                return Verdict("no_first_hop", [f"{other} drops the packets of {source}: {text}."])
     return None
 
 

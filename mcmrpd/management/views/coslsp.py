@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
 
+from mcmrpd.config import schema
 from mcmrpd.management.catalog import view
 from mcmrpd.management.rows import KernelState, Row, Selection, describe_metrics, judged, path_of
 from mcmrpd.model.address import Family
+from mcmrpd.model.network import LOOPBACK
 from mcmrpd.model.qos import UNBOUNDED, format_dscp
 from mcmrpd.protocols.coslsp.database import Body
 from mcmrpd.router.core import Router
@@ -66,13 +68,20 @@ def interfaces(router: Router, kernel: KernelState, selection: Selection) -> Ite
                 "queues": kernel.queueing(index),
             }
         )
-    working = [router.config.interface(each.name) for each in context.interfaces.values()]
-    rows += [
-        {"name": table.name, "state": "down", "passive": table.passive, "cost": table.cost}
-        for table in router.config.interfaces
-        if table not in working
-    ]
     yield from rows
+    for name, table in _down(router, kernel).items():
+        yield {"name": name, "state": "down", "passive": table.passive, "cost": table.cost}
+
+
+def _down(router: Router, kernel: KernelState) -> dict[str, schema.Interface]:
+    """Those with an address, as a pattern may match unused ones. Then tables that match none."""
+    config, found = router.config, {}
+    for each in kernel.dead_interfaces():
+        if each.attachments and each.index != LOOPBACK and (table := config.interface(each.name)):
+            found[each.name] = table
+    matched = [config.interface(each.name) for each in router.context.interfaces.values()]
+    matched += found.values()
+    return found | {table.name: table for table in config.interfaces if table not in matched}
 
 
 def _in_family(router: Router, index: int, family: Family) -> Row:

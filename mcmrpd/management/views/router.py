@@ -47,6 +47,7 @@ def summary(router: Router, kernel: KernelState, selection: Selection) -> Answer
         "not_admitted": sum(bool(waiting(router, each)) for each in streams),
         "links_out_of_bounds": _count_bad_links(router),
         "silent_routers": len(router.topology.silent),
+        "disagreeing_routers": len(set().union(*router.coslsp.dissenters().values())),
     }
 
 

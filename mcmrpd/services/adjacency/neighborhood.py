@@ -61,7 +61,7 @@ class Neighborhood:
     def remove_interface(self, index: int, still_works: bool) -> None:
         if still_works:
             self.adjacencies.say_goodbye(index)
-        self.adjacencies.remove_interface(index, "the interface is gone")
+        self.adjacencies.remove_interface(index, "the interface is down or no longer listed")
         del self.qualities[index]
 
     def say_goodbye(self) -> None:
