@@ -21,13 +21,13 @@ from tests.support.labs import (
 )
 
 
-@pytest.mark.parametrize("program", ["bird", "frr"])
+@pytest.mark.parametrize("programs", ["bird bird bird", "frr frr frr", "bird frr bird"])
 @pytest.mark.parametrize("families", [DUAL_STACK, IPV6_ALONE], ids=["dual", "alone"])
 def test_gold_crosses_by_the_good_path_and_any_source_groups_by_their_embedded_rp(
-    start, program, families
+    start, programs, families
 ):
     links = ["src a", ("a z", BAD), "a b", "b z", "z rcv"]
-    each = ({"routers": router, "bgp": program} for router in "abz")
+    each = ({"routers": r, "bgp": bgp} for r, bgp in zip("abz", programs.split(), strict=True))
     rig = start(lab(links, *each, families=families))
     for router, source in (("a", "fd00:ff:3::1"), ("z", "fd00:ff:1::1")):
         rig.wait(lambda r=router, s=source: len(rig.show(r, "mrib", source=s)) == 2)

@@ -20,6 +20,7 @@ class Program(Daemon):
     def __init__(self, directory: Path, slug: str, name: str, config: str) -> None:
         super().__init__(directory, f"{slug}+{name}")
         self._name = name
+        self.uses_zebra = name != "bgpd"
         self._zebra = directory / f"{slug}.zserv"
         self._vty = self.config.with_suffix(".vty")
         self.config = self.config.with_suffix(".conf")
@@ -38,7 +39,7 @@ class Program(Daemon):
             *("sh", "-c", _WITH_GROUP, str(groups), *command, f"{root}/usr/lib/frr/{self._name}"),
             *("-u", "root", "-g", "root", "-P", "0", "-f", config, "-i", f"{config}.id"),
             *("--vty_socket", str(self._vty)),
-            *(["--no_zebra"] if self._name == "bgpd" else ["-z", str(self._zebra)]),
+            *(["-z", str(self._zebra)] if self.uses_zebra else ["--no_zebra"]),
             *(["--bfdctl", f"{config}.ctl"] if self._name == "bfdd" else []),
         ]
 

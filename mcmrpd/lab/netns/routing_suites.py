@@ -11,7 +11,7 @@ from mcmrpd.lab.netns import namespaces
 from mcmrpd.lab.netns.programs import Program
 from mcmrpd.lab.spec.plan import Plan, Port
 from mcmrpd.lab.spec.policy import Preference, preference_at
-from mcmrpd.model.address import IPV4, Address, Family
+from mcmrpd.model.address import IPV4, IPV6, Address, Family
 
 _BIRD = """log stderr {{ warning, error, fatal, remote }};
 router id {identifier};
@@ -69,6 +69,9 @@ class RoutingSuites:
         for router in filter(self._plan.borders_of, self._plan.lab.routers):
             name = speaker_of(self._plan, router)
             config = self._bird(router) if name == "bird" else "\n".join(self._bgpd(router))
+            if name == "bgpd" and self._hears_bird_by_ipv6(router):
+                # Without zebra, bgpd discards paths that have a link-local next hop, as BIRD's do.
+                self.launch(router, "zebra", "").await_zebra()
             self.launch(router, name, config)
             if self._plan.lab.is_stock(router):
                 self._start_stock(router)
@@ -82,6 +85,7 @@ class RoutingSuites:
 
     def launch(self, router: str, name: str, config: str) -> Program:
         program = Program(self._directory, self._plan.slugs[router], name, config + "\n")
+        program.uses_zebra |= (router, "zebra") in self.programs
         self.programs[router, name] = program
         program.start(self._namespace_of[router])
         return program
@@ -116,6 +120,11 @@ class RoutingSuites:
             for source, entry in sources.items()
             if isinstance(entry, dict) and source != "*"
         ]
+
+    def _hears_bird_by_ipv6(self, router: str) -> bool:
+        plan = self._plan
+        ends = (plan.borders[port] for port in plan.borders_of(router) if IPV6 in port.families)
+        return any(speaker_of(plan, end.node) == "bird" for end in ends)
 
     def _start_stock(self, router: str) -> None:
         """It is its own RP, by its address on the border."""
