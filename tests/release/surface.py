@@ -183,7 +183,10 @@ def commands():
 
     found = []
     for program, module in PROGRAMS.items():
-        with mock.patch.object(argparse.ArgumentParser, "parse_args", stop):
+        with (
+            mock.patch.object(argparse.ArgumentParser, "parse_known_args", stop),
+            mock.patch("sys.argv", [program]),
+        ):
             try:
                 importlib.import_module(module).main()
             except _ParsedError as error:
