@@ -76,8 +76,8 @@ def test_an_engineer_types_short_words_sees_names_and_clears_things(start):
         assert (result.returncode, result.stderr) == (0, "")
         return result.stdout
 
-    assert said("sh", "nei").splitlines()[1].startswith("core 1  to-b")
-    assert said("sh", "nei", "-n").splitlines()[1].startswith("10.255.0.2  to-b")
+    assert said("sh", "nei").splitlines()[1].split()[:3] == ["core", "1", "to-b"]
+    assert said("sh", "nei", "-n").splitlines()[1].split()[:2] == ["10.255.0.2", "to-b"]
     assert "a > core 1 > c" in " ".join(said("ex", CHANNEL).split())
     assert {row["from"] for row in rig.asked("c", "sh", "li", "--source", "a")} == {"10.255.0.1"}
     assert "Trouble     none" in said("sh", "su")

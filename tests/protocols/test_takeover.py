@@ -33,6 +33,7 @@ def test_the_backup_rp_serves_new_members_and_sources_and_hands_back(threshold, 
         rig.join("late", group)
     new = rig.send(group=OTHER)
     assert arrives_in_time(rig, flow) and rig.is_clean(new, "late")
+    assert [row["state"] for row in rig.show("y", "rp")] == ["unreachable", "active"]
 
     marks = [rig.receive(each, 1, "late") for each in (flow, new)]
     rig.pause(away)

@@ -62,8 +62,9 @@ class Daemon:
         """Until it has exited, by force if need be."""
         with suppress(ProcessLookupError):
             if pid := self._pid():
-                handle = os.pidfd_open(pid)
-                if not select.select([handle], [], [], _PATIENCE)[0]:
+                handle, exits = os.pidfd_open(pid), select.poll()
+                exits.register(handle, select.POLLIN)
+                if not exits.poll(1000 * _PATIENCE):
                     signal.pidfd_send_signal(handle, signal.SIGKILL)
                 os.close(handle)
         if self.process is not None:

@@ -117,11 +117,15 @@ def _candidates(router: Router, rp_set: RpSet, group: Address | None) -> Iterato
         is_active = candidate in rp_set.active and (chosen is None or chosen.address == address)
         if (groups, address) not in shown and (group is None or groups.covers(group)):
             shown.add((groups, address))
+            state = "active" if is_active else "backup"
+            is_silent = router.topology.owner(address) in router.topology.silent
+            if found is None or (is_silent and not is_active):
+                state = "unreachable"
             yield {
                 "groups": str(groups),
                 "address": str(address),
                 "router_id": found and str(found.router),
-                "state": "unreachable" if found is None else "active" if is_active else "backup",
+                "state": state,
                 "local": router.topology.owner(address) == router.context.router_id,
                 "priority": candidate.priority,
                 "origin": candidate.origin.name.lower(),
