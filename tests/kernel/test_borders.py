@@ -45,7 +45,8 @@ def test_an_operator_sees_a_keyed_border_that_maps_dscps_and_its_restart_loses_n
         rig.settle()
         flow = rig.send(dscp="AF41")
         rig.join()
-        rig.receive(flow, 20)
+        rig.receive(flow, 20)  # which may all have come in MSDP's announcements
+        rig.wait(lambda: len(rig.show("z", "ingress")) == 2)
         wrpcap(str(tmp_path / "border.pcap"), tap.packets(253))
 
     assert {arrival.dscp for arrival in rig.arrivals(flow)} == {EF}

@@ -2,10 +2,11 @@
 
 import asyncio
 import multiprocessing
+import os
 import select
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -106,6 +107,15 @@ class Bench:
         return [event for event in events if isinstance(event, kinds)]
 
 
+def bpf_descriptors():
+    found = set()
+    for name in os.listdir("/proc/self/fd"):
+        with suppress(FileNotFoundError):  # the listing's own
+            if "bpf" in os.readlink(f"/proc/self/fd/{name}"):
+                found.add(int(name))
+    return found
+
+
 @pytest.fixture(params=Family, ids=str)
 def family(request):
     return request.param
@@ -115,8 +125,11 @@ def family(request):
 def bench(request, build, family):
     links = [link(f"r {host}") for host in HOSTS]
     rig = build(plan(links, " ".join(HOSTS), families=[str(family)]))
+    before = bpf_descriptors()
     with ExitStack() as stack:
         yield Bench(rig, stack, request.param, family)
+    for descriptor in bpf_descriptors() - before:  # a daemon's are closed by its exit
+        os.close(descriptor)
 
 
 def test_each_class_of_one_flow_leaves_by_its_own_entry_and_is_counted(bench):
