@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
+from mcmrpd.config import consistency
 from mcmrpd.config.aggregation import Aggregation, Bounded
 from mcmrpd.config.bidirectional import Bidirectional
 from mcmrpd.config.exterior import (
@@ -33,7 +34,6 @@ from mcmrpd.config.values import (
     MistakeError,
     Name,
     OneOrMore,
-    Place,
     RateBps,
     Sources,
     Table,
@@ -42,7 +42,6 @@ from mcmrpd.config.values import (
     check_one_family,
     check_path,
     families_in,
-    nearest,
     parse_address,
     renamed_key,
     seconds,
@@ -55,7 +54,6 @@ from mcmrpd.model.network import PRIVATE_INTERFACES
 DEFAULT_PATH = Path("/etc/mcmrpd/mcmrpd.toml")
 DEFAULT_CLASS = "best-effort"
 _NEVER_MATCHED = ("lo", *PRIVATE_INTERFACES)
-_SMALLEST_SHARE = qos.MILLION // 100
 _MOST_FILTERS = 256
 _LAST_PRIORITY = 7  # HTB has 8, and the first is for control traffic
 
@@ -352,7 +350,7 @@ class Config(Table):
     def families_in_use(self) -> tuple[Family, ...]:
         if self.families is not None:
             return self.families
-        return (IPV4, IPV6) if any(self._keys_in(IPV6)) else (IPV4,)
+        return (IPV4, IPV6) if any(self.keys_in(IPV6)) else (IPV4,)
 
     @cached_property
     def ssm_range(self) -> tuple[Prefix, ...]:
@@ -360,7 +358,7 @@ class Config(Table):
         fixed = ipv6_groups.SSM_RANGE if IPV6 in self.families_in_use else ()
         return *self.mcmrp.source_specific, *fixed
 
-    def _keys_in(self, family: Family) -> Iterator[str]:
+    def keys_in(self, family: Family) -> Iterator[str]:
         """The top-level keys under which something of that family is written."""
         for name, field in type(self).model_fields.items():
             if name in self.model_fields_set and family in families_in(getattr(self, name)):
@@ -375,7 +373,7 @@ class Config(Table):
 
     @cached_property
     def class_table(self) -> qos.ClassTable:
-        classes = self._with_default_class()
+        classes = self.with_default_class()
         unshared = sum(each.share is None for each in classes)
         rest = (qos.MILLION - sum(each.share or 0 for each in classes)) // max(unshared, 1)
         found = []
@@ -385,147 +383,15 @@ class Config(Table):
             found.append(qos.TrafficClass(*described, c.admission, c.protect))
         return qos.ClassTable(found)
 
-    def _with_default_class(self) -> list[Class]:
+    def with_default_class(self) -> list[Class]:
         if all(each.dscp for each in self.classes):
             return [*self.classes, Class(name=DEFAULT_CLASS)]
         return self.classes
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.interfaces:
-            raise MistakeError((), "lists no interface; add an [[interface]] with its name")
-        names = [each.name for each in self.interfaces]
-        for number, name in enumerate(names):
-            if name in names[:number]:
-                raise MistakeError(("interface", number, "name"), f"{name!r} is listed twice")
-        self._check_families()
-        self._check_classes()
-        self._check_class_references()
-        self._check_borders()
-        self._check_ranges()
+        consistency.check(self)
         return self
-
-    def _check_families(self) -> None:
-        """The session with the BGP daemon is within this router, and may be of either family."""
-        for family in (each for each in Family if each not in self.families_in_use):
-            for key in (each for each in self._keys_in(family) if each != "bgp"):
-                cause = f'has {family.title}, and `families` lacks "{family}"'
-                raise MistakeError((key,), cause)
-        if self.msdp.peers and self.router_id and self.router_id.family is IPV6:
-            lacks_address = any(peer.local_address is None for peer in self.msdp.peers)
-            if lacks_address or self.msdp.originator is None:
-                cause = "needs `originator` and each peer's `local_address`, as router_id is IPv6"
-                raise MistakeError(("msdp",), cause)
-
-    def _check_ranges(self) -> None:
-        specific = self.ssm_range
-        for groups in self.aggregation.groups if self.aggregation else ():
-            if not any(e.length <= groups.length and e.covers(groups.network) for e in specific):
-                cause = f"{groups} is not source-specific; see mcmrp.ssm_range"
-                raise MistakeError(("aggregation", "groups"), cause)
-        for number, each in enumerate(self.bidirectional.ranges):
-            for other in specific:
-                if other.covers(each.groups.network) or each.groups.covers(other.network):
-                    cause = f"{each.groups} overlaps {other}, which is source-specific"
-                    raise MistakeError(("bidirectional", "range", number, "groups"), cause)
-
-    def _check_borders(self) -> None:
-        needing: dict[Place, object] = {
-            ("border", 0): self.borders,
-            ("bgp",): self.bgp,
-            ("bidirectional", "range", 0): self.bidirectional.ranges,
-        }
-        for place in (place for place, value in needing.items() if value and self.asn is None):
-            raise MistakeError(place, "needs our own AS number: put asn = N at the top of the file")
-        for number, each in enumerate(self.borders):
-            earlier, table = self.borders[:number], self.interface(each.interface)
-            faults = (
-                ("interface", not table, "is no listed [[interface]]"),
-                (
-                    "interface",
-                    bool(table and (table.pim or table.upstream)),
-                    "has `pim` or `upstream`, which need no [[border]]",
-                ),
-                ("interface", bool(set(each.interface) & set("*?[")), "must be one interface"),
-                (
-                    "interface",
-                    any(other.interface == each.interface for other in earlier),
-                    "has a peer already; give each peer a VLAN or a tunnel of its own",
-                ),
-                ("address", any(each.address in e.addresses for e in earlier), "is listed twice"),
-                (
-                    "ipv6_address",
-                    any(each.ipv6_address in e.addresses for e in earlier),
-                    "is listed twice",
-                ),
-                ("asn", each.asn == self.asn, "is our own"),
-                (
-                    "key_file",
-                    each.key_file is not None and each.key_file == self.key_file,
-                    "holds the domain's own secrets, which no other domain may have",
-                ),
-            )
-            for key, is_wrong, cause in faults:
-                if is_wrong:
-                    value = getattr(each, key)
-                    raise MistakeError(("border", number, key), f"{value!r} {cause}")
-
-    def _check_classes(self) -> None:
-        classes = self._with_default_class()
-        owners: dict[int, str] = {}
-        for number, each in enumerate(classes):
-            place = ("class", min(number, len(self.classes) - 1))
-            if number >= qos.MAX_CLASSES:
-                cause = f"there can be {qos.MAX_CLASSES} classes, counting the one with no dscp"
-                raise MistakeError(place, cause)
-            for other in classes[:number]:
-                if other.name == each.name:
-                    cause = f"{each.name!r} is listed twice"
-                    if number == len(self.classes):
-                        cause = "one class must have no dscp, to take all other packets"
-                    raise MistakeError((*place, "name"), cause)
-                if not other.dscp and not each.dscp:
-                    cause = f"{other.name!r} has no dscp either; only one class can take the rest"
-                    raise MistakeError(place, cause)
-            for dscp in each.dscp:
-                if owners.setdefault(dscp, each.name) != each.name:
-                    cause = f"{qos.format_dscp(dscp)} is in class {owners[dscp]!r} already"
-                    raise MistakeError((*place, "dscp"), cause)
-        if len(owners) == 64:
-            raise MistakeError(("class",), "leave a DSCP for the class that takes the rest")
-        shares = [each.share_ppm for each in self.class_table.classes]
-        is_starved = min(shares) < _SMALLEST_SHARE or any(c.share == 0 for c in classes)
-        if is_starved or sum(shares) > qos.MILLION:
-            raise MistakeError(("class",), "shares must leave each class 1%, and not exceed 100%")
-
-    def _check_class_references(self) -> None:
-        references: list[tuple[Place, str]] = []
-        references += [(("receiver", n, "class"), r.klass) for n, r in enumerate(self.receivers)]
-        for number, source in enumerate(self.sources):
-            references += [(("source", number, "grant"), name) for name in source.grant]
-        for number, interface in enumerate(self.interfaces):
-            references += [(("interface", number, "class"), name) for name in interface.classes]
-        for number, border in enumerate(self.borders):
-            for turn, rule in enumerate(border.filters):
-                where = ("border", number, "filter", turn, "class")
-                references += [(where, name) for name in rule.classes or ()]
-        for number, each in enumerate(self.aggregation.ranges if self.aggregation else ()):
-            references += [
-                (("aggregation", "range", number, "class"), n) for n in each.classes or ()
-            ]
-        for number, shared in enumerate(self.bidirectional.ranges):
-            if shared.klass is not None:
-                references.append((("bidirectional", "range", number, "class"), shared.klass))
-        known = self.class_table.names
-        for place, name in references:
-            if name not in known:
-                raise MistakeError(place, f"no class {name!r}; {nearest(name, known, 'classes')}")
-        table = self.class_table
-        for number, shared in enumerate(self.bidirectional.ranges):
-            klass = table[table.number(shared.klass) if shared.klass else table.default]
-            if klass.protect:
-                cause = f"the class {klass.name!r} has `protect`, and a bidirectional tree cannot"
-                raise MistakeError(("bidirectional", "range", number), cause)
 
 
 def load(path: Path) -> Config:
