@@ -69,9 +69,14 @@ class Upstream:
             winner = self._links[rpf.interface].asserts.lost_to(tree) if rpf else None
             if rpf and winner:
                 rpf = Rpf(rpf.interface, winner)
-            if rpf != join.rpf:
-                if not (winner and rpf and join.rpf and join.rpf.interface == rpf.interface):
-                    self._queue(tree, join, joins=False)
+            if rpf == join.rpf:
+                continue
+            if winner and rpf and join.rpf and join.rpf.interface == rpf.interface:
+                # The join waits, as a better Assert may be on its way (RFC 7761 section 4.5.5).
+                join.rpf = rpf
+                join.timer.set_by(self._override_time(rpf))
+            else:
+                self._queue(tree, join, joins=False)
                 join.rpf = rpf
                 self._refresh(tree)
 
