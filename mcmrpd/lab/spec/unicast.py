@@ -39,10 +39,18 @@ def _routes_of(
         for prefix in (Prefix.of(plan.loopbacks[node][family]), *subnets):
             route = KernelRoute(prefix, index, gateway, _BEHIND_COSLSP + cost)
             found.setdefault(prefix, route if gateway else None)
-        for port in ports:
+        for port in (each for each in ports if _has_transit(plan, each)):
             further = cost + port.link.interface_keys(node).get("cost", _DEFAULT_COST)
             for other in filter(works, plan.ports_on[port.link.label]):
                 if other.node in plan.router_ids and other.node not in reached:
                     first = (index, gateway) if gateway else (port.index, other.speaks_from(family))
                     heappush(heap, (further, *first, other.node))
     return tuple(filter(None, found.values()))
+
+
+def _has_transit(plan: Plan, port: Port) -> bool:
+    """A link that is passive at all its routers, and is no edge, is a stub network to the IGP."""
+    routers = [each for each in plan.ports_on[port.link.label] if each.node in plan.router_ids]
+    if any(each in plan.edges for each in routers):
+        return True
+    return not all(port.link.interface_keys(each.node).get("passive") for each in routers)
