@@ -71,15 +71,15 @@ fuzz: $(VENV)/dev-installed
 	$(PIP) atheris
 	$(BIN)/python -m tests.support.fuzz_long -max_total_time=$(SECONDS)
 
-# The longest part comes last, so that a fault in any other shows early.
+# The longest parts come last, so that a fault in any other shows early. All parts are played even so.
 soak: $(VENV)/dev-installed
-	play() { for families in --ipv6 ''; do \
+	@status=0; play() { for families in --ipv6 ''; do \
 		echo "$$1 $$3 $$families"; \
-		$(BIN)/python -m tests.support.$$1 $$(($(SEEDS) / $$2 + 1)) $$3 $$families || exit; \
+		$(BIN)/python -m tests.support.$$1 $$(($(SEEDS) / $$2 + 1)) $$3 $$families || status=1; \
 	done; }; \
-	play domain_scenarios 100; play edge_scenarios 20; play bidir_scenarios 20; \
-	play scenarios 10 --protected; play scenarios 10 --placed; play scenarios 10 --aggregated; \
-	play scenarios 1
+	play edge_scenarios 20; play scenarios 10 --aggregated; play scenarios 10 --placed; \
+	play scenarios 10 --protected; play bidir_scenarios 20; play scenarios 1; \
+	play domain_scenarios 100; exit $$status
 
 clean:
 	rm -rf $(VENV) mcmrpd/linux/dataplane/tc/*.o
