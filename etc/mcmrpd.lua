@@ -120,7 +120,7 @@ local family_part = all(
     u16("cost"), bool("passive"))),
   u32("rps_digest"),
   appended(list("routes", address("network"), u8("length"),
-    u8("kind", words "none sources upstream pim pim-lan"), link, u32("metric"))),
+    u8("kind", words "none sources upstream pim pim-lan"), link, u16("metric"), u16("cost"))),
   appended(list("rp_set", address("groups"), u8("length"), address("address"), u8("priority"),
     u8("hash_mask"), u8("rp_origin", words "local announced bootstrap proxy"))),
   appended(list("boundaries", link, address("groups"), u8("length"))))

@@ -10,7 +10,7 @@ class ExternalRoute(Part):
     fields_desc = [
         *(AddressField("network"), f.ByteField("length", 32)),
         f.ByteEnumField("kind", 0, words("none sources upstream pim pim-lan")),
-        *(f.IntField("link", 0), f.IntField("metric", 0)),
+        *(f.IntField("link", 0), f.ShortField("metric", 0), f.ShortField("cost", 0)),
     ]
 
 

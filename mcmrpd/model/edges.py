@@ -31,7 +31,8 @@ class ExternalRoute(NamedTuple):
     prefix: Prefix
     kind: RouteKind
     link: int = 0
-    metric: int = 0
+    metric: int = 0  # the kernel route's, at a PIM edge
+    cost: int = 0  # the link's
 
 
 class RpOrigin(IntEnum):

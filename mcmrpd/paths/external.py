@@ -18,7 +18,11 @@ class SourceRoute(NamedTuple):
 
 class SourceRoutes:
     """Each edge first finds its own longest match. Among the edges the longest wins, then the
-    lowest metric, and then the lowest router id. A subnet wins over a route of its own length."""
+    lowest metric, cost and router id, in that order. A subnet wins over a route of its own length.
+
+    The cost is not added to the metric. An edge whose route leads out and then back through the
+    domain has a higher metric than the edge that it passes, and so must never win by its cost.
+    """
 
     def __init__(
         self,
@@ -60,7 +64,7 @@ class SourceRoutes:
         for router, table in self._tables.items():
             route = table.around(prefix)
             if route is not None and route.kind is not RouteKind.NONE:
-                offers.append((-route.prefix.length, route.metric, router, route))
+                offers.append((-route.prefix.length, route.metric, route.cost, router, route))
         subnet = self._subnets.around(prefix)
         if offers:
             *_, router, best = min(offers)
@@ -72,5 +76,5 @@ class SourceRoutes:
 
 
 def _table(routes: Iterable[ExternalRoute]) -> PrefixMap[ExternalRoute]:
-    best_last = sorted(routes, key=lambda e: (e.kind is RouteKind.NONE, e.metric), reverse=True)
-    return PrefixMap((route.prefix, route) for route in best_last)
+    best_first = sorted(routes, key=lambda e: (e.kind is RouteKind.NONE, e.metric, e.cost, e.link))
+    return PrefixMap((route.prefix, route) for route in reversed(best_first))

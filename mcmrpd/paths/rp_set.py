@@ -124,7 +124,7 @@ class RpSet:
                 if router != self._router or each.origin is RpOrigin.BOOTSTRAP:
                     yield each
             proxies += [
-                (e.metric, router)
+                (e.cost, router)
                 for e in advertisement.routes
                 if e.kind is RouteKind.UPSTREAM and e.prefix.family is self._family
             ]

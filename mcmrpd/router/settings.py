@@ -54,7 +54,7 @@ def for_announcing(config: Config, interfaces: Iterable[Interface]) -> Announcem
             kind = RouteKind.UPSTREAM if table.upstream else RouteKind.SOURCES
             every = [each.every_source for each in Family] if table.upstream else []
             prefixes = [e for e in table.sources or every if e.family in interface.families]
-            routes += [ExternalRoute(each, kind, interface.index, table.cost) for each in prefixes]
+            routes += [ExternalRoute(e, kind, interface.index, cost=table.cost) for e in prefixes]
             if table.pim or prefixes or not table.passive:
                 boundaries += [Boundary(interface.index, groups) for groups in table.barred]
     ranges = {

@@ -135,7 +135,7 @@ _LINK = structure(
     Link, U32, _COST, _BY_CLASS, _NEIGHBORS, _BY_CLASS, BOOL, optional(_FAMILIES, (IPV4,))
 )
 _SUBNET = structure(Subnet, UNICAST, PREFIX, U16, BOOL)
-_ROUTE = structure(ExternalRoute, PREFIX, enumerated(RouteKind, RouteKind.NONE), U32, U32)
+_ROUTE = structure(ExternalRoute, PREFIX, enumerated(RouteKind, RouteKind.NONE), U32, U16, U16)
 _RP_ORIGIN = checked(enumerated(RpOrigin, RpOrigin.PROXY), bool, "an origin that is announced")
 _CANDIDATE = checked(
     structure(CandidateRp, GROUPS, UNICAST, U8, U8, _RP_ORIGIN),

@@ -179,3 +179,15 @@ def test_the_promises_hold_in_rare_cases_of_protection_and_admission(seed):
 )
 def test_the_promises_hold_in_rare_cases_among_pim_routers(seed):
     EdgeScenario(seed).play()
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(29, id="a router that wins an Assert only for a moment is not joined"),
+        pytest.param(331, id="an edge's route leads back through the domain"),
+        pytest.param(333, id="only a stub network connects the RP in IPv6"),
+    ],
+)
+def test_the_promises_hold_in_rare_cases_among_pim_routers_with_ipv6(seed):
+    EdgeScenario.with_ipv6()(seed).play()

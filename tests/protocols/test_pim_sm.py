@@ -99,6 +99,28 @@ def test_two_edges_carry_a_stream_once_and_stand_in_for_each_other(rp, sender, m
         assert edge in rig.path(flow, member)
 
 
+@pytest.mark.parametrize("group", [GROUP, CHANNEL])
+def test_an_edge_whose_route_leads_back_through_the_domain_does_not_win_by_its_cost(group):
+    """b's shortest way to the source is by y and a."""
+    links = [link("src x"), pim_link("x a", cost=20), link("a b", cost=50), link("b rcv")]
+    rig = simulate(plan([*links, pim_link("b y", cost=1), pim_link("y a", cost=1)], rp="x"))
+    rig.join(group=group, source="src" if group == CHANNEL else None)
+    flow = rig.send(group=group)
+
+    flows_once(rig, flow)
+    assert rig.path(flow) == "x a b"
+
+
+def test_of_two_edges_with_one_metric_the_lower_cost_wins():
+    links = [link("src x"), pim_link("x y", cost=4), pim_link("x a", cost=5)]
+    rig = simulate(plan([*links, pim_link("y b", cost=1), link("a b"), link("a rcv")]))
+    rig.join(group=CHANNEL, source="src")
+    flow = rig.send(group=CHANNEL)
+
+    flows_once(rig, flow)
+    assert rig.path(flow) == "x y b a"
+
+
 @pytest.mark.parametrize("dr", ["a", "y"])
 @pytest.mark.parametrize("group", [GROUP, CHANNEL])
 def test_hosts_on_a_lan_with_two_pim_routers_are_served_by_its_dr(dr, group):

@@ -46,7 +46,7 @@ ADVERTISEMENT = Advertisement(
     (LINK,),
     (Subnet(SOURCE, Prefix.of(SOURCE, 24), 10, True),),
     8,
-    (ExternalRoute(Prefix.parse("198.51.100.0/24"), RouteKind.PIM, 3, 20),),
+    (ExternalRoute(Prefix.parse("198.51.100.0/24"), RouteKind.PIM, 3, 20, 10),),
     (CandidateRp(Prefix.parse("239.0.0.0/8"), C, 1),),
     (Boundary(3, Prefix.parse("239.255.0.0/16")),),
 )
@@ -173,7 +173,7 @@ DUAL_ADVERTISEMENT = replace(
         Link(5, 1, (), (LinkEnd(A6, 4),), families=(IPV6,)),
     ),
     subnets=(*ADVERTISEMENT.subnets, Subnet(SOURCE6, Prefix.of(SOURCE6, 64), 10, True)),
-    routes=(*ADVERTISEMENT.routes, ExternalRoute(IPV6.every_source, RouteKind.UPSTREAM, 3, 20)),
+    routes=(*ADVERTISEMENT.routes, ExternalRoute(IPV6.every_source, RouteKind.UPSTREAM, 3, 0, 20)),
     rp_set=(*ADVERTISEMENT.rp_set, CandidateRp(IPV6.every_group, A6, 1, 126)),
     boundaries=(*ADVERTISEMENT.boundaries, Boundary(3, Prefix.parse("ff05::/16"))),
     addresses=(A6,),

@@ -112,7 +112,9 @@ class GroundTruth:
         announced = for_announcing(config, [port.interface for port in ports])
         routes = tuple(
             ExternalRoute(
-                Prefix.parse(e["prefix"]), RouteKind[e["kind"].upper()], e["link"], e["metric"]
+                Prefix.parse(e["prefix"]),
+                RouteKind[e["kind"].upper()],
+                *(e["link"], e["metric"], e["cost"]),
             )
             for e in views.get("external-routes", ())
             if e["router_id"] == str(router_id)

@@ -88,12 +88,12 @@ def pim_registers(router: Router, kernel: KernelState, selection: Selection) -> 
             yield {**_named(*channel), "direction": direction, "peer": str(peer), "state": said}
 
 
-@view("prefix kind router_id interface metric", "source")
+@view("prefix kind router_id interface metric cost", "source")
 def external_routes(router: Router, kernel: KernelState, selection: Selection) -> Answer:
     """Show the sources that the domain's edges lead to."""
     us, source = router.context.router_id, selection.source
     routes = [(r, route) for r, each in router.topology.routers.items() for route in each.routes]
-    for number, (owner, (prefix, kind, link, metric)) in enumerate(routes):
+    for number, (owner, (prefix, kind, link, metric, cost)) in enumerate(routes):
         yield from yield_point(number)
         if source is None or prefix.covers(source):
             yield {
@@ -103,6 +103,7 @@ def external_routes(router: Router, kernel: KernelState, selection: Selection) -
                 "link": link,
                 "interface": router.context.interface_name(link) if link and owner == us else None,
                 "metric": metric,
+                "cost": cost,
             }
 
 

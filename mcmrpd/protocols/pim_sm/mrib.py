@@ -63,7 +63,7 @@ class Mrib:
         self._table = PrefixMap([*((each, (None, 0)) for each in subnets), *table.items()])
 
         found = [
-            ExternalRoute(prefix, RouteKind.PIM, rpf.interface, self._metric(rpf, metric))
+            self._external_route(prefix, rpf.interface, metric)
             for prefix, (rpf, metric) in table.items()
             if rpf is not None
         ]
@@ -91,6 +91,6 @@ class Mrib:
         addresses = list(link.neighbors.by_address)  # a tunnel's route needs no gateway
         return addresses[0] if len(addresses) == 1 else None
 
-    def _metric(self, rpf: Rpf, metric: int) -> int:
-        cost = self._links[rpf.interface].neighbors.settings.links[rpf.interface].cost
-        return min(metric + cost, 2**32 - 1)
+    def _external_route(self, prefix: Prefix, index: int, metric: int) -> ExternalRoute:
+        cost = self._links[index].neighbors.settings.links[index].cost
+        return ExternalRoute(prefix, RouteKind.PIM, index, min(metric, 0xFFFF), cost)
