@@ -66,7 +66,7 @@ class NeedsRegisters(Question[bool]):
 
 
 class GetAssertCost(Question[int | None]):
-    """The cost of our way from the tree's root, if the tree goes out on that interface."""
+    """The cost of our way from the source or the RP, if the tree goes out on that interface."""
 
     interface: int
     source: Address | None

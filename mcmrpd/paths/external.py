@@ -37,6 +37,14 @@ class SourceRoutes:
     def lookup(self, source: Address) -> SourceRoute | None:
         return self._choose(Prefix.of(source))
 
+    def metric_beyond(self, address: Address) -> int:
+        """Of the way from the chosen edge to an address. It is 0 only on a subnet of ours."""
+        chosen = self.lookup(address)
+        route = self._tables[chosen.router].lookup(address) if chosen and chosen.link else None
+        if route is None:
+            return 0
+        return route.metric or route.cost
+
     def on_subnet(self, address: Address) -> Address | None:
         found = self._subnets.lookup(address)
         return found[1] if found else None

@@ -156,6 +156,19 @@ def test_an_assert_leaves_one_forwarder_on_a_lan(group):
     flows_once(rig, flow)
 
 
+def test_an_edge_loses_the_assert_to_the_router_that_its_stream_comes_from():
+    """a is fed by x, over the LAN and y, and b's branch leads from a back onto that LAN."""
+    lan = link("x y a b", name="lan", pim=True, passive=[True, True, False, False])
+    links = [link("src x"), lan | {"cost": [1, 1, 8, 8]}, pim_link("y a", cost=1), link("b rcv")]
+    rig = simulate(plan(links))
+    rig.join(group=CHANNEL, source="src")
+    flow = rig.send(group=CHANNEL)
+    rig.pause(15)
+
+    flows_once(rig, flow)
+    assert rows(rig, "x", "pim-asserts", "state") == [("winner",)]
+
+
 def two_below_one():
     lan = pim_link("x y z", name="lan")
     rig = simulate(plan([link("src x"), lan, link("y rcv"), link("z far")], "src rcv far"))

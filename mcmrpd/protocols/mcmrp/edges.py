@@ -86,8 +86,16 @@ class EdgeState(Component):
             is_switching = entry.move is not None and entry.move.awaits_flow
             is_output = entry.forwarding and asked.interface in entry.forwarding.oifs
             if is_output and not is_switching and (branch := self._roots.branch(entry)):
-                return branch.cost
+                return self._metric_beyond_root(asked.source, asked.group) + branch.cost
         return None
+
+    def _metric_beyond_root(self, source: Address | None, group: Address) -> int:
+        """Without it, an edge could win the Assert against the router that it is fed by."""
+        rp = self._roots.rps.of(group)
+        address = source or (rp.address if rp else None)
+        if address is None:
+            return 0
+        return self._roots.topology.zone(group).source_routes.metric_beyond(address)
 
     def _key_of(self, announcement: ActiveSource) -> Key:
         source, group, dscp = announcement
