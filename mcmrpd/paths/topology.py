@@ -210,6 +210,10 @@ class Topology:
             whole._zones[barred] = whole._less(barred, is_zone=True)
         return whole._zones[barred] or whole
 
+    def has_path_to(self, router: Address) -> bool:
+        """In one family all the way, as a routed message needs."""
+        return any(router in self.of(family).routers for family in Family)
+
     def address_of(self, router: Address, family: Family) -> Address | None:
         """At which we can reach it in that family."""
         advertisement = self.of(family).routers.get(router)

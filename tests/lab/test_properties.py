@@ -27,7 +27,7 @@ def test_the_promises_hold_through_failures_restarts_and_partitions(seed):
     ("kind", "seeds"),
     [
         (Scenario, [*range(12), 348]),
-        (AggregatedScenario, range(6)),
+        (AggregatedScenario, [*range(6), 493]),
         (PlacedScenario, range(2)),
         (ProtectedScenario, range(2)),
         (EdgeScenario, range(5)),
@@ -187,6 +187,7 @@ def test_the_promises_hold_in_rare_cases_among_pim_routers(seed):
         pytest.param(29, id="a router that wins an Assert only for a moment is not joined"),
         pytest.param(331, id="an edge's route leads back through the domain"),
         pytest.param(333, id="only a stub network connects the RP in IPv6"),
+        pytest.param(436, id="an edge does not win an Assert against the router that feeds it"),
     ],
 )
 def test_the_promises_hold_in_rare_cases_among_pim_routers_with_ipv6(seed):

@@ -123,7 +123,9 @@ class _Checker:
     def _has_manager(self, router: str) -> bool:
         table = self._facts.configs[router].aggregation
         manager = table and self._topologies[router].owner(table.manager)
-        return bool(manager and self._facts.configs[self._names[str(manager)]].aggregation)
+        if not manager or not self._around(router).has_path_to(manager):
+            return False
+        return bool(self._facts.configs[self._names[str(manager)]].aggregation)
 
     def _is_unattended(self, copy: Copy) -> bool:
         """Only the manager can take a channel off a tree, whoever is on the tree's links by now."""

@@ -62,7 +62,7 @@ def examine(router: Router, kernel: KernelState, config_file: Path) -> Iterator[
     yield from edges.examine(router, edit)
     yield from protection.examine(router, edit)
     edge = router.mqma.edge
-    is_reached = edge.session and edge.session.router in router.coslsp.topology.routers
+    is_reached = edge.session and router.topology.has_path_to(edge.session.router)
     if edge.settings and not (is_reached and edge.session and edge.session.is_synchronized):
         text = f"{edge.settings.manager} is cut off, has no daemon, or lacks [aggregation]"
         yield Finding("manager", "warning", f"{text}; on that router", "systemctl start mcmrpd")
