@@ -188,6 +188,7 @@ def test_the_promises_hold_in_rare_cases_among_pim_routers(seed):
         pytest.param(331, id="an edge's route leads back through the domain"),
         pytest.param(333, id="only a stub network connects the RP in IPv6"),
         pytest.param(436, id="an edge does not win an Assert against the router that feeds it"),
+        pytest.param(1165, id="a source is not pruned while a branch on the edge's LAN wants it"),
     ],
 )
 def test_the_promises_hold_in_rare_cases_among_pim_routers_with_ipv6(seed):

@@ -112,7 +112,9 @@ class Interest:
             peer.interface for peer, rank in entry.claims.items() if rank is not Rank.SOURCE_BRANCH
         }
         oifs = sorted(wanted - taken - self.withheld(entry))
-        return oifs, bool(wanted - kept) or iif in members or LOOPBACK in members
+        # A branch on the link that a PIM router sends onto needs no output either.
+        is_overheard = iif == self.rp_iif and iif in self.inherited(entry)
+        return oifs, bool(wanted - kept) or iif in members or LOOPBACK in members or is_overheard
 
     def admits_copies(self, index: int, klass: int, is_root: bool) -> bool:
         """Every host on a link hears what is sent there, so all its members must have asked.
