@@ -91,11 +91,11 @@ class EdgeState(Component):
 
     def _metric_beyond_root(self, source: Address | None, group: Address) -> int:
         """Without it, an edge could win the Assert against the router that it is fed by."""
+        routes = self._roots.topology.zone(group).source_routes
+        if source is not None:
+            return routes.metric_beyond(source)
         rp = self._roots.rps.of(group)
-        address = source or (rp.address if rp else None)
-        if address is None:
-            return 0
-        return self._roots.topology.zone(group).source_routes.metric_beyond(address)
+        return routes.metric_beyond(rp.address) if rp else 0
 
     def _key_of(self, announcement: ActiveSource) -> Key:
         source, group, dscp = announcement
