@@ -138,7 +138,7 @@ def _run(setting: str, seed: int, run: int) -> list[Sample]:
 
 def _jobs(runs: int, seed: int, _: str | None) -> Iterator[Job]:
     for setting in SETTINGS:
-        by = {MAIN: 1, MESHED: 2, UNPLACED: 2, NO_DETOURS: 2, ALIKE: 2}.get(setting, 5)
+        by = 1 if setting == MAIN else 10
         yield from (partial(_run, setting, seed, run) for run in fewer(runs, by))
 
 
@@ -211,4 +211,4 @@ def _draw(samples: Samples, figure: Any) -> None:
         axes.margins(y=0.35)  # room for the legend
 
 
-EXPERIMENT = Experiment("MCMRP on an ISP's network", 30, _jobs, _claims, _table, _draw)
+EXPERIMENT = Experiment("MCMRP on an ISP's network", 100, _jobs, _claims, _table, _draw)
