@@ -63,6 +63,21 @@ def test_a_move_names_the_bound_that_broke_and_then_the_better_path():
     assert back.endswith("the root has found a better path")
 
 
+def test_a_move_names_the_lost_link_although_the_root_has_computed_the_paths_first():
+    rig = simulate(diamond(cheap={"loss": "5%"}), log=(log := Log()))  # requests go by b
+    rig.join(group=CHANNEL, source="src")
+    flow = rig.send(group=CHANNEL, dscp="EF", rate=5)
+    rig.settle()
+    coslsp = rig.network.nodes["d"].router.coslsp
+    coslsp._computed_at, coslsp._spacing = rig.network.now(), 0.5
+
+    rig.do("down", link="c-d")
+    rig.wait(lambda: rig.path(flow) == "a b d")
+
+    reasons = {each.rpartition(": ")[2] for each in log.take("d", "move")}
+    assert reasons == {"a link of the old path is down"}
+
+
 def test_a_change_of_rp_and_of_a_source_has_a_line():
     rig = simulate(diamond(rp="b c", mcmrp={"source_timeout": "3s"}), log=(log := Log()))
     rig.join()

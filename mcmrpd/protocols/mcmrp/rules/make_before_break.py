@@ -136,7 +136,10 @@ def _why(mcmrp: Instance, klass: int, old: Upstream, new: Upstream) -> str:
     topology = mcmrp.roots.topology
     if old.root != new.root:
         return f"the root is now {new.root}"
-    if not topology.is_intact(old.root, old.route):
+    # The root's answer to the loss of our neighbour can come before our own new computation.
+    peer = old.neighbor
+    is_lost = peer is not None and peer not in mcmrp.branches.peers.get(peer.interface, ())
+    if is_lost or not topology.is_intact(old.root, old.route):
         return "a link of the old path is down"
     metrics = PERFECT
     for sender, hop in zip([old.root, *(h.router for h in old.route)], old.route, strict=False):
