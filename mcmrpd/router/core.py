@@ -260,7 +260,17 @@ class Router:
         return neighbor is None or neighbor.has_let_expire(expires)
 
     def to_neighbor(self, peer: Peer, message: StreamMessage) -> None:
-        self.coslsp.send(peer, message)
+        if not (self.mcmrp.deferred.is_waiting and isinstance(message, mcmrp.HopMessage)):
+            self.coslsp.send(peer, message)
+            return
+        neighbors = self.coslsp.adjacencies.neighbors
+        meant = neighbors.get(peer)
+
+        def send() -> None:
+            if neighbors.get(peer) is meant:  # a new session gets nothing of the old one's
+                self.coslsp.send(peer, message)
+
+        self.mcmrp.deferred.do(send)
 
     def to_router(self, router: Address, message: RoutedMessage) -> None:
         if self.context.is_debugging:

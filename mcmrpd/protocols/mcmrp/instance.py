@@ -5,6 +5,7 @@ from mcmrpd.protocols.mcmrp.admission import Admission
 from mcmrpd.protocols.mcmrp.aggregation import Aggregation
 from mcmrpd.protocols.mcmrp.border import BorderState
 from mcmrpd.protocols.mcmrp.branches import Branches
+from mcmrpd.protocols.mcmrp.deferred import Deferred
 from mcmrpd.protocols.mcmrp.edges import EdgeState
 from mcmrpd.protocols.mcmrp.graceful_restart import GracefulRestart
 from mcmrpd.protocols.mcmrp.heartbeat import HeartbeatTimer
@@ -25,6 +26,7 @@ class Instance:
     def __init__(self, context: Context, settings: McmrpSettings, transport: Transport) -> None:
         self.context, self.transport, self.us = context, transport, context.router_id
         self.table = table = Table(context)
+        self.deferred = Deferred(table)
         self.roots = roots = Roots(context, settings, table, transport.topology)
         self.receivers = Receivers(roots)
         self.restart = GracefulRestart(context, table)

@@ -64,7 +64,7 @@ class Mcmrp(Instance):
 
     @property
     def is_busy(self) -> bool:
-        return bool(self.table.dirty)
+        return bool(self.table.dirty) or self.deferred.is_waiting
 
     def configure(self, settings: McmrpSettings) -> None:
         if settings != self.roots.settings:
@@ -202,9 +202,13 @@ class Mcmrp(Instance):
         """Reconcile some of the touched channels. While `is_busy`, there are more.
 
         The latest go first, so that an answer or a single join does not wait for a whole table.
+        Only those that a Join-Ack or a move is waiting for go before them.
         """
         dirty, budget = self.table.dirty, _CHANNELS_PER_TURN
         bidir_class = self.roots.settings.bidirectional.lookup
+        if len(dirty) > budget:
+            for channel in self.deferred.awaited(budget):
+                dirty[channel] = dirty.pop(channel)
         while dirty and budget > 0:
             channels = list(islice(reversed(dirty), budget))[::-1]
             budget -= len(channels)
@@ -218,6 +222,7 @@ class Mcmrp(Instance):
                     self.bidir_trees.reconcile(channel.group, klass)
         if not dirty:
             dirty.clear()  # frees the space of the removed keys, which iteration would crawl over
+        self.deferred.release()
         self.branches.flush()
         self.requests.flush()
 

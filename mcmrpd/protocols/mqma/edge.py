@@ -28,7 +28,7 @@ from mcmrpd.wire.mqma import (
 
 _ENTRIES_PER_TURN = 600
 _LIFE_SIGNS = 10.0  # so that a manager that has forgotten the session can say so
-_LEAVING_TIME = 3.0  # a busy router may pass a Join-Ack on well before it has written the entry
+_LEAVING_TIME = 3.0  # a router of the first release may pass a Join-Ack on before it has the entry
 _DRAIN_TIME = 15.0  # for the members to go back to their own trees, when aggregation is turned off
 
 
@@ -47,6 +47,7 @@ class Edge:
         self._told: dict[tuple[Key, type], MemberReport | SourceState] = {}
         self._changed_trees: set[int] = set()
         self._stepping: set[Key] = set()  # in a move, until their next step
+        self._unwritten_steps: list[tuple[Key, float]] = []  # with how long each lasts
         self._has_told_all = False
         self._token = 0
         self._life_sign = context.alarm(self._show_life)
@@ -54,7 +55,7 @@ class Edge:
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._dirty or self._changed_trees)
+        return bool(self._dirty or self._changed_trees or self._unwritten_steps)
 
     def awaits_order(self, key: Key) -> bool:
         """Whether the members would move, and the manager has not said where, or why not."""
@@ -122,6 +123,10 @@ class Edge:
                     self._context.reject(error, f"the manager {session.router}")
 
     def work(self) -> None:
+        """Call only when the kernel has all bindings so far. A move's step counts from then."""
+        for key, length in self._unwritten_steps:
+            self._context.after(length, partial(self._step, key))
+        self._unwritten_steps.clear()
         if changed := self._changed_trees:
             self._dirty.update(
                 (k, None) for k, each in self.orders.items() if each.label in changed
@@ -198,7 +203,7 @@ class Edge:
             self.bindings[key] = binding
         if step_after is not None:
             self._stepping.add(key)
-            self._context.after(step_after, partial(self._step, key))
+            self._unwritten_steps.append((key, step_after))
 
     def _step(self, key: Key) -> None:
         self._stepping.discard(key)

@@ -127,7 +127,7 @@ def _is_behind_pim(mcmrp: Instance, entry: Entry) -> bool:
 
 
 def _add_downstream(mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, peer: Peer) -> None:
-    """Add the next router as a branch, and pass the Join-Ack on.
+    """Add the next router as a branch, and pass the Join-Ack on once the kernel has that.
 
     Copies go only to a router that an earlier Join-Ack has prepared. One that had not heard
     yet would take them for the source's own packets, and send them to everybody.
@@ -146,6 +146,7 @@ def _add_downstream(mcmrp: Instance, entries: Sequence[Entry], ack: JoinAck, pee
             pending = peer not in below or (below[peer].pending and not commits)
         entry.downstream = add[pending](below) if below else alone[pending]
         onward[pending].append((channel.source, channel.group))
+    mcmrp.deferred.wait_for([entry.channel for entry in entries])
     for flowing, names in zip((ack.flowing, False), onward, strict=True):
         if names:
             passed = replace(ack, flowing=flowing, serial=serial, channels=tuple(names))

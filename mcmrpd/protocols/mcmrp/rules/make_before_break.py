@@ -81,8 +81,10 @@ def review(mcmrp: Instance, entry: Entry) -> None:
 
 
 def schedule(mcmrp: Instance, entries: Sequence[Entry]) -> None:
+    """A step counts from when the kernel has it, which takes a while if thousands move."""
     moves = [(entry, entry.move) for entry in entries if entry.move and not entry.move.awaits_flow]
-    mcmrp.context.after(MOVE_STEP, partial(_advance, mcmrp, moves))
+    mcmrp.deferred.wait_for([entry.channel for entry, _ in moves])
+    mcmrp.deferred.do(partial(mcmrp.context.after, MOVE_STEP, partial(_advance, mcmrp, moves)))
 
 
 def _advance(mcmrp: Instance, moves: Sequence[tuple[Entry, Move | None]]) -> None:
