@@ -36,11 +36,12 @@ def test_measured_jitter_moves_the_class_that_has_a_bound_on_it(build):
             for _ in range(20):
                 noisy.sendto(bytes(1200), (rig.address("sink"), 9))
             time.sleep(0.17)
-            return rig.path(voice) == "a c d"
+            jitter = rig.metric("b", "link_jitter_seconds", interface="to-d", class_="gold")
+            return jitter > 0.02 and rig.path(voice) == "a c d"
 
         rig.wait(burst_and_look, most=0.01)
 
-    assert rig.metric("b", "link_jitter_seconds", interface="to-d", class_="gold") > 0.02
+    assert "breaks the class's bounds (jitter " in rig.log("d")
     assert (rig.path(slides), rig.damage(slides)) == ("a b d", (0, 0))
     assert "jitter" in rig.ctl("d", "show", "links", "--class", "gold").stdout
 

@@ -4,10 +4,11 @@ import pickle
 
 import pytest
 
+from mcmrpd.model.forwarding import QueueCounters
 from mcmrpd.model.qos import Bounds, Metrics
 from tests.support import aggregates
 from tests.support.borders import MEETING, bidir, lab, probes, streaming
-from tests.support.labs import CHANNEL, link, plan, simulate
+from tests.support.labs import CHANNEL, diamond, link, plan, simulate
 
 
 def gold(**bounds):
@@ -45,6 +46,30 @@ def test_metrics_and_bounds_still_unpack_as_three_and_keep_the_rest():
 def test_within_a_domain_only_the_bounded_class_takes_the_dearer_way(bounds, path):
     rig, flow = streaming(two_ways(**gold(**bounds)))
     assert (rig.path(flow), rig.path(rig.send(group=CHANNEL))) == (path, "a b c z")
+
+
+class Frames:
+    """A queue that a burst fills at each frame, and that is empty again after half a frame."""
+
+    counters = (QueueCounters(),)
+
+    def __init__(self, period):
+        self.period = period
+
+    def wait(self, packet, now):
+        return max(0.0, self.period / 2 - now % self.period)
+
+
+@pytest.mark.parametrize("frames_a_second", [5, 25, 30, 50])
+def test_bursts_that_keep_time_with_the_echoes_are_measured_as_jitter(frames_a_second):
+    period = 1 / frames_a_second
+    rig, flow = streaming(diamond(**gold(max_jitter=f"{round(1e6 * period / 4)}us")))
+    assert rig.path(flow) == "a b d"
+    (port,) = [each for each in rig.plan.ports_on["b-d"] if each.node == "b"]
+
+    rig.network.wires.shapers[port] = Frames(period)
+
+    rig.wait(lambda: rig.path(flow) == "a c d", patience=10)
 
 
 def test_with_no_way_within_them_the_operator_is_told_which_bound_is_broken():

@@ -1,9 +1,11 @@
 """The steady beat of echoes and probes to every neighbour."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
+from random import Random
 
 from mcmrpd.model.placement import FRAMING
-from mcmrpd.model.qos import UNBOUNDED
+from mcmrpd.model.qos import UNBOUNDED, UNLIMITED
 from mcmrpd.runtime.context import Context
 from mcmrpd.runtime.timers import NEVER
 from mcmrpd.services.adjacency.adjacency import Adjacencies
@@ -36,6 +38,7 @@ class Monitor:
         self._on_change = on_change
         self._is_on_a_tree = is_on_a_tree
         self._round = 0
+        self._random = Random(context.epoch)
         self._report_at = -NEVER
         self._beat = context.after(adjacencies.settings.echo_interval, self._tick)
         self._attention = context.alarm(self._probe_attentively)
@@ -61,11 +64,14 @@ class Monitor:
         count = max(_QUIET_PROBES, len(context.classes))
         if not can_move:
             count = len(context.classes) if is_due else 0
-        for neighbor in self._measurable():
-            if self._is_losing(neighbor):
-                self._attention.set_by(context.now)
-            else:
-                self._probe(neighbor, count)
+        if any(map(self._is_losing, self._measurable())):
+            self._attention.set_by(context.now)
+        if count and self._uses_jitter():
+            # On the beat, probes would always meet the bursts of a video's frames in one phase.
+            delay = self._random.random() * settings.echo_interval
+            context.after(delay, partial(self._probe_quiet_links, count))
+        else:
+            self._probe_quiet_links(count)
         if self._attention.is_set or is_due:
             self._judge()
 
@@ -79,6 +85,16 @@ class Monitor:
             quality = self._qualities[index]
             if quality.update(probers, context.classes, hold_down, context.now):
                 self._on_change()
+
+    def _uses_jitter(self) -> bool:
+        if any(each.bounds.max_jitter_us != UNLIMITED for each in self._context.classes.classes):
+            return True
+        return any(quality.settings.reports_jitter for quality in self._qualities.values())
+
+    def _probe_quiet_links(self, count: int) -> None:
+        for neighbor in self._measurable():
+            if not self._is_losing(neighbor):
+                self._probe(neighbor, count)
 
     def _probe_attentively(self) -> None:
         self._round += 1
