@@ -208,7 +208,7 @@ def _draw(samples: Samples, figure: Any) -> None:
         }
         plots.bars(axes, groups, "loss at the end (%)")
         axes.set_xlabel(name)
-        axes.margins(y=0.35)  # room for the legend
+    drops[0].set_ylim(top=1.3 * max(each.dataLim.ymax for each in drops))  # room for the legends
 
 
 EXPERIMENT = Experiment("MCMRP on an ISP's network", 100, _jobs, _claims, _table, _draw)
