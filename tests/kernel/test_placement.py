@@ -107,8 +107,13 @@ def test_an_unshaped_link_has_no_capacity_until_it_is_given_one_and_then_counts_
     rig.send("noisy", to="sink", rate=250, size=1400)
 
     rig.wait(lambda: [rig.path(flow) for flow in flows].count("a c d") >= 2)
-    (row,) = [row for row in rig.show("b", "load") if row["interface"] == "to-d"]
-    assert 0.8 < row["other_bps"] / (250 * 8 * 1442) < 1.2
+
+    def other_bps():
+        (row,) = [row for row in rig.show("b", "load") if row["interface"] == "to-d"]
+        return row["other_bps"]
+
+    # It is the least of three readings, and is too low while one of them spans a start or a move.
+    rig.wait(lambda: 0.9 < other_bps() / (250 * 8 * 1442) < 1.1)
 
 
 def test_any_source_groups_are_admitted_too(start):
